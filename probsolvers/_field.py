@@ -1,0 +1,189 @@
+"""The one place that knows about pytrees, time's direction and Diffrax's wrappers."""
+
+import math
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ._terms import SecondOrderTerm
+from ._types import RealLike, Scalar, UserFunction
+
+
+class Flattening(eqx.Module):
+    """Converts between the user's state and rows of derivatives in forward time."""
+
+    direction: Scalar
+    order: int = eqx.field(static=True)
+    treedef: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    dtypes: tuple[np.dtype, ...] = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.direction.dtype
+
+    @property
+    def size(self) -> int:
+        """The number of components in one row."""
+        return sum(map(math.prod, self.shapes)) // self.order
+
+    def signs(self, count: int) -> Float[Array, " count"]:
+        """What reversing time does to derivatives 0, 1, …"""
+        return jnp.where(np.arange(count) % 2 == 1, self.direction, 1)
+
+    def ravel(self, y: PyTree) -> Float[Array, "order d"]:
+        leaves = [jnp.asarray(x, self.dtype).ravel() for x in jax.tree.leaves(y)]
+        return jnp.concatenate(leaves).reshape(self.order, -1)
+
+    def unravel(self, rows: Float[Array, "*batch order d"]) -> PyTree:
+        batch = rows.shape[:-2]
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        pieces = jnp.split(rows.reshape(*batch, ends[-1]), ends[:-1], axis=-1)
+        leaves = [
+            piece.reshape((*batch, *shape)).astype(dtype)
+            for piece, shape, dtype in zip(
+                pieces, self.shapes, self.dtypes, strict=True
+            )
+        ]
+        return jax.tree.unflatten(self.treedef, leaves)
+
+    def flatten(self, y: PyTree) -> Float[Array, "order d"]:
+        return self._reverse(self.ravel(y))
+
+    def unflatten(self, rows: Float[Array, "order d"]) -> PyTree:
+        return self.unravel(self._reverse(rows))
+
+    def _reverse(self, rows: Float[Array, "order d"]) -> Float[Array, "order d"]:
+        return rows if self.order == 1 else rows * self.signs(self.order)[:, None]
+
+
+class Field(eqx.Module):
+    """The terms that Diffrax hands a solver, as a `FlatField`."""
+
+    terms: diffrax.AbstractTerm
+    args: Any
+    flattening: Flattening
+    time_dtype: np.dtype = eqx.field(static=True)
+
+    def __init__(self, terms: diffrax.AbstractTerm, t: RealLike, y: PyTree, args: Any):
+        self.terms = terms
+        self.args = args
+        self.time_dtype = jnp.result_type(t)
+        order = ode_order(terms)
+        direction = jax.tree.leaves(self._unit_control())[0]
+        self.flattening = describe(y, order, direction)
+
+    def __call__(self, t: Scalar, state: Float[Array, "order d"]) -> Float[Array, " d"]:
+        y = self.flattening.unflatten(state)
+        time = t.astype(self.time_dtype)
+        # Diffrax flips the time inside `vf`, but leaves the sign to the control.
+        rate = self.terms.vf_prod(time, y, self.args, self._unit_control())
+        return self.flattening.flatten(rate)[-1]
+
+    def user_jacobian(
+        self, fn: UserFunction, t: Scalar, state: Float[Array, "order d"]
+    ) -> Float[Array, "d order d"]:
+        matrix = self._call_user(fn, t, state)
+        shape = (state.size, state.size)
+        leaves = jax.tree.leaves(matrix)
+        if all(map(eqx.is_array_like, leaves)) and not isinstance(matrix, dict):
+            matrix = jnp.asarray(matrix, state.dtype)
+            if matrix.shape == shape or matrix.size == state.size == 1:
+                last_rows = matrix.reshape(*state.shape, *state.shape)[-1]
+                return last_rows * self._jacobian_signs()[None, :, None]
+        raise ValueError(
+            f"`jacobian=AnalyticJacobian(fn)` must return a matrix of shape {shape}, "
+            f"over the flattened state, got {eqx.tree_pformat(matrix)}."
+        )
+
+    def user_diagonal(
+        self, fn: UserFunction, t: Scalar, state: Float[Array, "order d"]
+    ) -> Float[Array, "order d"]:
+        entries = self._call_user(fn, t, state)
+        leaves, treedef = jax.tree.flatten(entries)
+        shapes = self.flattening.shapes
+        if treedef != self.flattening.treedef or any(
+            jnp.shape(leaf) not in ((), shape)
+            for leaf, shape in zip(leaves, shapes, strict=True)
+        ):
+            raise ValueError(
+                "`jacobian=AnalyticDiagonal(fn)` must return a pytree like `y`, with "
+                f"leaves of shapes {shapes}, got {eqx.tree_pformat(entries)}."
+            )
+        rows = self.flattening.ravel(list(map(jnp.broadcast_to, leaves, shapes)))
+        return rows * self._jacobian_signs()[:, None]
+
+    def _call_user(self, fn: UserFunction, t: Scalar, state: Array) -> PyTree:
+        if _is_adjoint(self.terms):
+            raise ValueError(
+                "An analytic `jacobian` does not describe the system that "
+                "`BacksolveAdjoint` solves backwards. Give that pass its own solver, "
+                "as in `BacksolveAdjoint(solver=diffrax.Kvaerno5())`."
+            )
+        time = (self.flattening.direction * t.astype(state.dtype)).astype(
+            self.time_dtype
+        )
+        return fn(time, self.flattening.unflatten(state), self.args)
+
+    def _jacobian_signs(self) -> Float[Array, " order"]:
+        return self.flattening.signs(self.flattening.order + 1)[:0:-1]
+
+    def _unit_control(self) -> PyTree:
+        zero = jnp.zeros((), self.time_dtype)
+        return self.terms.contr(zero, zero + 1)
+
+
+def describe(y: PyTree, order: int, direction: RealLike) -> Flattening:
+    """The flattening of states like `y`, in the widest of their dtypes."""
+    leaves, treedef = jax.tree.flatten(y)
+    shapes = tuple(map(jnp.shape, leaves))
+    dtypes = tuple(map(jnp.result_type, leaves))
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
+        raise ValueError(
+            "`y0` is complex, and these solvers take only real states. Split it into "
+            "its real and imaginary parts."
+        )
+    if sum(map(math.prod, shapes)) == 0:
+        raise ValueError("`y0` is empty. It must hold at least one number.")
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(jnp.float32, *dtypes)
+    return Flattening(jnp.asarray(direction, dtype), order, treedef, shapes, dtypes)
+
+
+def ode_order(terms: diffrax.AbstractTerm) -> int:
+    """2 if a `SecondOrderTerm` is the whole field, or else 1. Refuses all but ODEs."""
+    innermost = [term for term in _walk(terms) if not _inner_terms(term)]
+    for term in innermost:
+        if not isinstance(term, diffrax.ODETerm | SecondOrderTerm):
+            raise ValueError(
+                f"`terms` holds a `{type(term).__name__}`, but this solver takes only "
+                "ODEs. Use an `ODETerm`, or `ControlTerm(...).to_ode()` for a "
+                "differentiable control. An SDE needs one of Diffrax's SDE solvers."
+            )
+    alone = len(innermost) == 1 and not _is_adjoint(terms)
+    return 2 if alone and isinstance(innermost[0], SecondOrderTerm) else 1
+
+
+def _is_adjoint(terms: diffrax.AbstractTerm) -> bool:
+    # Diffrax does not export the class.
+    return any(type(term).__name__ == "AdjointTerm" for term in _walk(terms))
+
+
+def _walk(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
+    return [term, *(x for inner in _inner_terms(term) for x in _walk(inner))]
+
+
+def _inner_terms(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
+    # A vector field may hold terms of its own, as that of `.to_ode()` does.
+    if isinstance(term, diffrax.ODETerm | diffrax.ControlTerm | SecondOrderTerm):
+        return []
+
+    def is_inner(node: object) -> bool:
+        return node is not term and isinstance(node, diffrax.AbstractTerm)
+
+    return list(filter(is_inner, jax.tree.leaves(term, is_leaf=is_inner)))

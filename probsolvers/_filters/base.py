@@ -1,0 +1,138 @@
+import abc
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+
+from jaxtyping import Array, Float, PyTree
+
+from .._checks import check_integer, check_part
+from .._field import Field, ode_order
+from .._gaussian import Blocks
+from .._priors import AbstractPrior
+from .._tracing import replace_where
+from .._types import BoolLike, RealLike
+from .advance import Advance, BlockJacobian, Stepper
+from .calibration import AbstractCalibration
+from .initialisation import AbstractInitialisation
+from .interpolation import FilterInterpolation
+from .state import FilterState
+
+_MAX_DERIVATIVES = 11
+
+
+class AbstractODEFilter(diffrax.AbstractAdaptiveSolver):
+    """A Gaussian filter over the solution and its derivatives.
+
+    Each step extrapolates with the prior, and conditions on the linearised ODE.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = FilterInterpolation
+
+    num_derivatives: eqx.AbstractVar[int]
+    prior: eqx.AbstractVar[AbstractPrior]
+    calibration: eqx.AbstractVar[AbstractCalibration]
+    initialisation: eqx.AbstractVar[AbstractInitialisation]
+    check_divergence: eqx.AbstractVar[bool]
+
+    def __check_init__(self) -> None:
+        check_integer("num_derivatives", self.num_derivatives)
+        if not 1 <= self.num_derivatives <= _MAX_DERIVATIVES:
+            raise ValueError(
+                f"`num_derivatives` must be between 1 and {_MAX_DERIVATIVES}, got "
+                f"{self.num_derivatives}."
+            )
+        check_part("prior", self.prior, AbstractPrior, "IntegratedWiener()")
+        check_part("calibration", self.calibration, AbstractCalibration, "MLEScale()")
+        check_part(
+            "initialisation",
+            self.initialisation,
+            AbstractInitialisation,
+            "AutomaticInit()",
+        )
+        check_part("check_divergence", self.check_divergence, bool, "False")
+
+    @abc.abstractmethod
+    def _blocks(self, size: int) -> Blocks:
+        """The covariance structure for `size` components."""
+
+    @abc.abstractmethod
+    def _block_jacobian(self) -> BlockJacobian | None:
+        """How to get the part of the Jacobian that fits that structure."""
+
+    def order(self, terms: PyTree) -> int:
+        return self.num_derivatives
+
+    def error_order(self, terms: PyTree) -> int:
+        return self.num_derivatives + 2 - ode_order(terms)
+
+    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def init(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    ) -> FilterState:
+        stepper = self._stepper(terms, t0, y0, args)
+        return stepper.start(t0, t1, stepper.field.flattening.flatten(y0))
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        solver_state: FilterState,
+        made_jump: BoolLike,
+    ) -> tuple[PyTree, PyTree, dict[str, Any], FilterState, diffrax.RESULTS]:
+        no_query = solver_state.factor[:, :0]
+        out = self._advance(terms, t0, t1, y0, args, solver_state, made_jump, no_query)
+        flattening = out.segment.flattening
+        y1, error = flattening.unflatten(out.y), flattening.unravel(out.error)
+        dense_info = dict(segment=out.segment, record=out.record)
+        return y1, error, dense_info, out.state, out.result
+
+    def _stepper(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Stepper:
+        field = Field(terms, t, y, args)
+        flattening = field.flattening
+        if self.num_derivatives < flattening.order:
+            raise ValueError(
+                "A `SecondOrderTerm` needs `num_derivatives` of at least 2, got "
+                f"{self.num_derivatives}."
+            )
+        return Stepper(
+            field=field,
+            jacobian=self._block_jacobian(),
+            blocks=self._blocks(flattening.size),
+            num_derivatives=self.num_derivatives,
+            prior=self.prior,
+            calibration=self.calibration,
+            initialisation=self.initialisation,
+            check_divergence=self.check_divergence,
+        )
+
+    @eqx.filter_jit  # Diffrax traces a step several times.
+    def _advance(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        state: FilterState,
+        made_jump: BoolLike,
+        query: Float[Array, "blocks k rank"],
+    ) -> Advance:
+        stepper = self._stepper(terms, t0, y0, args)
+        y = stepper.field.flattening.flatten(y0)
+        if made_jump is True:
+            state = stepper.restart(t0, t1, y, state)
+        elif made_jump is not False:
+            old = state
+            state = replace_where(
+                made_jump, lambda: stepper.restart(t0, t1, y, old), old
+            )
+        return stepper.advance(t0, t1, y, state, query)

@@ -1,0 +1,150 @@
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+_BAD_SCALE = "`FixedScale`'s `scale` must be positive and finite: a number or a vector"
+
+
+class AbstractCalibration(eqx.Module):
+    """How a filter chooses the output scale of its prior.
+
+    A scale has one entry, or one for each component if `per_dimension` is set.
+    """
+
+    per_dimension: eqx.AbstractVar[bool]
+
+    @abc.abstractmethod
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        """The scale of this step's noise, in the arbitrary unit of the arguments.
+
+        `previous` is the last step's, and arbitrary at first. `local` is the one at
+        which this step's noise alone explains its residual.
+        """
+
+    @abc.abstractmethod
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        """The logarithm of the factor on every standard deviation, after the solve.
+
+        `log_scale` is the logarithm of the last step's scale. `misfit` is the root mean
+        square of all whitened residuals.
+        """
+
+
+class DynamicScale(AbstractCalibration):
+    """A new output scale at each step, from that step's residual.
+
+    Choose it for adaptive steps. On fixed steps `MLEScale` is more accurate, and at
+    high order more stable.
+
+    **Arguments:**
+
+    - `per_dimension`: fit one scale to each component. Not for `EK1`.
+    """
+
+    per_dimension: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        _check_per_dimension(self.per_dimension)
+
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        return local
+
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        return jnp.zeros_like(log_scale)
+
+
+class MLEScale(AbstractCalibration):
+    """One output scale for the whole solve, by maximum likelihood.
+
+    Choose it for fixed steps. The means do not depend on the scale.
+
+    **Arguments:**
+
+    - `per_dimension`: fit one scale to each component. Not for `EK1`.
+    """
+
+    per_dimension: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        _check_per_dimension(self.per_dimension)
+
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        return previous
+
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        return jnp.log(misfit)
+
+
+class FixedScale(AbstractCalibration):
+    """An output scale that you choose.
+
+    It is stored as an array, so a new value recompiles nothing and gradients reach
+    it. Optax will train it if the solver is part of your model.
+
+    **Arguments:**
+
+    - `scale`: a positive number. Except with `EK1`, it may also be a vector with one
+        entry for each component of the flattened state.
+    """
+
+    scale: Float[Array, "*d"]
+
+    def __init__(self, scale: Float[ArrayLike, "*d"]):
+        try:
+            with jax.ensure_compile_time_eval():
+                array = jnp.asarray(scale)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{_BAD_SCALE}, got {scale!r}.") from error
+        if array.ndim > 1 or array.size == 0 or jnp.iscomplexobj(array):
+            raise ValueError(f"{_BAD_SCALE}, got {eqx.tree_pformat(array)}.")
+        if not isinstance(array, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+            if not np.all(np.isfinite(array) & (np.asarray(array) > 0)):
+                raise ValueError(f"{_BAD_SCALE}, got {scale}.")
+        floating = jnp.issubdtype(array.dtype, jnp.floating)
+        self.scale = array.astype(array.dtype if floating else float)
+
+    @property
+    def per_dimension(self) -> bool:
+        return self.scale.ndim == 1
+
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        if self.per_dimension and self.scale.shape != previous.shape:
+            raise ValueError(
+                f"`FixedScale(scale)` has {self.scale.size} entries for a state with "
+                f"{previous.size} components. Pass one for each, or a single number."
+            )
+        return previous
+
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        # A traced or trained value has not met the check in `__init__`.
+        valid = jnp.isfinite(self.scale) & (self.scale > 0)
+        scale = eqx.error_if(self.scale, ~valid, f"{_BAD_SCALE}. Train its logarithm.")
+        return jnp.log(scale.astype(log_scale.dtype)) - log_scale
+
+
+def _check_per_dimension(per_dimension: object) -> None:
+    if not isinstance(per_dimension, bool):
+        raise TypeError(
+            f"`per_dimension` must be True or False, got {per_dimension!r}. To choose "
+            "the scale yourself, use `FixedScale(scale)`."
+        )

@@ -1,0 +1,43 @@
+"""What a step's defect says, if the state at its start is taken as exact."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._gaussian import Blocks, split
+from .step import Constraint
+
+
+class LocalError(eqx.Module):
+    # The defect at unit noise, whose size is the local output scale.
+    whitened_defect: Float[Array, "blocks group columns"]
+    # The signed error of each Taylor coefficient below the order of the ODE.
+    error: Float[Array, "order d"]
+
+
+def estimate_local_error(
+    constraint: Constraint, noise_factor: Float[Array, "n n"], blocks: Blocks
+) -> LocalError:
+    order, defect = constraint.order, constraint.defect
+    # The factor is triangular, so the higher derivatives play no part.
+    noise_factor = noise_factor[: order + 1, : order + 1]
+    weights = jnp.array([math.comb(order, k) for k in range(order)], defect.dtype)
+    covariance = jnp.sum(noise_factor * noise_factor[order][None], axis=1)
+    if constraint.coupling is None:
+        whitened = defect / jnp.sqrt(covariance[order])
+        effective = blocks.unpack(defect)
+    else:
+        # A stiff component has a large defect and a small error. So measure the
+        # correction that the defect causes, relative to that without coupling.
+        noise = blocks.lift(noise_factor)
+        joint = split(constraint.observed(noise), noise, blocks.group)
+        whitened = joint.whiten(defect)
+        correction = blocks.unpack(joint.given(whitened).mean)
+        ratios = correction * (covariance[order] / covariance)[:, None]
+        # Each row's correction vanishes at one growth rate, but never both at once.
+        own, top = ratios[:order], ratios[order:]
+        effective = jnp.where(jnp.abs(own) > jnp.abs(top), own, top)
+    return LocalError(whitened, jax.lax.stop_gradient(weights[:, None] * effective))

@@ -1,0 +1,121 @@
+"""What a filter carries from step to step, and how it starts."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._field import Field
+from .._gaussian import Blocks
+from .._linalg import powers
+from .._types import Flag, RealLike, Scalar
+from .divergence import ErrorHistory
+from .initialisation import AbstractInitialisation
+
+# A step this much shorter than the last one is a sliver. Its defect is mostly left
+# over from the last linearisation, or rounding, and an update would divide it by
+# powers of the step. So the filter extrapolates, and joins the sliver to the next step.
+_SLIVER = 0.01
+
+
+class FilterState(eqx.Module):
+    """The filter's Gaussian at its last update. Diffrax holds the mean of `y`."""
+
+    # The Taylor coefficients that `y` does not hold, for the time unit `dt`.
+    higher: Float[Array, "n-order d"]
+    dt: Scalar
+    # The covariance factor and the size of the last step's noise, in units of `unit`.
+    factor: Float[Array, "blocks rows rank"]
+    noise: Float[Array, " blocks"]
+    unit: Float[Array, " blocks"]
+    # The root of the sum, over all updates, of the mean squared whitened defect.
+    total_misfit: Float[Array, " scales"]
+    num_updates: Scalar
+    # How far slivers have moved the time and `y` since the last update.
+    lag: Scalar
+    drift: Float[Array, "order d"]
+    history: ErrorHistory
+
+    @classmethod
+    def exact(
+        cls,
+        y: Float[Array, "order d"],
+        higher: Float[Array, "n-order d"],
+        dt: Scalar,
+        blocks: Blocks,
+        per_dimension: bool,
+    ) -> "FilterState":
+        """The state before any step, without uncertainty."""
+        rows = (len(y) + len(higher)) * blocks.group
+        zero, ones = jnp.zeros_like(dt), jnp.ones(blocks.count, y.dtype)
+        return cls(
+            higher=higher,
+            dt=dt,
+            factor=jnp.zeros((blocks.count, rows, rows - blocks.group), y.dtype),
+            noise=ones,
+            unit=ones,
+            total_misfit=jnp.zeros(blocks.count if per_dimension else 1, y.dtype),
+            num_updates=zero,
+            lag=zero,
+            drift=jnp.zeros_like(y),
+            history=ErrorHistory.start(y.ravel()),
+        )
+
+    def coefficients(self, y: Float[Array, "order d"]) -> Float[Array, "n d"]:
+        """The mean at the last update, given the current `y`."""
+        lower = (y - self.drift) * powers(self.dt, len(y))[:, None]
+        return jnp.concatenate([lower, self.higher])
+
+    def hold(self, length: Scalar, drift: Float[Array, "order d"]) -> "FilterState":
+        """The state after a step without an update."""
+        return dataclasses.replace(self, lag=length, drift=drift)
+
+    def is_sliver(
+        self, length: Scalar, error: Float[Array, "order d"], y: Float[Array, "order d"]
+    ) -> Flag:
+        # A real change in the field needs an update, however short the step.
+        rounding = jnp.finfo(y.dtype).eps * jnp.abs(y.ravel())
+        harmless = jnp.max(0.1 * jnp.abs(self.history.error) + rounding)
+        return (length <= _SLIVER * self.dt) & (jnp.max(jnp.abs(error)) <= harmless)
+
+
+def expand(
+    initialisation: AbstractInitialisation,
+    field: Field,
+    t0: RealLike,
+    t1: RealLike,
+    y: Float[Array, "order d"],
+    num_derivatives: int,
+) -> tuple[Float[Array, "n-order d"], Scalar]:
+    """The Taylor coefficients at `t0` that `y` does not hold, and their time unit."""
+    order = len(y)
+    degree = num_derivatives + 1 - order
+    dt = jnp.where(t1 > t0, t1 - t0, 1).astype(y.dtype)
+    units = powers(dt, order)[:, None]
+
+    @jax.jit  # So that the user's field is traced once, whatever the initialisation.
+    def first_order(fraction: Scalar, scaled: Array) -> Array:
+        rows = scaled.reshape(y.shape)
+        t = t0 + (fraction * dt).astype(field.time_dtype)
+        top = field(t, rows / units)[None] * units[-1:] * dt
+        return jnp.concatenate([rows[1:], top]).ravel()
+
+    series = initialisation.taylor_coefficients(
+        first_order, (y * units).ravel(), degree
+    )
+    # From the series of the state's last row to that of its first.
+    divisors = [math.perm(k + order, order - 1) for k in range(degree)]
+    higher = series[1:, -y.shape[1] :] / np.array(divisors, y.dtype)[:, None]
+    if degree == 1:
+        return higher, dt
+
+    # With no last step to compare it with, a first step is a sliver if it is too short
+    # to resolve the curvature. Claim a last step that makes it one.
+    slope, curvature = jnp.max(jnp.abs(jax.lax.stop_gradient(higher[:2])), axis=1)
+    blind = (curvature > 0) & (curvature < jnp.finfo(y.dtype).eps ** 0.5 * slope)
+    stretch = jnp.where(blind, 1.5 / _SLIVER, 1).astype(y.dtype)
+    return higher * powers(stretch, order + degree)[order:, None], dt * stretch

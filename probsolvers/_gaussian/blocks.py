@@ -1,0 +1,60 @@
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg import matmul
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """How a covariance over n quantities of each of d components is laid out.
+
+    There are `count` independent blocks. Each couples `group` components, and is
+    shared by `columns` such groups. A block's rows run over the quantities first.
+    """
+
+    count: int
+    group: int
+    columns: int
+
+    @classmethod
+    def isotropic(cls, size: int) -> "Blocks":
+        return cls(1, 1, size)
+
+    @classmethod
+    def diagonal(cls, size: int) -> "Blocks":
+        return cls(size, 1, 1)
+
+    @classmethod
+    def dense(cls, size: int) -> "Blocks":
+        return cls(1, size, 1)
+
+    @property
+    def size(self) -> int:
+        return self.count * self.group * self.columns
+
+    def pack(self, array: Float[Array, "n d"]) -> Float[Array, "blocks rows columns"]:
+        array = array.reshape(-1, self.count, self.group, self.columns)
+        return array.swapaxes(0, 1).reshape(self.count, -1, self.columns)
+
+    def unpack(self, array: Float[Array, "blocks rows columns"]) -> Float[Array, "n d"]:
+        array = array.reshape(self.count, -1, self.group, self.columns)
+        return array.swapaxes(0, 1).reshape(-1, self.size)
+
+    def apply(
+        self, matrix: Float[Array, "m n"], factor: Float[Array, "blocks rows width"]
+    ) -> Float[Array, "blocks new_rows width"]:
+        """`lift(matrix) @ factor`, without the zeros."""
+        mixed = matmul(matrix[None], factor.reshape(self.count, matrix.shape[1], -1))
+        return mixed.reshape(self.count, -1, factor.shape[-1])
+
+    def lift(self, matrix: Float[Array, "m n"]) -> Float[Array, "blocks rows width"]:
+        """The matrix that does to every component what `matrix` does to one."""
+        lifted = jnp.kron(matrix, jnp.eye(self.group, dtype=matrix.dtype))
+        return jnp.broadcast_to(lifted, (self.count, *lifted.shape))
+
+    def spread(self, values: Float[Array, " n"]) -> Float[Array, "1 rows 1"]:
+        """One value per quantity, shaped to scale the rows of a factor."""
+        shape = (len(values), self.group)
+        return jnp.broadcast_to(values[:, None], shape).reshape(1, -1, 1)

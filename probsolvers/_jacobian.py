@@ -1,0 +1,173 @@
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._tracing import primitive_names
+from ._types import FlatField, Scalar, UserFunction
+
+# How many Jacobian–vector products `diagonal` holds at once.
+_BATCH_SIZE = 8
+
+
+class AbstractJacobian(eqx.Module):
+    """How a solver gets the Jacobian of the vector field.
+
+    `field(t, state)` is the field in forward time. `state` has one row for each
+    derivative below the order of the ODE. Both methods also return the field's value.
+    """
+
+    @abc.abstractmethod
+    def matrix(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d order d"]]:
+        """The derivative of every output with respect to every input."""
+
+    @abc.abstractmethod
+    def diagonal(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "order d"]]:
+        """The derivative of every output with respect to its own component."""
+
+
+class ForwardJacobian(AbstractJacobian):
+    """The Jacobian by forward-mode differentiation."""
+
+    def matrix(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d order d"]]:
+        value, push = _linearise(field, t, state)
+        basis = jnp.eye(state.size, dtype=state.dtype).reshape(-1, *state.shape)
+        return value, jax.vmap(push, out_axes=1)(basis).reshape(-1, *state.shape)
+
+    def diagonal(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "order d"]]:
+        value, push = _linearise(field, t, state)
+
+        def entry(unit: Array) -> Array:
+            unit = unit.reshape(state.shape)
+            return jnp.sum(unit * push(unit)[None])
+
+        return value, _map_over_basis(entry, state.ravel()).reshape(state.shape)
+
+
+class ReverseJacobian(AbstractJacobian):
+    """The Jacobian by reverse-mode differentiation, for fields with a `custom_vjp`."""
+
+    def matrix(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d order d"]]:
+        value, pull = _transpose(field, t, state)
+        return value, jax.vmap(pull)(jnp.eye(len(value), dtype=value.dtype))
+
+    def diagonal(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "order d"]]:
+        value, pull = _transpose(field, t, state)
+
+        def entries(unit: Array) -> Array:
+            return jnp.sum(unit[None] * pull(unit), axis=1)
+
+        return value, _map_over_basis(entries, value).T
+
+
+class AnalyticJacobian(AbstractJacobian):
+    """A Jacobian that you supply.
+
+    **Arguments:**
+
+    - `fn`: `fn(t, y, args)` gives the square matrix over the flattened state, whose
+        leaves are in the order of `jax.tree.leaves(y)`.
+    """
+
+    fn: UserFunction
+
+    def __check_init__(self) -> None:
+        _check_callable(self.fn)
+
+    def matrix(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d order d"]]:
+        return field(t, state), field.user_jacobian(self.fn, t, state)
+
+    def diagonal(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "order d"]]:
+        value, matrix = self.matrix(field, t, state)
+        return value, jnp.diagonal(matrix, axis1=0, axis2=2)
+
+
+class AnalyticDiagonal(AbstractJacobian):
+    """The diagonal of the Jacobian, which you supply, for `DiagonalEK1`.
+
+    **Arguments:**
+
+    - `fn`: `fn(t, y, args)` gives a pytree like `y`.
+    """
+
+    fn: UserFunction
+
+    def __check_init__(self) -> None:
+        _check_callable(self.fn)
+
+    def matrix(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d order d"]]:
+        raise ValueError(
+            "`jacobian=AnalyticDiagonal(...)` gives no full matrix. Use it with "
+            "`DiagonalEK1`, or pass `jacobian=AnalyticJacobian(...)`."
+        )
+
+    def diagonal(
+        self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "order d"]]:
+        return field(t, state), field.user_diagonal(self.fn, t, state)
+
+
+def _check_callable(fn: object) -> None:
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function `fn(t, y, args)`, got {fn!r}.")
+
+
+def _map_over_basis(fn: Callable[[Array], Array], like: Array) -> Array:
+    # Without the checkpoint, reverse mode would store d vectors of size d.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def at(index: Array) -> Array:
+        return fn((jnp.arange(len(like)) == index).astype(like.dtype))
+
+    return jax.lax.map(at, jnp.arange(len(like)), batch_size=_BATCH_SIZE)
+
+
+_NO_DERIVATIVE = (
+    "JAX cannot differentiate the vector field in {} mode. Pass {}`jacobian="
+    "AnalyticJacobian(fn)`, or use `EK0`, which needs no Jacobian."
+)
+
+
+def _linearise(
+    field: FlatField, t: Scalar, state: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    message = _NO_DERIVATIVE.format("forward", "`jacobian=ReverseJacobian()` or ")
+    try:
+        value, push = jax.linearize(lambda x: field(t, x), state)
+        names = set(primitive_names(jax.make_jaxpr(push)(state)))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(message) from error
+    # A `custom_vjp` traces in forward mode, and fails only when it is compiled.
+    if "custom_lin" in names:
+        raise ValueError(message)
+    return value, push
+
+
+def _transpose(
+    field: FlatField, t: Scalar, state: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    try:
+        value, pull = jax.vjp(lambda x: field(t, x), state)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(_NO_DERIVATIVE.format("reverse", "")) from error
+    return value, lambda cotangent: pull(cotangent)[0]

@@ -1,0 +1,216 @@
+"""Small dense linear algebra, over any leading axes.
+
+XLA compiles a whole solve into one kernel only if its loop holds no library call. So
+small matrices go through plain `jnp`, and only large ones through LAPACK and BLAS.
+"""
+
+import functools as ft
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_MAX_PLAIN_PIVOTS = 25
+_MAX_PLAIN_PRODUCT = 24
+_MAX_UNROLLED_SOLVE = 3
+
+
+def matmul(
+    a: Float[Array, "*#batch i j"], b: Float[Array, "*#batch j k"]
+) -> Float[Array, "*batch i k"]:
+    if a.shape[-1] > _MAX_PLAIN_PRODUCT:
+        return jnp.matmul(a, b, precision="highest")
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a zero derivative at zero. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / x, or zero at zero."""
+    zero = x == 0
+    return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
+
+
+def smallest_scale(dtype: np.dtype) -> float:
+    """A positive floor for scales, with room left to divide by it."""
+    return float(jnp.finfo(dtype).tiny) ** (2 / 3)
+
+
+def rms(
+    values: Float[Array, "groups size"], floor: Float[Array, "groups size"] | float = 0
+) -> Float[Array, " groups"]:
+    """The root mean square of each row of `hypot(values, floor)`.
+
+    It does not overflow, and is smooth and positive at zero.
+    """
+    floor = jax.lax.stop_gradient(floor + smallest_scale(values.dtype))
+    peak = jnp.max(jnp.abs(jax.lax.stop_gradient(values)) + floor, 1, keepdims=True)
+    squares = jnp.square(values / peak) + jnp.square(floor / peak)
+    return peak[:, 0] * jnp.sqrt(jnp.mean(squares, axis=1))
+
+
+def powers(x: Float[Array, ""], count: int) -> Float[Array, " count"]:
+    """1, x, x², …, with derivatives of every order at zero."""
+    exponents = np.arange(count)
+    result = jnp.ones(count, x.dtype)
+    for bit in range((count - 1).bit_length()):
+        result = jax.lax.select((exponents >> bit) & 1 == 1, result * x, result)
+        x = x * x
+    return result
+
+
+def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    # `jnp.diagonal` gathers, and its transpose scatters.
+    on_diagonal = np.eye(matrix.shape[-1], dtype=bool)
+    return jnp.sum(_mask(on_diagonal, matrix), axis=-1)
+
+
+def _mask(keep: np.ndarray, matrix: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(keep, matrix.shape), matrix, 0)
+
+
+def solve_lower(
+    lower: Float[Array, "*batch n n"], rhs: Float[Array, "*batch n k"]
+) -> Float[Array, "*batch n k"]:
+    """Forward substitution. The unknown of a zero pivot is taken as zero."""
+    size = lower.shape[-1]
+    if size == 1:
+        return rhs * safe_reciprocal(lower)
+    inverse_pivots = safe_reciprocal(diagonal(lower))[..., None]
+    multipliers = _mask(np.tri(size, k=-1, dtype=bool), lower) * inverse_pivots
+    rhs = rhs * inverse_pivots
+    if size > _MAX_PLAIN_PIVOTS:
+        return jax.lax.linalg.triangular_solve(
+            multipliers, rhs, left_side=True, lower=True, unit_diagonal=True
+        )
+
+    def eliminate(index: Array | int, rhs: Array) -> Array:
+        return rhs - _take(multipliers, index, -1) * _take(rhs, index, -2)
+
+    if size > _MAX_UNROLLED_SOLVE:
+        return jax.lax.fori_loop(0, size - 1, eliminate, rhs)
+    for index in range(size - 1):
+        rhs = eliminate(index, rhs)
+    return rhs
+
+
+def _take(array: Array, index: Array | int, axis: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(
+        array, index, 1, axis % array.ndim, allow_negative_indices=False
+    )
+
+
+def triangularise(
+    matrix: Float[Array, "*batch rows width"], num_triangular: int = 0
+) -> Float[Array, "*batch rows rows"]:
+    """The lower-triangular L with L Lᵀ = M Mᵀ and no negative pivot."""
+    lower, _ = orthogonalise(matrix, matrix.shape[-2], num_triangular)
+    return lower
+
+
+def orthogonalise(
+    matrix: Float[Array, "*batch rows width"], num_pivots: int, num_triangular: int = 0
+) -> tuple[Float[Array, "*batch rows pivots"], Float[Array, "*batch rest new_width"]]:
+    """Rotate the columns of M until its first `num_pivots` rows are triangular.
+
+    Returns L and R with M Mᵀ = L Lᵀ + [0; R] [0; R]ᵀ. It saves work if the last
+    `num_triangular` columns are already zero above their diagonal and positive on it.
+
+    Derivatives of every order are right, also where the rank is deficient, as long as
+    the rank does not change with the inputs.
+    """
+    if num_pivots > _MAX_PLAIN_PIVOTS:
+        return _orthogonalise_by_qr(matrix, num_pivots)
+    return _orthogonalise_by_reflections(matrix, num_pivots, num_triangular)
+
+
+def _orthogonalise_by_reflections(
+    matrix: Array, num_pivots: int, num_triangular: int
+) -> tuple[Array, Array]:
+    # Each Householder reflection folds one row of the full columns into one triangular
+    # column. Where that column is zero, this is modified Gram–Schmidt. It is a loop
+    # because unrolled it compiles far more slowly, and transposed so that it
+    # vectorises over the rows.
+    full, triangular = jnp.split(
+        matrix.mT, [matrix.shape[-1] - num_triangular], axis=-2
+    )
+    missing = [(0, 0)] * (matrix.ndim - 2) + [(0, num_pivots - num_triangular), (0, 0)]
+    negligible = 1e4 * jnp.finfo(matrix.dtype).tiny
+
+    def reflect(carry: tuple[Array, ...], column: Array) -> tuple[tuple, Array]:
+        index, full, row = carry
+        corner = _take(column, index, -1)
+        products = jnp.sum(full * row, axis=-2) + corner * column
+        square = _take(products, index, -1)
+        norm = jnp.sqrt(jnp.where(square < negligible, 1, square))
+        new_column = products / norm
+        weights = (new_column + column) / (corner + norm)
+        full = full - row * weights[..., None, :]
+        # Taking the next row here lets XLA update `full` in place.
+        return (index + 1, full, _take(full, index + 1, -1)), new_column
+
+    start = (jnp.zeros((), jnp.int32), full, full[..., :1])
+    columns = jnp.moveaxis(jnp.pad(triangular, missing), -2, 0)
+    (_, full, _), columns = jax.lax.scan(reflect, start, columns)
+    lower = jnp.moveaxis(columns, 0, -1)
+    lower = _mask(np.tri(*lower.shape[-2:], dtype=bool), lower)
+    return lower, full[..., num_pivots:].mT
+
+
+@ft.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _orthogonalise_by_qr(matrix: Array, num_pivots: int) -> tuple[Array, Array]:
+    if num_pivots == matrix.shape[-2]:
+        upper = jnp.linalg.qr(matrix.mT, mode="r")
+        return (upper * _pivot_signs(upper)).mT, matrix[..., :0, :]
+    lower, _, remainder = _qr(matrix, num_pivots)
+    return lower, remainder
+
+
+@_orthogonalise_by_qr.defjvp
+def _orthogonalise_by_qr_jvp(
+    num_pivots: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # JAX's rule for QR gives NaN at a zero pivot. Write M₁ = L₁ Q for the pivot rows,
+    # and Y = L₁⁻¹ dM₁. The rotation K = dQ Qᵀ is skew, and dL₁ = dM₁ Qᵀ − L₁ K is
+    # triangular, so above the diagonal K = Y Qᵀ. A skew K cancels from d(L Lᵀ), which
+    # therefore stays right where K is arbitrary.
+    (matrix,), (d_matrix,) = primals, tangents
+    lower, basis, remainder = _qr(matrix, num_pivots)
+    leading = lower[..., :num_pivots, :]
+
+    along = matmul(d_matrix, basis.mT)
+    tilt = solve_lower(leading, along[..., :num_pivots, :])
+    above = _mask(~np.tri(num_pivots, dtype=bool), tilt)
+    d_lower = along - matmul(lower, above - above.mT)
+    if remainder.shape[-2] == 0:
+        return (lower, remainder), (d_lower, jnp.zeros_like(remainder))
+
+    # The other rows also feel Q turning out of its span: dQ = K Q + Y (I − QᵀQ).
+    across = d_matrix - matmul(along, basis)
+    turn = solve_lower(leading, across[..., :num_pivots, :])
+    leak = matmul(remainder, turn.mT)
+    d_lower = d_lower + jnp.concatenate([jnp.zeros_like(leading), leak], axis=-2)
+    d_remainder = (
+        across[..., num_pivots:, :]
+        - matmul(lower[..., num_pivots:, :], turn)
+        - matmul(leak, basis)
+    )
+    return (lower, remainder), (d_lower, d_remainder)
+
+
+def _qr(matrix: Array, num_pivots: int) -> tuple[Array, Array, Array]:
+    basis, upper = jnp.linalg.qr(matrix[..., :num_pivots, :].mT)
+    signs = _pivot_signs(upper)
+    basis, others = basis.mT * signs, matrix[..., num_pivots:, :]
+    coordinates = matmul(others, basis.mT)
+    lower = jnp.concatenate([(upper * signs).mT, coordinates], axis=-2)
+    return lower, basis, others - matmul(coordinates, basis)
+
+
+def _pivot_signs(upper: Array) -> Array:
+    return jnp.where(diagonal(upper) < 0, -1, 1).astype(upper.dtype)[..., None]

@@ -1,0 +1,59 @@
+"""Control flow and inspection of traced code. The only user of `equinox.internal`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from ._types import BoolLike, Flag
+
+T = TypeVar("T")
+
+
+def select(condition: BoolLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` on every leaf of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> T:
+    """`compute()` where `condition` holds, and `default` elsewhere.
+
+    Unlike `lax.cond` under `vmap`, it skips the work if no member needs it.
+    """
+    return jax.lax.cond(
+        eqxi.unvmap_any(jnp.asarray(condition)),
+        lambda: select(condition, compute(), default),
+        lambda: default,
+    )
+
+
+def primitive_names(traced: ClosedJaxpr | Jaxpr) -> Iterator[str]:
+    """The name of every primitive in a traced function, nested ones included."""
+    for equation in traced.eqns:
+        yield equation.primitive.name
+        for parameter in jax.tree.leaves(equation.params):
+            if isinstance(parameter, ClosedJaxpr | Jaxpr):
+                yield from primitive_names(parameter)
+
+
+def call_if_finite(traced: ClosedJaxpr, *inputs: Any) -> tuple[jax.Array, Flag]:
+    """The output of a traced function, and whether it is finite.
+
+    If it is not, it passes no gradient to the inputs or to anything closed over.
+    Masking the output alone would pass them 0 * NaN.
+    """
+    constants = list(traced.consts)
+
+    @jax.jit
+    def call(constants: list[Any], inputs: tuple[Any, ...]) -> jax.Array:
+        (output,) = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*inputs)
+        return output
+
+    # XLA merges the two calls, since they differ only in their gradients.
+    live = (constants, inputs)
+    frozen = jax.lax.stop_gradient(live)
+    finite = jnp.all(jnp.isfinite(call(*frozen)))
+    return call(*select(finite, live, frozen)), finite
