@@ -21,7 +21,9 @@ from ._jacobian import (
     ForwardJacobian,
     ReverseJacobian,
 )
+from ._posterior.base import AbstractPosterior
 from ._priors import AbstractPrior, IntegratedWiener
+from ._solve import ProbabilisticSolution, probsolve, smooth
 from ._terms import SecondOrderTerm
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "AbstractCalibration",
     "AbstractInitialisation",
     "AbstractJacobian",
+    "AbstractPosterior",
     "AbstractPrior",
     "AnalyticDiagonal",
     "AnalyticJacobian",
@@ -41,8 +44,11 @@ __all__ = [
     "ForwardModeInit",
     "IntegratedWiener",
     "MLEScale",
+    "ProbabilisticSolution",
     "ReverseJacobian",
     "RungeKuttaInit",
     "SecondOrderTerm",
     "TaylorModeInit",
+    "probsolve",
+    "smooth",
 ]

@@ -74,15 +74,14 @@ class Field(eqx.Module):
         self.terms = terms
         self.args = args
         self.time_dtype = jnp.result_type(t)
-        order = ode_order(terms)
-        direction = jax.tree.leaves(self._unit_control())[0]
-        self.flattening = describe(y, order, direction)
+        self.flattening = _describe(y, ode_order(terms), time_direction(terms, t))
 
     def __call__(self, t: Scalar, state: Float[Array, "order d"]) -> Float[Array, " d"]:
         y = self.flattening.unflatten(state)
         time = t.astype(self.time_dtype)
         # Diffrax flips the time inside `vf`, but leaves the sign to the control.
-        rate = self.terms.vf_prod(time, y, self.args, self._unit_control())
+        control = _unit_control(self.terms, self.time_dtype)
+        rate = self.terms.vf_prod(time, y, self.args, control)
         return self.flattening.flatten(rate)[-1]
 
     def user_jacobian(
@@ -133,12 +132,8 @@ class Field(eqx.Module):
     def _jacobian_signs(self) -> Float[Array, " order"]:
         return self.flattening.signs(self.flattening.order + 1)[:0:-1]
 
-    def _unit_control(self) -> PyTree:
-        zero = jnp.zeros((), self.time_dtype)
-        return self.terms.contr(zero, zero + 1)
 
-
-def describe(y: PyTree, order: int, direction: RealLike) -> Flattening:
+def _describe(y: PyTree, order: int, direction: RealLike) -> Flattening:
     """The flattening of states like `y`, in the widest of their dtypes."""
     leaves, treedef = jax.tree.flatten(y)
     shapes = tuple(map(jnp.shape, leaves))
@@ -153,6 +148,16 @@ def describe(y: PyTree, order: int, direction: RealLike) -> Flattening:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(jnp.float32, *dtypes)
     return Flattening(jnp.asarray(direction, dtype), order, treedef, shapes, dtypes)
+
+
+def time_direction(terms: diffrax.AbstractTerm, t: RealLike) -> Scalar:
+    """-1 if Diffrax has reversed time in these terms, or else 1."""
+    return jax.tree.leaves(_unit_control(terms, jnp.result_type(t)))[0]
+
+
+def _unit_control(terms: diffrax.AbstractTerm, time_dtype: np.dtype) -> PyTree:
+    zero = jnp.zeros((), time_dtype)
+    return terms.contr(zero, zero + 1)
 
 
 def ode_order(terms: diffrax.AbstractTerm) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._linalg import powers, safe_sqrt
 from ._types import Scalar
 
 
@@ -19,13 +20,14 @@ class AbstractPrior(eqx.Module):
 
     @abc.abstractmethod
     def discretise(
-        self, num_derivatives: int, dt: Scalar
+        self, num_derivatives: int, dt: Scalar, fraction: Scalar | None = None
     ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-        """The transition matrix of one step, and the factor of its noise.
+        """The transition matrix of a step `dt`, and the factor of its noise.
 
-        Both act on the Taylor coefficients `dt**k * y⁽ᵏ⁾ / k!`, and must be finite at
-        `dt = 0`. The factor is lower triangular with a positive diagonal. It is in
-        units of `dt**(ν + 1/2) / ν!`, for ν derivatives and an output scale of one.
+        With `fraction`, from 0 to 1, they cover only that share of the step. Either way
+        they act on the Taylor coefficients `dt**k * y⁽ᵏ⁾ / k!`. The factor is lower
+        triangular, with no negative pivot. It is in units of `dt**(ν + 1/2) / ν!`, for
+        ν derivatives and an output scale of one.
         """
 
 
@@ -36,12 +38,17 @@ class IntegratedWiener(AbstractPrior):
     """
 
     def discretise(
-        self, num_derivatives: int, dt: Scalar
+        self, num_derivatives: int, dt: Scalar, fraction: Scalar | None = None
     ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-        return (
-            jnp.asarray(pascal(num_derivatives + 1), dt.dtype),
-            jnp.asarray(_wiener_noise_factor(num_derivatives), dt.dtype),
-        )
+        size = num_derivatives + 1
+        transition = jnp.asarray(pascal(size), dt.dtype)
+        noise_factor = jnp.asarray(_wiener_noise_factor(num_derivatives), dt.dtype)
+        if fraction is None:
+            return transition, noise_factor
+        shares = powers(fraction, size)
+        above_diagonal = np.maximum(np.arange(size) - np.arange(size)[:, None], 0)
+        noise_shares = shares[::-1, None] * safe_sqrt(fraction)
+        return transition * shares[above_diagonal], noise_factor * noise_shares
 
 
 def log_noise_unit(num_derivatives: int, dt: Scalar) -> Scalar:

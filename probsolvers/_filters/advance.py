@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._field import Field
 from .._gaussian import Blocks, Conditional
@@ -31,11 +31,15 @@ BlockJacobian: TypeAlias = Callable[
 ]
 
 
+# How many tolerances one update may move `y`. Shorter steps do not always move it less.
+_MAX_SHIFT = 3000
+
+
 class Advance(eqx.Module):
     """Everything that a step yields."""
 
-    y: Float[Array, "order d"]
-    error: Float[Array, "order d"]
+    y: PyTree
+    error: PyTree
     state: FilterState
     result: diffrax.RESULTS
     segment: Segment
@@ -55,6 +59,8 @@ class Stepper:
     calibration: AbstractCalibration
     initialisation: AbstractInitialisation
     check_divergence: bool
+    # After this many cutbacks, gradients of the mean hold the gain constant.
+    max_cutbacks: float
 
     def start(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
@@ -63,6 +69,12 @@ class Stepper:
             self.initialisation, self.field, t0, t1, y, self.num_derivatives
         )
         per_dimension = self.calibration.per_dimension
+        return FilterState.exact(y, higher, dt, self.blocks, per_dimension)
+
+    def blank(self, y: Float[Array, "order d"]) -> FilterState:
+        """A state with the shapes of `start`'s, at no cost."""
+        higher = jnp.zeros((self.num_derivatives + 1 - len(y), y.shape[1]), y.dtype)
+        dt, per_dimension = jnp.ones((), y.dtype), self.calibration.per_dimension
         return FilterState.exact(y, higher, dt, self.blocks, per_dimension)
 
     def restart(
@@ -83,7 +95,8 @@ class Stepper:
             unit=state.unit,
             total_misfit=state.total_misfit,
             num_updates=state.num_updates,
-            history=state.history.forget_errors(y.ravel()),
+            num_cutbacks=state.num_cutbacks,
+            monitor=fresh.monitor.with_size_of(state.monitor),
         )
 
     def advance(
@@ -117,11 +130,11 @@ class Stepper:
         rounding = jnp.finfo(y.dtype).eps * magnitude
         local_scale = self._rms_by_scale(local.whitened_defect, rounding)
         model = self._model(state, dt, ratios, local_scale, constraint)
-        update = model.update(query)
+        update = model.update(query, state.num_cutbacks > self.max_cutbacks)
 
         change = change + update.correction
         updated_y = y + (change[:order] * per_unit - state.drift)
-        error = local.error * per_unit
+        error = jax.lax.stop_gradient(local.error * per_unit)
         misfit = self._rms_by_scale(update.whitened_defect)
         updated = FilterState(
             higher=(start + change)[order:],
@@ -131,16 +144,26 @@ class Stepper:
             unit=model.unit,
             total_misfit=jnp.hypot(state.total_misfit, misfit),
             num_updates=state.num_updates + 1,
+            num_cutbacks=state.num_cutbacks + jnp.where(dt < 0.95 * state.dt, 1, 0),
             lag=jnp.zeros_like(dt),
             drift=jnp.zeros_like(y),
-            history=state.history.record(error.ravel(), updated_y.ravel()),
+            last_error=jnp.max(error),
+            monitor=state.monitor.record(
+                updated_y[-1], (start + change)[order] / dt**order, dt
+            ),
         )
 
         finite = jnp.all(jnp.isfinite(change)) & jnp.all(jnp.isfinite(updated_y))
-        diverges = updated.history.diverges(size - 1) & self.check_divergence
+        diverges = updated.monitor.diverges(error[-1], size - 1) & self.check_divergence
         failed = ~finite | diverges
         holds = failed | state.is_sliver(length, error, y)
         new_state = select(holds, state.hold(length, drift), updated)
+
+        if self.jacobian is not None and not self.calibration._follows_defect:
+            # Where the scale is too small, the update blames the defect on `y`, and
+            # moves it by far more than the local error.
+            shift = jax.lax.stop_gradient(update.correction[:order] * per_unit)
+            error = jnp.maximum(error, jnp.where(holds, 0, jnp.abs(shift) / _MAX_SHIFT))
 
         # A step that holds is described in the old units: its own may underflow.
         correction = update.correction + matmul(
@@ -154,10 +177,12 @@ class Stepper:
             valid=(~failed).astype(y.dtype),
         )
         model = select(holds, self._resting_model(state), model)
+        # Diffrax takes a NaN for an event, so a failed step returns its input.
+        new_y = jnp.where(failed, y, jnp.where(holds, predicted_y, updated_y))
+        flattening = self.field.flattening
         return Advance(
-            # Diffrax takes a NaN for an event, so a failed step returns its input.
-            y=jnp.where(failed, y, jnp.where(holds, predicted_y, updated_y)),
-            error=jnp.where(failed, jnp.inf, jnp.abs(error)),
+            y=flattening.unflatten(new_y),
+            error=flattening.unravel(jnp.where(failed, jnp.inf, error)),
             state=new_state,
             result=_result(finite, diverges),
             segment=segment,

@@ -1,4 +1,5 @@
 import abc
+import dataclasses
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -11,11 +12,13 @@ from jaxtyping import Array, Float, PyTree
 from .._checks import check_integer, check_part
 from .._field import Field, ode_order
 from .._gaussian import Blocks
+from .._posterior.base import AbstractProbabilisticSolver, SolveRequest
 from .._priors import AbstractPrior
 from .._tracing import replace_where
 from .._types import BoolLike, RealLike
 from .advance import Advance, BlockJacobian, Stepper
 from .calibration import AbstractCalibration
+from .fixed_point import solve_with_posterior
 from .initialisation import AbstractInitialisation
 from .interpolation import FilterInterpolation
 from .state import FilterState
@@ -23,7 +26,7 @@ from .state import FilterState
 _MAX_DERIVATIVES = 11
 
 
-class AbstractODEFilter(diffrax.AbstractAdaptiveSolver):
+class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSolver):
     """A Gaussian filter over the solution and its derivatives.
 
     Each step extrapolates with the prior, and conditions on the linearised ODE.
@@ -90,10 +93,16 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[PyTree, PyTree, dict[str, Any], FilterState, diffrax.RESULTS]:
         no_query = solver_state.factor[:, :0]
         out = self._advance(terms, t0, t1, y0, args, solver_state, made_jump, no_query)
-        flattening = out.segment.flattening
-        y1, error = flattening.unflatten(out.y), flattening.unravel(out.error)
         dense_info = dict(segment=out.segment, record=out.record)
-        return y1, error, dense_info, out.state, out.result
+        return out.y, out.error, dense_info, out.state, out.result
+
+    def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
+        solver = self
+        if not request.is_adaptive:
+            # Only a controller makes the exact gradient unstable.
+            calibration = self.calibration._with_exact_gradient()
+            solver = dataclasses.replace(self, calibration=calibration)
+        return solve_with_posterior(solver, request)
 
     def _stepper(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Stepper:
         field = Field(terms, t, y, args)
@@ -112,6 +121,7 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver):
             calibration=self.calibration,
             initialisation=self.initialisation,
             check_divergence=self.check_divergence,
+            max_cutbacks=self.calibration._max_cutbacks(),
         )
 
     @eqx.filter_jit  # Diffrax traces a step several times.

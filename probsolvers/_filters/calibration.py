@@ -1,10 +1,15 @@
 import abc
+import dataclasses
+import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from .._checks import check_part
 
 _BAD_SCALE = "`FixedScale`'s `scale` must be positive and finite: a number or a vector"
 
@@ -16,6 +21,7 @@ class AbstractCalibration(eqx.Module):
     """
 
     per_dimension: eqx.AbstractVar[bool]
+    _follows_defect: ClassVar[bool] = False
 
     @abc.abstractmethod
     def step_scale(
@@ -37,6 +43,13 @@ class AbstractCalibration(eqx.Module):
         square of all whitened residuals.
         """
 
+    def _max_cutbacks(self) -> float:
+        """How often the step may shrink before gradients hold the gain constant."""
+        return math.inf
+
+    def _with_exact_gradient(self) -> "AbstractCalibration":
+        return self
+
 
 class DynamicScale(AbstractCalibration):
     """A new output scale at each step, from that step's residual.
@@ -44,15 +57,32 @@ class DynamicScale(AbstractCalibration):
     Choose it for adaptive steps. On fixed steps `MLEScale` is more accurate, and at
     high order more stable.
 
+    The scale and the mean feed back into each other. A step-size controller keeps that
+    loop stable, but gradients do not see the controller, and can grow without bound.
+    So once the step has been cut back 25 times, gradients of the mean treat the
+    filter's gain as a constant. They then differ from finite differences on the same
+    steps by about the solve's own error.
+
     **Arguments:**
 
     - `per_dimension`: fit one scale to each component. Not for `EK1`.
+    - `exact_gradient`: differentiate the gain however often the step is cut back.
     """
 
     per_dimension: bool = eqx.field(default=False, static=True)
+    _: dataclasses.KW_ONLY
+    exact_gradient: bool = eqx.field(default=False, static=True)
+    _follows_defect: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         _check_per_dimension(self.per_dimension)
+        check_part("exact_gradient", self.exact_gradient, bool, "True")
+
+    def _max_cutbacks(self) -> float:
+        return math.inf if self.exact_gradient else 24
+
+    def _with_exact_gradient(self) -> "DynamicScale":
+        return dataclasses.replace(self, exact_gradient=True)
 
     def step_scale(
         self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]

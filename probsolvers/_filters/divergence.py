@@ -1,4 +1,9 @@
-"""Tells a diverging solve from a merely coarse one. Both stay finite for long."""
+"""Tells a diverging solve from a merely coarse one. Both stay finite for long.
+
+A large local error alone proves little: a start from rest or a jump has one too. What
+marks instability is that the error feeds back through the field, so that the slope
+swings up and down, by more each time.
+"""
 
 import dataclasses
 
@@ -7,46 +12,57 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._types import Flag
+from .._types import Flag, Scalar
 
-# A start from rest has an error of about ν times the state, and is healthy.
-_GROSS_PER_DERIVATIVE = 3.0
-# The share of a component's size at which a growing oscillation counts.
-_VISIBLE = 0.03
-_SPARE_STRIKES = 5
+# How much of a past swing, or of a past reversal, still counts one step later.
+_MEMORY = 0.9
+# The error, as a share of its component's size, that a lasting oscillation may reach.
+_VISIBLE = 0.05
 
 
-class ErrorHistory(eqx.Module):
-    """What the local errors have done so far, component by component."""
+class Monitor(eqx.Module):
+    """What the solve has done so far, component by component."""
 
-    error: Float[Array, " d"]
     # The largest so far, or a solution that decays to zero would raise a false alarm.
     size: Float[Array, " d"]
-    strikes: Float[Array, " d"]
+    slope: Float[Array, " d"]
+    # The largest recent change in the slope, with its sign.
+    swing: Float[Array, " d"]
+    # How often, recently, a swing has been outdone by one of the other sign.
+    reversals: Float[Array, " d"]
 
     @classmethod
-    def start(cls, y: Float[Array, " d"]) -> "ErrorHistory":
-        zeros = jnp.zeros_like(y)
-        return cls(zeros, jnp.abs(jax.lax.stop_gradient(y)), zeros)
+    def start(cls, y: Float[Array, " d"], slope: Float[Array, " d"]) -> "Monitor":
+        y, slope = jax.lax.stop_gradient((y, slope))
+        return cls(jnp.abs(y), slope, slope, jnp.zeros_like(y))
 
-    def forget_errors(self, y: Float[Array, " d"]) -> "ErrorHistory":
-        fresh = ErrorHistory.start(y)
-        return dataclasses.replace(fresh, size=jnp.maximum(self.size, fresh.size))
+    def with_size_of(self, earlier: "Monitor") -> "Monitor":
+        return dataclasses.replace(self, size=jnp.maximum(self.size, earlier.size))
 
     def record(
-        self, error: Float[Array, " d"], y: Float[Array, " d"]
-    ) -> "ErrorHistory":
-        error, y = jax.lax.stop_gradient((error, y))
-        # The unstable mode of a multistep method flips its sign at every step.
-        flips = (error < 0) != (self.error < 0)
-        grows = jnp.abs(error) > jnp.abs(self.error)
-        strikes = jnp.maximum(self.strikes + jnp.where(flips & grows, 1, -2), 0)
-        return ErrorHistory(error, jnp.maximum(self.size, jnp.abs(y)), strikes)
+        self, y: Float[Array, " d"], slope: Float[Array, " d"], dt: Scalar
+    ) -> "Monitor":
+        y, slope, dt = jax.lax.stop_gradient((y, slope, dt))
+        # Growth that the slope does not explain is error, and must not count as size.
+        reach = self.size + dt * jnp.maximum(jnp.abs(slope), jnp.abs(self.slope))
+        change = slope - self.slope
+        outdone = jnp.abs(change) > jnp.abs(self.swing)
+        reverses = outdone & (jnp.sign(change) * self.swing < 0)
+        return Monitor(
+            size=jnp.clip(jnp.abs(y), self.size, reach),
+            slope=slope,
+            swing=jnp.where(outdone, change, _MEMORY * self.swing),
+            reversals=_MEMORY * self.reversals + reverses.astype(y.dtype),
+        )
 
-    def diverges(self, num_derivatives: int) -> Flag:
-        error, largest = jnp.abs(self.error), jnp.max(self.size)
-        gross = error > _GROSS_PER_DERIVATIVE * (num_derivatives + 1) * largest
+    def diverges(self, error: Float[Array, " d"], num_derivatives: int) -> Flag:
+        """Whether `error` is too large for the number of recent reversals."""
+        largest, order = jnp.max(self.size), num_derivatives + 1
         rounding = 1000 * jnp.finfo(error.dtype).eps * largest
-        visible = error > _VISIBLE * self.size + rounding
-        persists = self.strikes >= num_derivatives + _SPARE_STRIKES
-        return jnp.any(gross | (visible & persists))
+        # Without a reversal, extrapolation alone can magnify a jump by 2 ** order.
+        allowed = jnp.where(self.reversals > 0.5, 2 * order, 8 * 2**order)
+        allowed = jnp.where(self.reversals > 1.5, 1, allowed).astype(error.dtype)
+        allowed = jnp.where(
+            self.reversals > 2.5, _VISIBLE * self.size + rounding, allowed * largest
+        )
+        return jnp.any(error > allowed)

@@ -27,6 +27,12 @@ class Segment(eqx.Module):
     valid: Scalar
     flattening: Flattening
 
+    def fraction(self, elapsed: RealLike) -> Scalar:
+        """The time since the last update, in units of `dt`, from that into the step."""
+        return (jnp.asarray(elapsed, self.dt.dtype) + self.lag) * safe_reciprocal(
+            self.dt
+        )
+
 
 class FilterInterpolation(diffrax.AbstractLocalInterpolation):
     """The Hermite polynomial through the means of all derivatives at both ends.
@@ -48,8 +54,7 @@ class FilterInterpolation(diffrax.AbstractLocalInterpolation):
         segment = self.segment
         start, flattening = segment.start, segment.flattening
         size = len(start)
-        rate = safe_reciprocal(segment.dt)
-        fraction = (jnp.asarray(t0 - self.t0, start.dtype) + segment.lag) * rate
+        fraction = segment.fraction(t0 - self.t0)
 
         def increment(fraction: Scalar) -> Float[Array, "1 d"]:
             rising = powers(fraction, size)
@@ -63,9 +68,12 @@ class FilterInterpolation(diffrax.AbstractLocalInterpolation):
             rows = start[:1] + increment(fraction)
         else:
             change, slope = jax.jvp(increment, (fraction,), (jnp.ones_like(fraction),))
-            rows = jnp.concatenate([start[:1] + change, slope * rate])
+            rows = jnp.concatenate(
+                [start[:1] + change, slope * safe_reciprocal(segment.dt)]
+            )
         # A failed step has no answer. Diffrax marks unreached times the same way.
-        return flattening.unflatten(jnp.where(segment.valid == 0, jnp.inf, rows))
+        reached = (segment.valid != 0) | (t0 <= self.t0)
+        return flattening.unflatten(jnp.where(reached, rows, jnp.inf))
 
 
 @ft.cache

@@ -3,7 +3,6 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,7 +13,7 @@ from .step import Constraint
 class LocalError(eqx.Module):
     # The defect at unit noise, whose size is the local output scale.
     whitened_defect: Float[Array, "blocks group columns"]
-    # The signed error of each Taylor coefficient below the order of the ODE.
+    # The error of each Taylor coefficient below the order of the ODE.
     error: Float[Array, "order d"]
 
 
@@ -28,7 +27,7 @@ def estimate_local_error(
     covariance = jnp.sum(noise_factor * noise_factor[order][None], axis=1)
     if constraint.coupling is None:
         whitened = defect / jnp.sqrt(covariance[order])
-        effective = blocks.unpack(defect)
+        effective = jnp.abs(blocks.unpack(defect))
     else:
         # A stiff component has a large defect and a small error. So measure the
         # correction that the defect causes, relative to that without coupling.
@@ -38,6 +37,5 @@ def estimate_local_error(
         correction = blocks.unpack(joint.given(whitened).mean)
         ratios = correction * (covariance[order] / covariance)[:, None]
         # Each row's correction vanishes at one growth rate, but never both at once.
-        own, top = ratios[:order], ratios[order:]
-        effective = jnp.where(jnp.abs(own) > jnp.abs(top), own, top)
-    return LocalError(whitened, jax.lax.stop_gradient(weights[:, None] * effective))
+        effective = jnp.maximum(jnp.abs(ratios[:order]), jnp.abs(ratios[order:]))
+    return LocalError(whitened, weights[:, None] * effective)

@@ -13,7 +13,7 @@ from .._field import Field
 from .._gaussian import Blocks
 from .._linalg import powers
 from .._types import Flag, RealLike, Scalar
-from .divergence import ErrorHistory
+from .divergence import Monitor
 from .initialisation import AbstractInitialisation
 
 # A step this much shorter than the last one is a sliver. Its defect is mostly left
@@ -35,10 +35,13 @@ class FilterState(eqx.Module):
     # The root of the sum, over all updates, of the mean squared whitened defect.
     total_misfit: Float[Array, " scales"]
     num_updates: Scalar
+    # How often a step was clearly shorter than the one before.
+    num_cutbacks: Scalar
     # How far slivers have moved the time and `y` since the last update.
     lag: Scalar
     drift: Float[Array, "order d"]
-    history: ErrorHistory
+    last_error: Scalar
+    monitor: Monitor
 
     @classmethod
     def exact(
@@ -60,9 +63,11 @@ class FilterState(eqx.Module):
             unit=ones,
             total_misfit=jnp.zeros(blocks.count if per_dimension else 1, y.dtype),
             num_updates=zero,
+            num_cutbacks=zero,
             lag=zero,
             drift=jnp.zeros_like(y),
-            history=ErrorHistory.start(y.ravel()),
+            last_error=zero,
+            monitor=Monitor.start(y[-1], higher[0] / dt ** len(y)),
         )
 
     def coefficients(self, y: Float[Array, "order d"]) -> Float[Array, "n d"]:
@@ -78,9 +83,9 @@ class FilterState(eqx.Module):
         self, length: Scalar, error: Float[Array, "order d"], y: Float[Array, "order d"]
     ) -> Flag:
         # A real change in the field needs an update, however short the step.
-        rounding = jnp.finfo(y.dtype).eps * jnp.abs(y.ravel())
-        harmless = jnp.max(0.1 * jnp.abs(self.history.error) + rounding)
-        return (length <= _SLIVER * self.dt) & (jnp.max(jnp.abs(error)) <= harmless)
+        rounding = jnp.finfo(y.dtype).eps * jnp.abs(y)
+        harmless = jnp.all(error <= 0.1 * self.last_error + rounding)
+        return (length <= _SLIVER * self.dt) & harmless
 
 
 def expand(

@@ -8,13 +8,15 @@ preconditioner of Krämer and Hennig up to a scalar, and keeps every row in the 
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._gaussian import Blocks, Conditional, Gaussian, split
+from .._gaussian import Blocks, Conditional, Gaussian, Split, split
 from .._linalg import matmul, powers
 from .._priors import AbstractPrior
-from .._types import Scalar
+from .._tracing import select
+from .._types import Flag, Scalar
 
 
 class Constraint(eqx.Module):
@@ -122,6 +124,11 @@ class StepModel(eqx.Module):
     def num_derivatives(self) -> int:
         return self.factor.shape[-2] // self.blocks.group - 1
 
+    def discretise(
+        self, fraction: Scalar | None = None
+    ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+        return self.prior.discretise(self.num_derivatives, self.dt, fraction)
+
     def spread(
         self, transition: Float[Array, "n n"], noise_factor: Float[Array, "n n"]
     ) -> Float[Array, "blocks rows sources"]:
@@ -130,13 +137,15 @@ class StepModel(eqx.Module):
         fresh = self.noise[:, None, None] * self.blocks.lift(noise_factor)
         return jnp.concatenate([carried, fresh], axis=-1)
 
-    def update(self, query: Float[Array, "blocks k width"]) -> Update:
+    def update(
+        self, query: Float[Array, "blocks k width"], freeze_gain: Flag
+    ) -> Update:
         """Condition on the constraint, with a single triangularisation.
 
         `query` is a linear map of the leading sources, to describe given the new state.
         """
         constraint = self.constraint
-        predicted = self.spread(*self.prior.discretise(self.num_derivatives, self.dt))
+        predicted = self.spread(*self.discretise())
         query = jnp.pad(
             query, [(0, 0), (0, 0), (0, predicted.shape[2] - query.shape[2])]
         )
@@ -146,15 +155,15 @@ class StepModel(eqx.Module):
         group = self.blocks.group
         num_triangular = (self.num_derivatives + 1 - constraint.order) * group
         joint = split(jnp.concatenate(stack, axis=1), query, num_triangular)
-        state = joint.leading(group)
+        state = Split.of_lower(joint.observed, group)
 
-        whitened = state.whiten(constraint.defect)
-        free = state.given(whitened)
-        whitened = whitened / self.unit[:, None, None]
+        gain = select(freeze_gain, jax.lax.stop_gradient(state), state)
+        correction = gain.given(gain.whiten(constraint.defect)).mean
+        whitened = state.whiten(constraint.defect) / self.unit[:, None, None]
         offset = matmul(joint.cross[..., :group], whitened)
         return Update(
-            self.blocks.unpack(constraint.complete(free.mean, constraint.defect)),
-            constraint.complete(free.factor),
+            self.blocks.unpack(constraint.complete(correction, constraint.defect)),
+            constraint.complete(state.rest),
             whitened,
             Conditional(joint.cross[..., group:], Gaussian(offset, joint.rest)),
         )

@@ -12,9 +12,13 @@ class Gaussian(eqx.Module):
     mean: Float[Array, "blocks n columns"]
     factor: Float[Array, "blocks n width"]
 
-    def compress(self) -> "Gaussian":
-        """The same distribution, with a square factor."""
-        return Gaussian(self.mean, triangularise(self.factor))
+    @classmethod
+    def standard(cls, mean_like: Float[Array, "blocks n columns"]) -> "Gaussian":
+        return cls(jnp.zeros_like(mean_like), _identity(mean_like))
+
+    def compress(self, num_triangular: int = 0) -> "Gaussian":
+        """The same distribution, with a square, triangular factor."""
+        return Gaussian(self.mean, triangularise(self.factor, num_triangular))
 
 
 class Conditional(eqx.Module):
@@ -22,6 +26,11 @@ class Conditional(eqx.Module):
 
     gain: Float[Array, "blocks n m"]
     noise: Gaussian
+
+    @classmethod
+    def identity(cls, mean_like: Float[Array, "blocks n columns"]) -> "Conditional":
+        gain = _identity(mean_like)
+        return cls(gain, Gaussian(jnp.zeros_like(mean_like), jnp.zeros_like(gain)))
 
     def push(self, given: Gaussian) -> Gaussian:
         """The distribution of x, from that of z."""
@@ -33,12 +42,19 @@ class Conditional(eqx.Module):
         """x given w, where `inner` is z given w."""
         return Conditional(matmul(self.gain, inner.gain), self.push(inner.noise))
 
+    def rows(self, start: int, stop: int) -> "Conditional":
+        return jax.tree.map(lambda x: x[:, start:stop], self)
+
     def with_map(self, gain: Float[Array, "blocks n m"]) -> "Conditional":
         """The noise-free conditional with this gain, and the shapes of `self`."""
         return Conditional(gain, jax.tree.map(jnp.zeros_like, self.noise))
 
-    def compress(self) -> "Conditional":
-        return Conditional(self.gain, self.noise.compress())
+
+def _identity(
+    mean_like: Float[Array, "blocks n columns"],
+) -> Float[Array, "blocks n n"]:
+    count, size, _ = mean_like.shape
+    return jnp.broadcast_to(jnp.eye(size, dtype=mean_like.dtype), (count, size, size))
 
 
 class Split(eqx.Module):
@@ -48,12 +64,11 @@ class Split(eqx.Module):
     cross: Float[Array, "blocks n m"]
     rest: Float[Array, "blocks n width"]
 
-    def leading(self, size: int) -> "Split":
-        """The observed rows alone, split after the first `size` of them."""
-        lower = self.observed
-        return Split(
-            lower[:, :size, :size], lower[:, size:, :size], lower[:, size:, size:]
-        )
+    @classmethod
+    def of_lower(cls, lower: Float[Array, "blocks n n"], size: int) -> "Split":
+        """From a triangular factor whose first `size` rows are observed."""
+        observed, others = lower[:, :size], lower[:, size:]
+        return cls(observed[..., :size], others[..., :size], others[..., size:])
 
     def whiten(
         self, deviation: Float[Array, "blocks m columns"]

@@ -58,3 +58,19 @@ class Blocks:
         """One value per quantity, shaped to scale the rows of a factor."""
         shape = (len(values), self.group)
         return jnp.broadcast_to(values[:, None], shape).reshape(1, -1, 1)
+
+    def to_dense(
+        self, matrix: Float[Array, "blocks rows width"]
+    ) -> Float[Array, "blocks*rows*columns blocks*width*columns"]:
+        """One matrix that acts on a raveled mean as the blocks do."""
+        rows = matrix.shape[1]
+        by_block = jnp.eye(self.count, dtype=matrix.dtype)[:, None, None, :, None, None]
+        by_column = jnp.eye(self.columns, dtype=matrix.dtype)[None, None, :, None, None]
+        dense = matrix[:, :, None, None, :, None] * by_block * by_column
+        return dense.reshape(self.count * rows * self.columns, -1)
+
+    def unpack_rows(self, dense: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
+        """Put the rows of a `to_dense` matrix in the order of `unpack(...).ravel()`."""
+        width = dense.shape[1]
+        dense = dense.reshape(self.count, -1, self.group * self.columns, width)
+        return dense.swapaxes(0, 1).reshape(-1, width)

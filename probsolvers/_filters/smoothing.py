@@ -1,0 +1,198 @@
+"""From the steps that hold the targets to the posterior at the targets.
+
+Everything here is a deviation from the filter's mean, in whitened coordinates: the
+filter's state is `mean + unit * factor @ whitened`. A backward conditional between
+whitened states is part of a rotation. So its gain is at most one, and needs no inverse,
+however stiff the problem or short the step.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._field import Flattening
+from .._gaussian import Conditional, Gaussian, split
+from .._linalg import matmul, safe_reciprocal
+from .._posterior.chain import Chain
+from .._posterior.gaussian import GaussianPosterior
+from .._tracing import select
+from .._types import Flag, RealLike, Scalar
+from .interpolation import Segment
+from .record import StepRecord
+from .step import StepModel
+
+
+class Bracket(eqx.Module):
+    """A target, and the step that holds it."""
+
+    # The step's start time, which tells steps apart.
+    step_start: Scalar
+    start: Float[Array, "n d"]
+    fraction: Scalar
+    valid: Scalar
+    record: StepRecord
+    # The whitened state after the last step with a target, given that before this step.
+    carried: Conditional
+
+    @classmethod
+    def at(
+        cls,
+        t: RealLike,
+        step_start: RealLike,
+        segment: Segment,
+        record: StepRecord,
+        carried: Conditional,
+    ) -> "Bracket":
+        step_start = jnp.asarray(step_start)
+        valid = jnp.where(t <= step_start, 1, segment.valid)
+        fraction = segment.fraction(t - step_start)
+        # Not `clip`, which halves the gradient at its bounds.
+        fraction = jnp.where(fraction < 0, 0, jnp.where(fraction > 1, 1, fraction))
+        return cls(step_start, segment.start, fraction, valid, record, carried)
+
+
+def no_steps(model: StepModel) -> Conditional:
+    """The conditional of a whitened state on itself."""
+    count, _, rank = model.factor.shape
+    shape = (count, rank, model.blocks.columns)
+    return Conditional.identity(jnp.zeros(shape, model.dt.dtype))
+
+
+def lengthen(carried: Conditional, backward: Conditional) -> Conditional:
+    """Add a step to `carried`. `backward` is that step's answer to `carried.gain`."""
+    noise = Gaussian(
+        carried.noise.mean + backward.noise.mean,
+        jnp.concatenate([backward.noise.factor, carried.noise.factor], axis=-1),
+    )
+    return Conditional(backward.gain, noise.compress(carried.gain.shape[1]))
+
+
+def step_backward(
+    record: StepRecord, query: Float[Array, "blocks k rank"]
+) -> Conditional:
+    """`query` times a step's sources, given the whitened state after it."""
+    backward = record.model.update(query, jnp.asarray(False)).backward
+    rank = backward.gain.shape[-1]
+    return select(record.updated != 0, backward, backward.with_map(query[..., :rank]))
+
+
+def build_posterior(
+    ts: Float[Array, " times"],
+    reached: Bool[Array, " times"],
+    brackets: Bracket,
+    last: Bracket,
+    stepped: Flag,
+    flattening: Flattening,
+) -> GaussianPosterior:
+    """Smooth backwards over the targets.
+
+    `last` rests at the end of the solve, but has the `step_start` of the last step, and
+    carries the conditional through it. It stands in for every target if the solve has
+    not `stepped`, and for the padding.
+    """
+    model = last.record.model
+    count, rows, rank = model.factor.shape
+    zeros = jnp.zeros((count, rank + rows, model.blocks.columns), model.dt.dtype)
+    reached = reached & ((brackets.valid != 0) | ~stepped)
+    log_rescaling = last.record.log_rescaling()
+
+    def visit(carry: tuple[Gaussian, "_Later"], inputs: tuple[Bracket, Flag]) -> tuple:
+        (latent, later), (bracket, reached) = carry, inputs
+        bracket = select(reached & stepped, bracket, last)
+        link = _link(bracket, later)
+        link = select(reached, link, link.with_map(Gaussian.standard(zeros).factor))
+        latent = link.push(latent).compress()
+        here = _Later(
+            bracket.step_start, bracket.fraction, bracket.carried, jnp.asarray(False)
+        )
+
+        record = bracket.record
+        model = record.model
+        transition, noise_factor = model.discretise(bracket.fraction)
+        readout = model.spread(transition, noise_factor * record.updated)
+        shift = matmul(readout, latent.mean) * model.unit[:, None, None]
+        coefficients = matmul(transition, bracket.start) + model.blocks.unpack(shift)
+        # Before the first update there is no scale yet.
+        log_scale = jnp.where(
+            record.num_updates > 0, record.log_scale(), last.record.log_scale()
+        )
+        fields = dict(
+            output_scale=jnp.where(
+                reached, jnp.exp(log_scale + log_rescaling), jnp.inf
+            ),
+            _dt=model.dt,
+            _coefficients=coefficients,
+            _unit=jnp.exp(jnp.log(model.unit) + log_rescaling),
+            _readout=readout,
+            _factor=matmul(readout, latent.factor),
+            _chain=Chain(link.gain, link.noise.factor),
+        )
+        return (latent, select(reached, here, later)), fields
+
+    end = _Later(last.step_start, last.fraction, last.carried, jnp.asarray(True))
+    start = (Gaussian.standard(zeros), end)
+    _, fields = jax.lax.scan(visit, start, (brackets, reached), reverse=True)
+    if not last.record.calibration.per_dimension:
+        fields["output_scale"] = fields["output_scale"][:, 0]
+    return GaussianPosterior(
+        ts=ts, _reached=reached, _flattening=flattening, _blocks=model.blocks, **fields
+    )
+
+
+class _Later(eqx.Module):
+    """The next target in time, or the end of the solve."""
+
+    step_start: Scalar
+    fraction: Scalar
+    carried: Conditional
+    is_end: Flag
+
+
+def _link(bracket: Bracket, later: _Later) -> Conditional:
+    """A target's latent state, given the later one.
+
+    The latent state holds the sources of the step, cut short at the target: the whitened
+    state at its start, and the whitened noise up to the target. Unlike the solution
+    itself, that has full rank even if the target lies at the start.
+    """
+    model = bracket.record.model
+    count, rows, rank = model.factor.shape
+    identity = jnp.eye(rank + rows, dtype=model.dt.dtype)
+    identity = jnp.broadcast_to(identity, (count, *identity.shape))
+    same_step = bracket.step_start == later.step_start
+    within = same_step & ~later.is_end
+
+    carried = select(same_step, no_steps(model), later.carried)
+    sources = step_backward(bracket.record, identity).compose(carried)
+    gain = jnp.pad(sources.gain, [(0, 0), (0, 0), (0, rows)])
+    sources = Conditional(gain, sources.noise)
+    sources = select(within, sources.with_map(identity), sources)
+    extent = jnp.where(within, later.fraction, 1)
+    return _shorten(model, extent, bracket.fraction, sources)
+
+
+def _shorten(
+    model: StepModel, extent: Scalar, fraction: Scalar, sources: Conditional
+) -> Conditional:
+    """From the sources up to `extent` of the step, to those up to `fraction` of it."""
+    share = jnp.where(fraction > extent, 1, fraction * safe_reciprocal(extent))
+    part = dataclasses.replace(model, dt=model.dt * extent)
+    _, before = part.discretise(share)
+    transition, after = part.discretise(1 - share)
+    whole = jnp.concatenate([matmul(transition, before), after], axis=1)
+    wanted = jnp.eye(*whole.shape, dtype=whole.dtype)
+    bridge = split(whole[None], wanted[None], len(whole))
+
+    blocks, rank = model.blocks, model.factor.shape[-1]
+
+    def shorten(matrix: Array) -> Array:
+        noise_rows = blocks.apply(bridge.cross[0], matrix[:, rank:])
+        return jnp.concatenate([matrix[:, :rank], noise_rows], axis=1)
+
+    sources = jax.tree.map(shorten, sources)
+    fresh = jnp.pad(blocks.lift(bridge.rest[0]), [(0, 0), (rank, 0), (0, 0)])
+    factor = jnp.concatenate([sources.noise.factor, fresh], axis=-1)
+    return Conditional(sources.gain, Gaussian(sources.noise.mean, factor))

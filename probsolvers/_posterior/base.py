@@ -1,0 +1,75 @@
+import abc
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._types import Scalar
+
+
+class AbstractPosterior(eqx.Module):
+    """A distribution over the solution at the times `ts`.
+
+    Every value at a time that the solve did not reach is `inf`, as in Diffrax.
+    """
+
+    ts: eqx.AbstractVar[Float[Array, " times"]]
+
+    @property
+    @abc.abstractmethod
+    def mean(self) -> PyTree:
+        """The mean, as a pytree like the state with a leading time axis."""
+
+    @property
+    @abc.abstractmethod
+    def std(self) -> PyTree:
+        """The standard deviation, shaped like `mean`."""
+
+    @property
+    @abc.abstractmethod
+    def cov(self) -> Float[Array, "times size size"]:
+        """The covariance of the flattened state at each time."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:
+        """Whole trajectories, shaped like `mean` with `shape` as leading axes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SolveRequest:
+    """The arguments of `probsolve`, with times and state in their final dtypes."""
+
+    terms: diffrax.AbstractTerm
+    t0: Scalar
+    t1: Scalar
+    dt0: Scalar | None
+    y0: PyTree
+    args: Any
+    saveat: diffrax.SaveAt
+    stepsize_controller: diffrax.AbstractStepSizeController
+    event: diffrax.Event | None
+    solver_state: PyTree | None
+    # Keywords that go to `diffeqsolve` as they are.
+    options: dict[str, Any]
+
+    @property
+    def is_adaptive(self) -> bool:
+        adaptive = diffrax.AbstractAdaptiveStepSizeController
+        return isinstance(self.stepsize_controller, adaptive)
+
+
+def is_subsaveat(node: object) -> bool:
+    return isinstance(node, diffrax.SubSaveAt)
+
+
+class AbstractProbabilisticSolver(diffrax.AbstractSolver):
+    """A solver that `probsolve` takes."""
+
+    @abc.abstractmethod
+    def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
+        """The solution, without throwing, and a posterior for each `SubSaveAt`.
+
+        `probsolve` fills in the solution's `ys` from the posteriors.
+        """

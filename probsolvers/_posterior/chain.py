@@ -1,0 +1,105 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._gaussian import Blocks, Conditional, Gaussian, Split
+from .._linalg import diagonal, matmul, triangularise
+
+
+class Observations(eqx.Module):
+    """At each time, `residual = matrix @ latent + noise_std * standard normal`."""
+
+    matrix: Float[Array, "times blocks size latent"]
+    residual: Float[Array, "times blocks size"]
+    noise_std: Float[Array, "times blocks size"]
+    present: Bool[Array, "times blocks size"]
+
+
+class Chain(eqx.Module):
+    """A zero-mean Gauss–Markov chain that runs from the last time to the first.
+
+    Each latent state is `gain` times the next, plus `noise` times a standard normal.
+    The state after the last is standard normal.
+    """
+
+    gain: Float[Array, "times blocks latent latent"]
+    noise: Float[Array, "times blocks latent width"]
+
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        readout: Float[Array, "times blocks rows latent"],
+        columns: int,
+    ) -> Float[Array, "times blocks rows columns"]:
+        """`readout` times one path of the chain, for each of `columns` components."""
+        times, count, size, width = self.noise.shape
+        dtype = self.noise.dtype
+
+        def step(
+            latent: Array, inputs: tuple["Chain", Array, Array]
+        ) -> tuple[Array, Array]:
+            link, readout, key = inputs
+            draw = jax.random.normal(key, (count, width, columns), dtype)
+            latent = matmul(link.gain, latent) + matmul(link.noise, draw)
+            return latent, matmul(readout, latent)
+
+        keys = jax.random.split(key, times + 1)
+        last = jax.random.normal(keys[-1], (count, size, columns), dtype)
+        return jax.lax.scan(step, last, (self, readout, keys[:-1]), reverse=True)[1]
+
+    def log_likelihood(
+        self, observations: Observations, densify: Blocks | None
+    ) -> Float[Array, "times blocks"]:
+        """The terms of the log-likelihood, by a Kalman filter.
+
+        With `densify`, the chain's blocks are first joined into one. Otherwise a
+        shared block is repeated for each block of the observations.
+        """
+        _, count, _, size = observations.matrix.shape
+        zeros = jnp.zeros((count, size, 1), self.gain.dtype)
+
+        def match(matrix: Array) -> Array:
+            if densify is not None:
+                return densify.to_dense(matrix)[None]
+            return jnp.broadcast_to(matrix, (count, *matrix.shape[1:]))
+
+        def step(
+            latent: Gaussian, inputs: tuple["Chain", Observations]
+        ) -> tuple[Gaussian, Array]:
+            link, observed = inputs
+            link = Conditional(match(link.gain), Gaussian(zeros, match(link.noise)))
+            return _observe(link.push(latent), observed)
+
+        last = Gaussian.standard(zeros)
+        return jax.lax.scan(step, last, (self, observations), reverse=True)[1]
+
+
+def _observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Array]:
+    present = observed.present
+    size = present.shape[-1]
+    # A missing datum becomes one that says nothing about the state.
+    matrix = jnp.where(present[..., None], observed.matrix, 0)
+    noise_std = jnp.where(present, observed.noise_std, 1)
+    residual = jnp.where(present, observed.residual, 0)
+    # Rows of order one keep their squares in range.
+    unit = jax.lax.stop_gradient(noise_std + jnp.max(jnp.abs(matrix), axis=-1))
+    unit = jnp.where(unit > 0, unit, 1)[..., None]
+    matrix, residual = matrix / unit, residual[..., None] / unit
+    noise = jnp.eye(size, dtype=matrix.dtype)[None] * (noise_std[..., None] / unit)
+
+    joint = jnp.concatenate(
+        [
+            jnp.concatenate([matmul(matrix, latent.factor), noise], axis=2),
+            jnp.pad(latent.factor, [(0, 0), (0, 0), (0, size)]),
+        ],
+        axis=1,
+    )
+    parts = Split.of_lower(triangularise(joint, size), size)
+    whitened = parts.whiten(residual - matmul(matrix, latent.mean))
+    change = parts.given(whitened)
+
+    log_std = jnp.log(diagonal(parts.observed)) + jnp.log(unit[..., 0])
+    log_density = -(whitened[..., 0] ** 2 + jnp.log(2 * jnp.pi)) / 2 - log_std
+    total = jnp.sum(jnp.where(present, log_density, 0), axis=-1)
+    return Gaussian(latent.mean + change.mean, change.factor), total

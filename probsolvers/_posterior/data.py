@@ -1,0 +1,79 @@
+"""Checks and flattens the arguments of `log_likelihood`."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._linalg import matmul
+
+
+def flatten_series(series: PyTree, dtype: np.dtype) -> Float[Array, "times size"]:
+    leaves = [jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(series)]
+    return jnp.concatenate([x.reshape(len(x), x[0].size) for x in leaves], axis=1)
+
+
+def check_data(
+    data: PyTree, like: PyTree, dtype: np.dtype
+) -> Float[Array, "times size"]:
+    """`data`, flattened. It must have the structure and shapes of `like`."""
+    treedef = jax.tree.structure(like)
+    try:
+        leaves = [jnp.asarray(leaf, dtype) for leaf in treedef.flatten_up_to(data)]
+    except (TypeError, ValueError):
+        leaves = []
+    if [x.shape for x in leaves] != [x.shape for x in jax.tree.leaves(like)]:
+        raise ValueError(
+            f"`data` must have one row for each time, like {eqx.tree_pformat(like)}, got "
+            f"{eqx.tree_pformat(data)}. Mark missing values with NaN, or pass `observe` "
+            "if the data are a function of the state."
+        )
+    return flatten_series(leaves, dtype)
+
+
+def check_noise(
+    noise_std: PyTree, like: PyTree, dtype: np.dtype
+) -> Float[Array, "times size"]:
+    """`noise_std`, broadcast to the shapes of `like` and flattened."""
+    leaves, treedef = jax.tree.flatten(like)
+    try:
+        if eqx.is_array_like(noise_std):
+            parts = [noise_std] * len(leaves)
+        else:
+            parts = treedef.flatten_up_to(noise_std)
+        parts = [
+            jnp.broadcast_to(jnp.asarray(part, dtype), leaf.shape)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "`noise_std` must be a number, or a pytree like `data` whose leaves "
+            f"broadcast to {eqx.tree_pformat(like)}, got {eqx.tree_pformat(noise_std)}."
+        ) from error
+    return flatten_series(parts, dtype)
+
+
+def observation_matrix(
+    observe: Callable[[Float[Array, " size"]], PyTree],
+    states: Float[Array, "times size"],
+) -> Float[Array, "outputs size"]:
+    """The matrix of `observe`, which must be affine at least on `states`."""
+
+    def flat(state: Array) -> Array:
+        series = jax.tree.map(lambda x: jnp.asarray(x)[None], observe(state))
+        return flatten_series(series, state.dtype)[0]
+
+    origin = jnp.zeros_like(states[0])
+    matrix, offset = jax.jacrev(flat)(origin), flat(origin)[None]
+    gap = jax.vmap(flat)(states) - offset - matmul(states, matrix.T)
+    size = jnp.abs(offset) + matmul(jnp.abs(states), jnp.abs(matrix.T))
+    linear = jnp.abs(gap) <= jnp.finfo(states.dtype).eps ** 0.5 * size
+    return eqx.error_if(
+        matrix,
+        ~linear,
+        "`observe` must be a linear function of the state. Transform the data instead, "
+        "or solve the ODE for the transformed state.",
+    )

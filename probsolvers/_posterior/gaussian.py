@@ -1,0 +1,208 @@
+import dataclasses
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from .._checks import check_integer
+from .._field import Flattening
+from .._gaussian import Blocks
+from .._linalg import matmul, powers, safe_sqrt
+from .._types import Scalar
+from .base import AbstractPosterior
+from .chain import Chain, Observations
+from .data import check_data, check_noise, flatten_series, observation_matrix
+
+
+class GaussianPosterior(AbstractPosterior):
+    """The posterior of an ODE filter: a Gaussian process, seen at the times `ts`.
+
+    Every value at a time that the solve did not reach is `inf`, as in Diffrax.
+    """
+
+    # Users store posteriors, so the order and shapes of these arrays are a format.
+    ts: Float[Array, " times"]
+    # The prior's scale in force at each time: (times,), or (times, d) per dimension.
+    output_scale: Float[Array, "times ..."]
+    _reached: Bool[Array, " times"]
+    # The means, as Taylor coefficients for the time unit `_dt`.
+    _dt: Float[Array, " times"]
+    _coefficients: Float[Array, "times n d"]
+    # Their deviation is `_unit * _readout @ latent`, where `_chain` gives the latent
+    # state, and `_factor` is a factor of the covariance of `_readout @ latent`.
+    _unit: Float[Array, "times blocks"]
+    _readout: Float[Array, "times blocks rows latent"]
+    _factor: Float[Array, "times blocks rows latent"]
+    _chain: Chain
+    _flattening: Flattening
+    _blocks: Blocks = eqx.field(static=True)
+    _derivative: int = eqx.field(default=0, static=True)
+
+    @property
+    @eqx.filter_jit
+    def mean(self) -> PyTree:
+        return self._as_state(self._mean_rows())
+
+    @property
+    @eqx.filter_jit
+    def std(self) -> PyTree:
+        factor, weights = self._state_rows(self._factor)
+        std = safe_sqrt(jnp.sum(factor**2, axis=-1, keepdims=True)) * jnp.abs(weights)
+        std = jnp.broadcast_to(std, (*std.shape[:-1], self._blocks.columns))
+        return self._as_state(jax.vmap(self._blocks.unpack)(std))
+
+    @property
+    @eqx.filter_jit
+    def cov(self) -> Float[Array, "times size size"]:
+        blocks = self._blocks
+
+        def dense(factor: Array) -> Array:
+            cov = blocks.to_dense(matmul(factor, factor.mT))
+            return blocks.unpack_rows(blocks.unpack_rows(cov).T)
+
+        cov = jax.vmap(dense)(jnp.multiply(*self._state_rows(self._factor)))
+        return jnp.where(self._reached[:, None, None], cov, jnp.inf)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:
+        sizes = (shape,) if isinstance(shape, int) else shape
+        if not isinstance(sizes, tuple | list) or not all(
+            isinstance(size, int) and size >= 0 for size in sizes
+        ):
+            raise ValueError(
+                f"`shape` must be a tuple of sizes, as in (10,), got {shape!r}."
+            )
+        return self._sample(key, tuple(sizes))
+
+    def derivative(self, k: int) -> "GaussianPosterior":
+        """A posterior like this one, over the `k`-th time derivative of the state."""
+        check_integer("k", k)
+        highest = (
+            self._coefficients.shape[-2] - self._flattening.order - self._derivative
+        )
+        if not 0 <= k <= highest:
+            raise ValueError(
+                f"`k` must be between 0 and {highest}, got {k}. For higher derivatives, "
+                "solve with a larger `num_derivatives`."
+            )
+        return dataclasses.replace(self, _derivative=self._derivative + k)
+
+    @eqx.filter_jit
+    def log_likelihood(
+        self,
+        data: PyTree,
+        *,
+        noise_std: PyTree,
+        observe: Callable[[PyTree], PyTree] | None = None,
+    ) -> Scalar:
+        """The log marginal likelihood of noisy data at `ts`, summed over all of them.
+
+        **Arguments:**
+
+        - `data`: shaped like `mean`, or like `jax.vmap(observe)(mean)`. NaN means
+            missing. Data at a time that the solve did not reach give `-inf`.
+        - `noise_std`: the standard deviation of the Gaussian noise on the data. It is a
+            number, or a pytree whose leaves broadcast to those of `data`.
+        - `observe`: a linear function of the state. It makes the cost cubic in the
+            state size, so mark unobserved components with NaN if the state is large.
+        """
+        if observe is not None and not callable(observe):
+            raise TypeError(
+                "`observe` must be a function of the state. For a matrix, pass "
+                "`observe=lambda y: matrix @ y`."
+            )
+        flattening, blocks = self._flattening, self._blocks
+        means = self._mean_rows()
+        expected = flattening.unravel(means)
+        if observe is not None:
+            expected = jax.vmap(observe)(expected)
+        values = check_data(data, expected, flattening.dtype)
+        noise = check_noise(noise_std, expected, flattening.dtype)
+        given = ~jnp.isnan(values)
+        present = given & self._reached[:, None]
+        noise = eqx.error_if(
+            noise,
+            given & ~(jnp.isfinite(noise) & (noise >= 0)),
+            "`noise_std` must be finite and not negative. To train it, train its logarithm.",
+        )
+        values = eqx.error_if(
+            values,
+            present & jnp.isinf(values),
+            "`data` holds an infinity. Mark missing values with NaN.",
+        )
+        residual = values - flatten_series(expected, flattening.dtype)
+
+        readout = jnp.multiply(*self._state_rows(self._readout))
+        if observe is None:
+            # Components may differ in noise and gaps, so they cannot share a block.
+            layout = Blocks(blocks.count * blocks.columns, blocks.group, 1)
+            matrix = jnp.broadcast_to(
+                readout, (len(self.ts), layout.count, *readout.shape[2:])
+            )
+            series = [
+                jax.vmap(layout.pack)(x)[..., 0] for x in (residual, noise, present)
+            ]
+        else:
+            mixing = observation_matrix(
+                lambda flat: observe(flattening.unravel(flat.reshape(means.shape[1:]))),
+                means.reshape(len(means), -1),
+            )
+            dense = jax.vmap(lambda x: blocks.unpack_rows(blocks.to_dense(x)))(readout)
+            matrix = matmul(mixing[None], dense)[:, None]
+            series = [x[:, None] for x in (residual, noise, present)]
+        densify = None if observe is None else blocks
+        terms = self._chain.log_likelihood(Observations(matrix, *series), densify)
+        total = eqx.error_if(
+            jnp.sum(terms),
+            terms == jnp.inf,
+            "`noise_std` is zero where the solution is known exactly, as at `t0`, so the "
+            "data have no density. Pass a positive `noise_std`.",
+        )
+        return jnp.where(jnp.any(given & ~present), -jnp.inf, total)
+
+    @eqx.filter_jit
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> PyTree:
+        readout = jnp.multiply(*self._state_rows(self._readout))
+
+        def one(key: PRNGKeyArray) -> PyTree:
+            deviation = self._chain.sample(key, readout, self._blocks.columns)
+            rows = self._mean_rows() + jax.vmap(self._blocks.unpack)(deviation)
+            return self._as_state(rows)
+
+        samples = jax.vmap(one)(jax.random.split(key, math.prod(shape)))
+        return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), samples)
+
+    def _derivatives(self) -> slice:
+        return slice(self._derivative, self._derivative + self._flattening.order)
+
+    def _weights(self) -> Float[Array, "times order"]:
+        """What turns the state's Taylor coefficients into derivatives in user time."""
+        if self.ts.ndim != 1:
+            raise ValueError(
+                "This posterior is a batch, returned by `jax.vmap`. Use it inside the "
+                "vmapped function, or as in `jax.vmap(lambda p: p.std)(posterior)`."
+            )
+        wanted = self._derivatives()
+        factorials = [float(math.factorial(k)) for k in range(wanted.stop)]
+        rates = jax.vmap(
+            lambda dt: powers(self._flattening.direction / dt, wanted.stop)
+        )
+        return (rates(self._dt) * jnp.array([factorials], self._dt.dtype))[:, wanted]
+
+    def _mean_rows(self) -> Float[Array, "times order d"]:
+        return self._weights()[..., None] * self._coefficients[:, self._derivatives()]
+
+    def _state_rows(
+        self, matrix: Float[Array, "times blocks rows latent"]
+    ) -> tuple[Array, Float[Array, "times blocks order*group 1"]]:
+        """The rows of `matrix` that belong to the state, and the unit of each."""
+        weights = jax.vmap(self._blocks.spread)(self._weights())
+        wanted, group = self._derivatives(), self._blocks.group
+        rows = matrix[:, :, wanted.start * group : wanted.stop * group]
+        return rows, weights * self._unit[:, :, None, None]
+
+    def _as_state(self, rows: Float[Array, "times order d"]) -> PyTree:
+        rows = jnp.where(self._reached[:, None, None], rows, jnp.inf)
+        return self._flattening.unravel(rows)

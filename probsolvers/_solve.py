@@ -1,0 +1,187 @@
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree, Real
+
+from ._filters.dense_smoothing import smooth_dense_output
+from ._filters.interpolation import FilterInterpolation
+from ._posterior.base import (
+    AbstractPosterior,
+    AbstractProbabilisticSolver,
+    SolveRequest,
+    is_subsaveat,
+)
+from ._posterior.gaussian import GaussianPosterior
+from ._tracing import select
+from ._types import BoolLike, RealLike
+
+_SAVE_T1 = diffrax.SaveAt(t1=True)
+_CONSTANT_STEPS = diffrax.ConstantStepSize()
+_CHECKPOINTED = diffrax.RecursiveCheckpointAdjoint()
+_NO_METER = diffrax.NoProgressMeter()
+
+
+class ProbabilisticSolution(diffrax.Solution):
+    """A `diffrax.Solution` whose `ys` is the mean of its `posterior`.
+
+    With `SaveAt(subs=...)`, `posterior` is a pytree of posteriors like `subs`.
+    """
+
+    posterior: Any
+
+
+@eqx.filter_jit
+def probsolve(
+    terms: diffrax.AbstractTerm,
+    solver: diffrax.AbstractSolver,
+    t0: RealLike,
+    t1: RealLike,
+    dt0: RealLike | None,
+    y0: PyTree,
+    args: Any = None,
+    *,
+    saveat: diffrax.SaveAt = _SAVE_T1,
+    stepsize_controller: diffrax.AbstractStepSizeController = _CONSTANT_STEPS,
+    adjoint: diffrax.AbstractAdjoint = _CHECKPOINTED,
+    event: diffrax.Event | None = None,
+    max_steps: int | None = 4096,
+    throw: bool = True,
+    progress_meter: diffrax.AbstractProgressMeter = _NO_METER,
+    solver_state: PyTree | None = None,
+    controller_state: PyTree | None = None,
+    made_jump: BoolLike | None = None,
+) -> ProbabilisticSolution:
+    """Solve an ODE, and say how uncertain the numerical solution is.
+
+    It takes the arguments of `diffrax.diffeqsolve`, and calls that once, with the same
+    steps. Memory grows with the number of saved times, not with the number of steps.
+
+    **Returns:** the fields of a `diffrax.Solution`, and `posterior`, the distribution of
+    the state at the saved times given the whole solve. `ys` is its mean, passed through
+    `SaveAt(fn=...)`.
+
+    From Krämer, *Adaptive probabilistic ODE solvers without adaptive memory
+    requirements*.
+    """
+    # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
+    if not issubclass(type(solver), AbstractProbabilisticSolver):
+        raise TypeError(
+            f"`solver` must have a posterior, as `EK0()` and `EK1()` do, got "
+            f"{eqx.tree_pformat(solver)}. Use `diffrax.diffeqsolve` for other solvers."
+        )
+    if isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
+        raise ValueError(
+            f"`adjoint={type(adjoint).__name__}()` differentiates the exact solution, "
+            "which has no error bars. Use `RecursiveCheckpointAdjoint`, `DirectAdjoint` "
+            "or `ForwardMode`, or `diffrax.diffeqsolve` if you need only the mean."
+        )
+    if not isinstance(terms, diffrax.AbstractTerm):
+        raise TypeError(
+            f"`terms` must be one term, as in `diffrax.ODETerm(fn)`, got {terms!r}."
+        )
+
+    # The lifted state is built before Diffrax promotes these, so do as it does.
+    subs = jax.tree.leaves(saveat.subs, is_leaf=is_subsaveat)
+    times = [x for x in (t0, t1, dt0, *(sub.ts for sub in subs)) if x is not None]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*times, float)
+        y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, dtype)), y0)
+    request = SolveRequest(
+        terms=terms,
+        t0=jnp.asarray(t0, dtype),
+        t1=jnp.asarray(t1, dtype),
+        dt0=None if dt0 is None else jnp.asarray(dt0, dtype),
+        y0=y0,
+        args=args,
+        saveat=saveat,
+        stepsize_controller=stepsize_controller,
+        event=event,
+        solver_state=solver_state,
+        options=dict(
+            adjoint=adjoint,
+            max_steps=max_steps,
+            progress_meter=progress_meter,
+            controller_state=controller_state,
+            made_jump=made_jump,
+        ),
+    )
+    solution, posterior = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
+
+    def saved(sub: diffrax.SubSaveAt, posterior: AbstractPosterior) -> PyTree:
+        return _apply_save_fn(sub.fn, posterior, request)
+
+    ys = jax.tree.map(saved, saveat.subs, posterior, is_leaf=is_subsaveat)
+    fields = {name: getattr(solution, name) for name in solution.__dataclass_fields__}
+    solution = ProbabilisticSolution(**(fields | dict(ys=ys, posterior=posterior)))
+    if throw:
+        solution = solution.result.error_if(solution, ~diffrax.is_okay(solution.result))
+    return solution
+
+
+def _apply_save_fn(
+    fn: Any, posterior: AbstractPosterior, request: SolveRequest
+) -> PyTree:
+    if fn is _SAVE_T1.subs.fn:
+        return posterior.mean
+
+    def at(point: tuple[Any, PyTree]) -> PyTree:
+        reached = jnp.all(
+            jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(point)])
+        )
+        t, y = select(reached, point, (request.t0, request.y0))
+        value = jax.tree.map(jnp.asarray, fn(t, y, request.args))
+        return select(
+            reached, value, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), value)
+        )
+
+    return jax.lax.map(at, (posterior.ts, posterior.mean))
+
+
+@eqx.filter_jit
+def smooth(sol: diffrax.Solution, ts: Real[ArrayLike, " times"]) -> GaussianPosterior:
+    """The posterior at any times, from a filter's solve with `SaveAt(dense=True)`.
+
+    It equals that of `probsolve`. Choose it to pick the times after the solve. Its
+    memory grows with `max_steps`.
+
+    **Arguments:**
+
+    - `sol`: the solution, from `diffrax.diffeqsolve` or `probsolve`.
+    - `ts`: times between `t0` and `t1`, in the direction of the solve.
+    """
+    if not isinstance(sol, diffrax.Solution):
+        raise TypeError(
+            f"`sol` must be a `diffrax.Solution`, got {type(sol).__name__}."
+        )
+    dense = sol.interpolation
+    if dense is None:
+        raise ValueError(
+            "`sol` has no dense output. Pass `saveat=diffrax.SaveAt(dense=True)` to "
+            "`diffeqsolve`, or use `probsolve`."
+        )
+    if dense.interpolation_cls is not FilterInterpolation:
+        raise ValueError(
+            "`sol` comes from a solver without a posterior. Solve with a filter, such as "
+            "`EK0()` or `EK1()`."
+        )
+    if dense.ts.ndim != 1:
+        raise ValueError(
+            "`sol` is a batch. Use `jax.vmap(lambda s: smooth(s, ts))(sol)`."
+        )
+    times = jnp.asarray(ts, dense.ts.dtype)
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(f"`ts` must be a vector of times, got shape {times.shape}.")
+
+    direction = jnp.asarray(dense.direction, times.dtype)
+    forward = times * direction
+    inside = (forward >= sol.t0 * direction) & (forward <= sol.t1 * direction)
+    times = eqx.error_if(times, ~inside, "`ts` must lie between `t0` and `t1`.")
+    times = eqx.error_if(
+        times,
+        forward[1:] < forward[:-1],
+        "`ts` must be sorted, from `t0` towards `t1`.",
+    )
+    return smooth_dense_output(dense, times)
