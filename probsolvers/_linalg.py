@@ -4,7 +4,10 @@ XLA compiles a whole solve into one kernel only if its loop holds no library cal
 small matrices go through plain `jnp`, and only large ones through LAPACK and BLAS.
 """
 
+import contextlib
+import contextvars
 import functools as ft
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,22 @@ from jaxtyping import Array, Float
 _MAX_PLAIN_PIVOTS = 25
 _MAX_PLAIN_PRODUCT = 24
 _MAX_UNROLLED_SOLVE = 3
+
+_lapack_allowed = contextvars.ContextVar("lapack_allowed", default=True)
+
+
+@contextlib.contextmanager
+def without_lapack() -> Iterator[None]:
+    """For parallel scans: batched LAPACK calls that run side by side can deadlock."""
+    token = _lapack_allowed.set(False)
+    try:
+        yield
+    finally:
+        _lapack_allowed.reset(token)
+
+
+def _uses_lapack(num_pivots: int) -> bool:
+    return num_pivots > _MAX_PLAIN_PIVOTS and _lapack_allowed.get()
 
 
 def matmul(
@@ -84,7 +103,7 @@ def solve_lower(
     inverse_pivots = safe_reciprocal(diagonal(lower))[..., None]
     multipliers = _mask(np.tri(size, k=-1, dtype=bool), lower) * inverse_pivots
     rhs = rhs * inverse_pivots
-    if size > _MAX_PLAIN_PIVOTS:
+    if _uses_lapack(size):
         return jax.lax.linalg.triangular_solve(
             multipliers, rhs, left_side=True, lower=True, unit_diagonal=True
         )
@@ -124,7 +143,7 @@ def orthogonalise(
     Derivatives of every order are right, also where the rank is deficient, as long as
     the rank does not change with the inputs.
     """
-    if num_pivots > _MAX_PLAIN_PIVOTS:
+    if _uses_lapack(num_pivots):
         return _orthogonalise_by_qr(matrix, num_pivots)
     return _orthogonalise_by_reflections(matrix, num_pivots, num_triangular)
 

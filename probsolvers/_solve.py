@@ -141,7 +141,9 @@ def _apply_save_fn(
 
 
 @eqx.filter_jit
-def smooth(sol: diffrax.Solution, ts: Real[ArrayLike, " times"]) -> GaussianPosterior:
+def smooth(
+    sol: diffrax.Solution, ts: Real[ArrayLike, " times"], *, parallel: bool = False
+) -> GaussianPosterior:
     """The posterior at any times, from a filter's solve with `SaveAt(dense=True)`.
 
     It equals that of `probsolve`. Choose it to pick the times after the solve. Its
@@ -151,6 +153,8 @@ def smooth(sol: diffrax.Solution, ts: Real[ArrayLike, " times"]) -> GaussianPost
 
     - `sol`: the solution, from `diffrax.diffeqsolve` or `probsolve`.
     - `ts`: times between `t0` and `t1`, in the direction of the solve.
+    - `parallel`: merge the steps by a scan of logarithmic span. That is for accelerators:
+        on a CPU it is slower.
     """
     if not isinstance(sol, diffrax.Solution):
         raise TypeError(
@@ -184,4 +188,4 @@ def smooth(sol: diffrax.Solution, ts: Real[ArrayLike, " times"]) -> GaussianPost
         forward[1:] < forward[:-1],
         "`ts` must be sorted, from `t0` towards `t1`.",
     )
-    return smooth_dense_output(dense, times)
+    return smooth_dense_output(dense, times, parallel)

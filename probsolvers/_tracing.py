@@ -30,6 +30,25 @@ def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> 
     )
 
 
+def parallel_scan(combine: Callable[[T, T], T], elements: T) -> T:
+    """Every prefix under an associative `combine(earlier, later)`, in log N rounds.
+
+    Sklansky's scheme does more work than `lax.associative_scan`, but its rounds all have
+    the same shapes, so it compiles only one.
+    """
+    count = len(jax.tree.leaves(elements)[0])
+    indices = jnp.arange(count, dtype=jnp.int32)
+
+    def merge_halves(prefixes: T, level: jax.Array) -> tuple[T, None]:
+        last_of_left = jnp.maximum((indices >> level << level) - 1, 0)
+        left = jax.tree.map(lambda x: x[last_of_left], prefixes)
+        merged = jax.vmap(combine)(left, prefixes)
+        return jax.vmap(select)((indices >> level) & 1 == 1, merged, prefixes), None
+
+    levels = jnp.arange((count - 1).bit_length(), dtype=jnp.int32)
+    return jax.lax.scan(merge_halves, elements, levels)[0]
+
+
 def primitive_names(traced: ClosedJaxpr | Jaxpr) -> Iterator[str]:
     """The name of every primitive in a traced function, nested ones included."""
     for equation in traced.eqns:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._gaussian import Conditional
+from .._linalg import without_lapack
 from .._posterior.gaussian import GaussianPosterior
-from .._tracing import replace_where, select
+from .._tracing import parallel_scan, replace_where, select
 from .._types import Flag
 from .interpolation import Segment
 from .record import StepRecord
@@ -18,7 +19,7 @@ from .smoothing import Bracket, build_posterior, lengthen, no_steps, step_backwa
 
 
 def smooth_dense_output(
-    dense: diffrax.DenseInterpolation, ts: Float[Array, " times"]
+    dense: diffrax.DenseInterpolation, ts: Float[Array, " times"], parallel: bool
 ) -> GaussianPosterior:
     """`ts` is monotonic in the direction of the solve, and does not precede it."""
     times = ts * jnp.asarray(dense.direction, ts.dtype)
@@ -41,7 +42,9 @@ def smooth_dense_output(
     segment, record = select(
         stepped, _take((segments, records), last_slot), _exact_start(dense)
     )
-    carried, through_last = _carry(records, used, has_target, record)
+    carry = _carry_in_parallel if parallel else _carry
+    restarts = jnp.concatenate([jnp.ones(1, bool), has_target[:-1]])
+    carried, through_last = carry(records, used, restarts, record)
 
     def bracket(t: Array, slot: Array) -> Bracket:
         step = select(stepped, _take((segments, records), slot), (segment, record))
@@ -64,7 +67,7 @@ def smooth_dense_output(
 def _carry(
     records: StepRecord,
     used: Bool[Array, " slots"],
-    has_target: Bool[Array, " slots"],
+    restarts: Bool[Array, " slots"],
     stand_in: StepRecord,
 ) -> tuple[Conditional, Conditional]:
     """The conditional carried into each step, and that carried through the last."""
@@ -80,9 +83,35 @@ def _carry(
 
         return replace_where(used, add_step, through), into
 
-    restarts = jnp.concatenate([jnp.ones(1, bool), has_target[:-1]])
     through_last, carried = jax.lax.scan(visit, nothing, (records, used, restarts))
     return carried, through_last
+
+
+def _carry_in_parallel(
+    records: StepRecord,
+    used: Bool[Array, " slots"],
+    restarts: Bool[Array, " slots"],
+    stand_in: StepRecord,
+) -> tuple[Conditional, Conditional]:
+    """`_carry`, as a scan of logarithmic span."""
+    nothing = no_steps(stand_in.model)
+
+    def one_step(record: StepRecord, used: Flag) -> Conditional:
+        backward = step_backward(select(used, record, stand_in), nothing.gain)
+        return select(used, lengthen(nothing, backward), nothing)
+
+    def join(earlier: tuple, later: tuple) -> tuple[Conditional, Flag]:
+        (outer, outer_restarts), (inner, inner_restarts) = earlier, later
+        both = outer.compose(inner)
+        both = Conditional(both.gain, both.noise.compress(nothing.gain.shape[-1]))
+        return select(inner_restarts, inner, both), outer_restarts | inner_restarts
+
+    with without_lapack():
+        steps = jax.vmap(one_step)(records, used)
+        through, _ = parallel_scan(join, (steps, restarts & used))
+    before = jax.tree.map(lambda x: jnp.roll(x, 1, axis=0), through)
+    into = jax.vmap(lambda restarts, x: select(restarts, nothing, x))(restarts, before)
+    return into, _take(through, -1)
 
 
 def _exact_start(dense: diffrax.DenseInterpolation) -> tuple[Segment, StepRecord]:
@@ -103,5 +132,5 @@ def _exact_start(dense: diffrax.DenseInterpolation) -> tuple[Segment, StepRecord
     )
 
 
-def _take(tree: PyTree, index: Array) -> PyTree:
+def _take(tree: PyTree, index: Array | int) -> PyTree:
     return jax.tree.map(lambda x: x[index], tree)

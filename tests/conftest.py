@@ -1,0 +1,22 @@
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code(request):
+    # Hundreds of compiled solves would exhaust the process's memory maps.
+    yield
+    request.session.tests_run = getattr(request.session, "tests_run", 0) + 1
+    if request.session.tests_run % 20 == 0:
+        jax.clear_caches()
+
+
+@pytest.fixture
+def float32():
+    """JAX's default setting."""
+    with jax.enable_x64(False):
+        yield

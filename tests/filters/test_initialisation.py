@@ -1,0 +1,163 @@
+import math
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import probsolvers as ps
+
+from ..helpers import assert_close, both_orders, pid, solve
+
+
+@jax.custom_vjp
+def reverse_only(y):
+    return -y
+
+
+reverse_only.defvjp(lambda y: (-y, None), lambda _, cotangent: (-cotangent,))
+
+
+def callback(t, y, args):
+    return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(y.shape, y.dtype), y)
+
+
+MLP = eqx.nn.MLP(2, 2, 8, 2, key=jax.random.key(0))
+AWKWARD_FIELDS = {
+    "relu": lambda t, y, args: MLP(y),
+    "tan, softplus, clip": lambda t, y, args: (
+        jnp.tan(y / 4) - jax.nn.softplus(jnp.clip(y, -9, 9))
+    ),
+    "cond": lambda t, y, args: jax.lax.cond(t < 9, lambda: -y, lambda: y),
+    "solve": lambda t, y, args: jnp.linalg.solve(2 * jnp.eye(2) + jnp.outer(y, y), -y),
+    "float power": lambda t, y, args: -(y**2.0) / 4,
+    "callback": callback,
+    "custom_vjp": lambda t, y, args: reverse_only(y),
+}
+
+
+@pytest.mark.parametrize(
+    "initialisation, degree, rtol",
+    [
+        (ps.ForwardModeInit(), 5, 1e-13),
+        (ps.TaylorModeInit(), 1, 1e-13),
+        (ps.TaylorModeInit(), 11, 1e-12),
+        pytest.param(ps.AutomaticInit(), 4, 1e-13, marks=pytest.mark.quick),
+        pytest.param(ps.AutomaticInit(), 8, 1e-13, marks=pytest.mark.quick),
+    ],
+)
+def test_exact_coefficients(initialisation, degree, rtol):
+    # y = tan(t + t² / 2), whose series follows from y' = (1 + t)(1 + y²).
+    series = [0.0]
+    for k in range(degree):
+        square = np.convolve(series, series) + np.eye(1, 2 * k + 1)[0]
+        series.append(np.convolve([1, 1], square)[k] / (k + 1))
+    field = lambda t, y: (1 + t) * (1 + y * y)  # noqa: E731
+    actual = initialisation.taylor_coefficients(field, jnp.zeros(1), degree)
+    assert_close(actual[:, 0], np.array(series), rtol=rtol)
+
+
+@pytest.mark.parametrize("rate", [0.1, 1e4])
+def test_collocation_coefficients(rate):
+    actual = ps.RungeKuttaInit().taylor_coefficients(
+        lambda t, y: -rate * y, jnp.ones(1), 4
+    )
+    expected = [(-rate) ** k / math.factorial(k) for k in range(5)]
+    assert_close(actual[:, 0], np.array(expected), rtol=0.1 if rate > 1 else 1e-3)
+
+
+@pytest.mark.parametrize("order", [3, 6])
+def test_collocation_keeps_the_order(order):
+    field = lambda t, y, args: jnp.cos(t) * y  # noqa: E731
+    exact, collocated = (
+        solve(
+            field,
+            ps.EK1(order, calibration=ps.MLEScale(), initialisation=init),
+            1.0,
+            dt0=0.05,
+        ).ys[0]
+        for init in (ps.TaylorModeInit(), ps.RungeKuttaInit())
+    )
+    truth = np.exp(np.sin(1))
+    assert abs(collocated - truth) < 2 * abs(exact - truth)
+
+
+@pytest.mark.parametrize("order", [3, 5])
+@pytest.mark.parametrize("name", AWKWARD_FIELDS)
+def test_awkward_fields_agree_with_tsit5(name, order):
+    y0 = jnp.array([-1.0, 0.5])
+    ours, theirs = (
+        solve(AWKWARD_FIELDS[name], s, y0).ys for s in (ps.EK0(order), diffrax.Tsit5())
+    )
+    assert_close(ours, theirs, atol=1e-6)
+
+
+def test_a_nan_from_taylor_mode_does_not_cost_the_order():
+    solver = ps.EK1(6, calibration=ps.MLEScale())
+    sol = solve(lambda t, y, args: y**2.0, solver, -1.0, dt0=0.025)
+    assert_close(sol.ys[0], -0.5, atol=1e-10)
+
+
+@both_orders
+@pytest.mark.parametrize(
+    "field, expected, slope",
+    [
+        (lambda t, y, a: a * jnp.sqrt(t), 2 / 3, 2 / 3),
+        (
+            lambda t, y, a: (
+                a - jnp.sqrt(jnp.where(y == 0, 1, y**2)) * y + 0 * jnp.sqrt(t)
+            ),
+            np.tanh(1),
+            (np.tanh(1) + 1 / np.cosh(1) ** 2) / 2,
+        ),
+    ],
+)
+def test_singular_derivatives_at_the_start(kind, field, expected, slope):
+    def final(a):
+        return solve(field, kind(), 0.0, args=a, stepsize_controller=pid(1e-7)).ys[0]
+
+    assert_close(jax.value_and_grad(final)(1.0), (expected, slope), rtol=1e-6)
+
+
+@both_orders
+def test_norm_from_zero(kind):
+    field = lambda t, y, args: 1 - jnp.linalg.norm(y) * y  # noqa: E731
+    solver = kind(calibration=ps.MLEScale())
+    sol = solve(field, solver, jnp.zeros(2), dt0=0.01)
+    assert_close(sol.ys, solve(field, diffrax.Tsit5(), jnp.zeros(2)).ys, atol=1e-6)
+
+
+def test_gradient_through_a_reverse_only_field():
+    def final(a, solver):
+        return solve(lambda t, y, a: a * reverse_only(y), solver, 1.0, args=a).ys[0]
+
+    for solver in (ps.EK0(), ps.EK1(jacobian=ps.ReverseJacobian())):
+        assert_close(jax.grad(final)(2.0, solver), -np.exp(-2), rtol=1e-6)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("kind", [ps.EK1, ps.DiagonalEK1])
+@pytest.mark.parametrize("name", ["callback", "custom_vjp"])
+def test_a_field_without_forward_mode_asks_for_a_jacobian(kind, name):
+    field = AWKWARD_FIELDS[name]
+    with pytest.raises(ValueError, match="jacobian="):
+        solve(field, kind(), jnp.ones(2))
+    solver = kind(jacobian=ps.AnalyticJacobian(lambda t, y, args: -jnp.eye(2)))
+    assert_close(
+        solve(field, solver, jnp.ones(2)).ys[0], np.full(2, np.exp(-1)), rtol=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    "initialisation, name",
+    [
+        (ps.TaylorModeInit(), "cond"),
+        (ps.ForwardModeInit(), "custom_vjp"),
+        (ps.ForwardModeInit(), "callback"),
+    ],
+)
+def test_an_unsuitable_initialisation_names_the_cure(initialisation, name):
+    with pytest.raises(ValueError, match="RungeKuttaInit"):
+        solve(AWKWARD_FIELDS[name], ps.EK0(initialisation=initialisation), jnp.ones(2))

@@ -1,0 +1,198 @@
+"""Slow, obvious versions of what the package computes, in NumPy and SciPy.
+
+The state holds every derivative of every component, unscaled, with the derivative as
+the slower index.
+"""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+import scipy.stats
+from jax.flatten_util import ravel_pytree
+
+
+def scipy_solution(problem, ts=None, method="DOP853", rtol=1e-13):
+    """The flattened state at `ts`, or at the end."""
+    y0, unravel = ravel_pytree(problem.y0)
+    field = jax.jit(
+        lambda t, y: ravel_pytree(problem.term.vf(t, unravel(y), problem.args))[0]
+    )
+    out = scipy.integrate.solve_ivp(
+        field, (problem.t0, problem.t1), y0, method, ts, rtol=rtol, atol=rtol / 10
+    )
+    assert out.success
+    return out.y[:, -1] if ts is None else out.y.T
+
+
+def wiener_step(order, h):
+    n = range(order + 1)
+    fact = math.factorial
+    transition = [[h ** (j - i) / fact(j - i) if j >= i else 0 for j in n] for i in n]
+
+    def noise(i, j):
+        power = 2 * order + 1 - i - j
+        return h**power / (power * fact(order - i) * fact(order - j))
+
+    return np.array(transition), np.array([[noise(i, j) for j in n] for i in n])
+
+
+@dataclasses.dataclass
+class AffineODE:
+    """The `order`-th derivative is `matrix @ (the lower ones) + forcing * sin(t)`."""
+
+    matrix: np.ndarray
+    forcing: np.ndarray
+    y0: np.ndarray
+
+    @property
+    def order(self):
+        return self.matrix.shape[1] // len(self.matrix)
+
+    def __call__(self, t, y):
+        return self.matrix @ y + self.forcing * np.sin(t)
+
+    def jacobian(self, t, y):
+        return self.matrix
+
+    def derivatives(self, t, count):
+        rows = list(self.y0.reshape(self.order, -1))
+        for k in range(count - self.order):
+            lower = np.concatenate(rows[k : k + self.order])
+            rows.append(self.matrix @ lower + self.forcing * np.sin(t + k * np.pi / 2))
+        return np.array(rows)
+
+
+@dataclasses.dataclass
+class LotkaVolterra:
+    y0 = np.array([20.0, 20.0])
+    order = 1
+
+    def __call__(self, t, y):
+        return np.array(
+            [0.5 * y[0] - 0.05 * y[0] * y[1], -0.5 * y[1] + 0.05 * y[0] * y[1]]
+        )
+
+    def jacobian(self, t, y):
+        return np.array(
+            [[0.5 - 0.05 * y[1], -0.05 * y[0]], [0.05 * y[1], 0.05 * y[0] - 0.5]]
+        )
+
+    def derivatives(self, t, count):
+        series = [self.y0]
+        for k in range(count - 1):
+            product = 0.05 * sum(series[i][0] * series[k - i][1] for i in range(k + 1))
+            series.append((series[k] * [0.5, -0.5] + [-product, product]) / (k + 1))
+        return np.array([c * math.factorial(k) for k, c in enumerate(series)])
+
+
+@dataclasses.dataclass
+class Filtered:
+    grid: np.ndarray
+    means: np.ndarray  # (nodes, derivatives, components)
+    final_cov: np.ndarray
+    scales: np.ndarray  # (steps, components)
+    constraints: list  # (H, b) for each step: H x = b
+
+
+def textbook_filter(ode, grid, order, *, jacobian, scale, per_dimension=False):
+    """An extended Kalman filter in covariance form.
+
+    `jacobian` is "none", "diagonal" or "full". `scale` is "dynamic", "mle" or a number.
+    """
+    start = ode.derivatives(grid[0], order + 1)
+    d, q = start.shape[1], ode.order
+    mean, cov = start.ravel(), np.zeros((start.size, start.size))
+    means, scales, misfits, constraints = [mean], [], [], []
+
+    def estimate(residual, innovation):
+        squares = residual * np.linalg.solve(innovation, residual)
+        return squares if per_dimension else np.full(d, squares.mean())
+
+    for t, h in zip(grid[1:], np.diff(grid), strict=True):
+        transition, noise = wiener_step(order, h)
+        transition = np.kron(transition, np.eye(d))
+        mean = transition @ mean
+        mask = {"none": 0, "diagonal": np.tile(np.eye(d), q), "full": 1}[jacobian]
+        matrix = np.zeros((d, start.size))
+        matrix[:, : q * d] = -ode.jacobian(t, mean[: q * d]) * mask
+        matrix[:, q * d : (q + 1) * d] = np.eye(d)
+        residual = mean[q * d : (q + 1) * d] - ode(t, mean[: q * d])
+        constraints.append((matrix, matrix @ mean - residual))
+
+        if isinstance(scale, str) and scale == "dynamic":
+            variance = estimate(residual, matrix @ np.kron(noise, np.eye(d)) @ matrix.T)
+        else:
+            variance = np.ones(d) * (1 if isinstance(scale, str) else np.square(scale))
+        cov = transition @ cov @ transition.T + np.kron(noise, np.diag(variance))
+        innovation = matrix @ cov @ matrix.T
+        gain = np.linalg.solve(innovation, matrix @ cov).T
+        mean = mean - gain @ residual
+        keep = np.eye(len(mean)) - gain @ matrix
+        cov = keep @ cov @ keep.T
+        means.append(mean)
+        scales.append(np.sqrt(variance))
+        misfits.append(estimate(residual, innovation))
+
+    scales = np.array(scales)
+    if isinstance(scale, str) and scale == "mle":
+        fitted = np.sqrt(np.mean(misfits, axis=0))
+        scales = scales * fitted
+        cov = cov * np.outer(*[np.tile(fitted, order + 1)] * 2)
+    means = np.reshape(means, (len(grid), *start.shape))
+    return Filtered(np.asarray(grid), means, cov, scales, constraints)
+
+
+@dataclasses.dataclass
+class Joint:
+    """Every derivative at every target is `mean + root @ standard normal`."""
+
+    mean: np.ndarray  # (targets, derivatives, components)
+    root: np.ndarray  # (targets, derivatives, components, sources)
+
+    def state(self, first, count):
+        """The mean and root of `count` derivatives, flattened at each target."""
+        rows, targets = slice(first, first + count), len(self.mean)
+        root = self.root[:, rows].reshape(targets, -1, self.root.shape[-1])
+        return self.mean[:, rows].reshape(targets, -1), root
+
+
+def dense_joint(filtered, targets):
+    """Condition one Gaussian over all nodes and targets on all constraints at once."""
+    grid, (size, d) = filtered.grid, filtered.means.shape[1:]
+    times = np.unique(np.concatenate([grid, targets]))
+    width = size * d
+    means = [filtered.means[0].ravel()]
+    roots = [np.zeros((width, width * len(times)))]
+    for k, (t, h) in enumerate(zip(times[1:], np.diff(times), strict=True)):
+        transition, noise = wiener_step(size - 1, h)
+        transition = np.kron(transition, np.eye(d))
+        scale = filtered.scales[np.searchsorted(grid, t) - 1]
+        root = transition @ roots[-1]
+        root[:, k * width : (k + 1) * width] = np.kron(
+            np.linalg.cholesky(noise), np.diag(scale)
+        )
+        means.append(transition @ means[-1])
+        roots.append(root)
+
+    nodes = np.searchsorted(times, grid[1:])
+    pairs = list(zip(nodes, filtered.constraints, strict=True))
+    matrix = np.concatenate([h @ roots[k] for k, (h, _) in pairs])
+    gap = np.concatenate([b - h @ means[k] for k, (h, b) in pairs])
+    sources = np.linalg.lstsq(matrix, gap, rcond=0)[0]
+    free = scipy.linalg.null_space(matrix, rcond=0)
+    picked = np.searchsorted(times, targets)
+    mean = np.array([means[k] + roots[k] @ sources for k in picked])
+    root = np.array([roots[k] @ free for k in picked])
+    return Joint(mean.reshape(-1, size, d), root.reshape(len(picked), size, d, -1))
+
+
+def dense_log_likelihood(mean, root, data, noise_std):
+    """For outputs `mean + root @ standard normal`, with NaN for missing data."""
+    present = ~np.isnan(data)
+    noise = np.broadcast_to(noise_std, data.shape)[present]
+    cov = root[present] @ root[present].T + np.diag(noise**2)
+    return scipy.stats.multivariate_normal(mean[present], cov).logpdf(data[present])

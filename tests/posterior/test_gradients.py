@@ -1,0 +1,156 @@
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import probsolvers as ps
+
+from ..helpers import assert_close, central_differences, decay, pid, probsolve, solve
+
+TS = jnp.array([0.0, 0.33, 0.38, 0.75, 1.5])
+POINT = np.array([1.0, 0.6, 1.5])
+CHECKPOINTED = diffrax.RecursiveCheckpointAdjoint()
+
+
+def field(t, y, a):
+    return jnp.stack([y[1], -a * jnp.sin(y[0]) - y[1] * jnp.cos(t) / 2])
+
+
+def outputs(posterior, data):
+    """One number from each member. The noise is small enough for the std to matter."""
+    deviation = posterior.sample(jax.random.key(0)) - posterior.mean
+    return jnp.stack(
+        [
+            jnp.sum(posterior.mean),
+            jnp.sum(posterior.std),
+            jnp.sum(deviation),
+            posterior.log_likelihood(data, noise_std=1e-3),
+            jnp.sum(posterior.cov),
+            jnp.sum(posterior.derivative(2).std),
+        ]
+    )
+
+
+def outputs_of(solver, adjoint, smooth=None):
+    options = dict(t1=1.5, dt0=0.25, adjoint=adjoint, max_steps=8)
+    data = solve(
+        field,
+        diffrax.Tsit5(),
+        POINT[:2],
+        t1=1.5,
+        args=POINT[2],
+        saveat=diffrax.SaveAt(ts=TS),
+    ).ys
+
+    @jax.jit
+    def run(x):
+        if smooth is None:
+            return outputs(
+                probsolve(field, solver, x[:2], args=x[2], ts=TS, **options).posterior,
+                data + 1e-3,
+            )
+        sol = solve(
+            field,
+            solver,
+            x[:2],
+            args=x[2],
+            saveat=diffrax.SaveAt(dense=True),
+            **options,
+        )
+        return outputs(ps.smooth(sol, TS, parallel=smooth == "parallel"), data + 1e-3)
+
+    return run
+
+
+def assert_rows_close(actual, expected, rtol):
+    size = np.max(np.abs(expected), axis=-1, keepdims=True)
+    assert_close(actual / size, expected / size, atol=rtol)
+
+
+@pytest.mark.parametrize(
+    "solver, adjoint, smooth",
+    [
+        (ps.EK1(3), CHECKPOINTED, None),
+        (ps.EK1(2, calibration=ps.MLEScale()), diffrax.DirectAdjoint(), None),
+        (ps.EK1(3, calibration=ps.FixedScale(2.0)), diffrax.ForwardMode(), None),
+        (ps.EK0(2), CHECKPOINTED, None),
+        (ps.EK0(2, calibration=ps.MLEScale(True)), diffrax.ForwardMode(), None),
+        (
+            ps.DiagonalEK1(2, calibration=ps.DynamicScale(True)),
+            diffrax.ForwardMode(),
+            None,
+        ),
+        (ps.EK1(2), CHECKPOINTED, "sequential"),
+        (ps.EK0(2, calibration=ps.MLEScale()), CHECKPOINTED, "parallel"),
+    ],
+)
+def test_gradients_equal_central_differences(solver, adjoint, smooth):
+    run = outputs_of(solver, adjoint, smooth)
+    differentiate = (
+        jax.jacfwd if isinstance(adjoint, diffrax.ForwardMode) else jax.jacrev
+    )
+    assert_rows_close(differentiate(run)(POINT), central_differences(run, POINT), 1e-6)
+
+
+def test_gradients_where_lapack_factorises():
+    matrix = np.random.default_rng(0).normal(size=(9, 9)) / 3
+
+    @jax.jit
+    def run(a):
+        field = lambda t, y, a: a * matrix @ jnp.sin(y)  # noqa: E731
+        options = dict(t1=1.5, dt0=0.25, args=a, ts=TS, adjoint=diffrax.ForwardMode())
+        posterior = probsolve(field, ps.EK1(3), jnp.ones(9), **options).posterior
+        return outputs(posterior, jnp.ones((5, 9)))
+
+    assert_close(jax.jacfwd(run)(1.2), central_differences(run, 1.2), rtol=1e-6)
+
+
+def test_second_derivatives():
+    run = outputs_of(ps.EK1(2), diffrax.ForwardMode())
+    slope = jax.jit(jax.jacfwd(lambda a: run(jnp.append(POINT[:2], a))))
+    assert_close(
+        jax.jacfwd(slope)(POINT[2]), central_differences(slope, POINT[2]), rtol=1e-6
+    )
+
+
+@pytest.mark.quick
+def test_fixed_scale():
+    def run(scale):
+        solver = ps.EK1(calibration=ps.FixedScale(scale))
+        posterior = probsolve(decay, solver, 1.0, t1=1.5, dt0=0.25, ts=TS).posterior
+        return posterior.mean, posterior.std
+
+    (_, std), (mean_slope, std_slope) = run(2.0), jax.jacrev(run)(2.0)
+    assert_close(mean_slope, np.zeros(5))
+    assert_close(std_slope, std / 2, rtol=1e-12)
+    with pytest.raises(eqx.EquinoxRuntimeError, match="scale.*positive"):
+        eqx.filter_jit(run)(jnp.array(-2.0))
+
+
+def test_gradient_with_respect_to_the_times():
+    def run(t):
+        options = dict(t1=2 * t, dt0=0.11, ts=t[None], adjoint=diffrax.ForwardMode())
+        posterior = probsolve(decay, ps.EK1(2), 1.0, **options).posterior
+        return jnp.concatenate([posterior.mean, posterior.std])
+
+    run, t = jax.jit(run), jnp.array(0.48)
+    assert_close(jax.jacfwd(run)(t), central_differences(run, t), rtol=1e-6)
+
+
+def test_a_batch_with_different_step_counts():
+    @jax.jit
+    @jax.value_and_grad
+    def loss(a, t1):
+        options = dict(args=a, t1=t1, ts=TS * t1 / 1.5, stepsize_controller=pid(1e-4))
+        posterior = probsolve(
+            lambda t, y, a: -a * y, ps.EK1(2), 1.0, **options
+        ).posterior
+        return posterior.log_likelihood(jnp.ones(5), noise_std=1.0) + 1e3 * jnp.sum(
+            posterior.std
+        )
+
+    rates, ends = jnp.array([0.5, 2.0, 1.0]), jnp.array([1.0, 2.0, 0.0])
+    alone = jax.tree.map(lambda *x: jnp.stack(x), *map(loss, rates, ends))
+    assert_close(jax.vmap(loss)(rates, ends), alone, rtol=1e-6)

@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+from probsolvers._linalg import orthogonalise, powers, rms, solve_lower, triangularise
+
+from .helpers import assert_close, central_differences
+
+pytestmark = pytest.mark.quick
+# The second size goes through LAPACK.
+both_paths = pytest.mark.parametrize("size", [6, 30])
+
+
+@both_paths
+@pytest.mark.parametrize("num_triangular", [0, 4])
+def test_orthogonalise_keeps_the_gram_matrix(size, num_triangular):
+    matrix = np.random.default_rng(0).normal(size=(2, size + 3, 2 * size))
+    if num_triangular:
+        matrix[..., -num_triangular:] = np.tril(np.abs(matrix[..., -num_triangular:]))
+    lower, rest = map(
+        np.asarray, orthogonalise(jnp.asarray(matrix), size, num_triangular)
+    )
+    cholesky = np.linalg.cholesky(matrix @ matrix.mT)
+    assert_close(lower, cholesky[..., :size], atol=1e-12)
+    corner = cholesky[:, size:, size:]
+    assert_close(rest @ rest.mT, corner @ corner.mT, atol=1e-11)
+
+
+@both_paths
+def test_first_and_second_derivatives_of_the_blocks(size):
+    base, direction, weights = np.random.default_rng(1).normal(
+        size=(3, size + 2, 2 * size)
+    )
+
+    def loss(x):
+        lower, rest = orthogonalise(base + x * direction, size)
+        return jnp.sum(lower * weights[:, :size]) + jnp.sum(jnp.sin(rest))
+
+    gradient = jax.jit(jax.grad(loss))
+    assert_close(gradient(0.1), central_differences(loss, 0.1), rtol=1e-7)
+    assert_close(jax.grad(gradient)(0.1), central_differences(gradient, 0.1), rtol=1e-6)
+
+
+@both_paths
+def test_derivative_where_the_rank_is_deficient(size):
+    rng = np.random.default_rng(2)
+    base, direction = rng.normal(size=(2, size - 2, 2 * size))
+    # One row is zero, and one is a combination of the others.
+    mixing = np.insert(rng.normal(size=(size - 1, size - 2)), 2, 0, axis=0)
+
+    def gram(x, factorise):
+        factor = factorise(mixing @ (base + x * direction))
+        return factor @ factor.T
+
+    actual = jax.jacfwd(gram)(0.1, triangularise)
+    assert_close(actual, jax.jacfwd(gram)(0.1, lambda m: m), atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 3, 6, 30])
+def test_solve_lower(size):
+    rng = np.random.default_rng(3)
+    lower = np.tril(rng.normal(size=(size, size))) + 5 * np.eye(size)
+    rhs = rng.normal(size=(size, 2))
+    expected = scipy.linalg.solve_triangular(lower, rhs, lower=True)
+    assert_close(
+        solve_lower(jnp.asarray(lower), jnp.asarray(rhs)), expected, atol=1e-13
+    )
+
+
+def test_powers_and_their_derivative_at_zero():
+    assert_close(powers(jnp.array(1.5), 12), 1.5 ** np.arange(12), rtol=1e-15)
+    assert_close(jax.jacrev(powers)(jnp.array(0.0), 4), np.array([0.0, 1, 0, 0]))
+
+
+def test_rms_does_not_overflow_or_underflow():
+    values = jnp.array([[3e30, 4e30], [3e-22, 4e-22]], jnp.float32)
+    assert_close(rms(values), np.array([5e30, 5e-22]) / np.sqrt(2), rtol=1e-6)
