@@ -23,7 +23,7 @@ from ._jacobian import (
 )
 from ._posterior.base import AbstractPosterior
 from ._priors import AbstractPrior, IntegratedWiener
-from ._solve import ProbabilisticSolution, probsolve, smooth
+from ._solve import probsolve, smooth
 from ._terms import SecondOrderTerm
 
 __all__ = [
@@ -44,7 +44,6 @@ __all__ = [
     "ForwardModeInit",
     "IntegratedWiener",
     "MLEScale",
-    "ProbabilisticSolution",
     "ReverseJacobian",
     "RungeKuttaInit",
     "SecondOrderTerm",

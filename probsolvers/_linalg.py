@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 _MAX_PLAIN_PIVOTS = 25
+_MAX_PIVOTS_IN_ONE_STAGE = 14
 _MAX_PLAIN_PRODUCT = 24
 _MAX_UNROLLED_SOLVE = 3
 
@@ -75,12 +76,7 @@ def rms(
 
 def powers(x: Float[Array, ""], count: int) -> Float[Array, " count"]:
     """1, x, x², …, with derivatives of every order at zero."""
-    exponents = np.arange(count)
-    result = jnp.ones(count, x.dtype)
-    for bit in range((count - 1).bit_length()):
-        result = jax.lax.select((exponents >> bit) & 1 == 1, result * x, result)
-        x = x * x
-    return result
+    return jnp.stack([jax.lax.integer_pow(x, k) for k in range(count)])
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
@@ -151,34 +147,54 @@ def orthogonalise(
 def _orthogonalise_by_reflections(
     matrix: Array, num_pivots: int, num_triangular: int
 ) -> tuple[Array, Array]:
-    # Each Householder reflection folds one row of the full columns into one triangular
-    # column. Where that column is zero, this is modified Gram–Schmidt. It is a loop
-    # because unrolled it compiles far more slowly, and transposed so that it
-    # vectorises over the rows.
-    full, triangular = jnp.split(
-        matrix.mT, [matrix.shape[-1] - num_triangular], axis=-2
-    )
-    missing = [(0, 0)] * (matrix.ndim - 2) + [(0, num_pivots - num_triangular), (0, 0)]
-    negligible = 1e4 * jnp.finfo(matrix.dtype).tiny
+    # Transposed, so that the work vectorises over the rows.
+    num_full = matrix.shape[-1] - num_triangular
+    full, columns = jnp.split(matrix.mT, [num_full], axis=-2)
+    columns = _pad(columns, -2, 0, num_pivots - num_triangular)
+    # A loop has fixed shapes, so it works on the finished rows too. Drop them in stages.
+    stages = 3 if num_pivots > _MAX_PIVOTS_IN_ONE_STAGE else 1
+    ends = [num_pivots * (k + 1) // stages for k in range(stages)]
+    finished = []
+    for start, end in zip([0, *ends], ends, strict=False):
+        full, part = _reflect(full, columns[..., start:end, start:])
+        finished.append(_pad(part, -1, start, 0))
+        full = full[..., end - start :]
+    lower = jnp.concatenate(finished, axis=-2).mT
+    return _mask(np.tri(*lower.shape[-2:], dtype=bool), lower), full.mT
 
-    def reflect(carry: tuple[Array, ...], column: Array) -> tuple[tuple, Array]:
-        index, full, row = carry
+
+def _pad(array: Array, axis: int, before: int, after: int) -> Array:
+    widths = [(0, 0, 0)] * array.ndim
+    widths[axis] = (before, after, 0)
+    return jax.lax.pad(array, np.zeros((), array.dtype), widths)
+
+
+def _reflect(full: Array, columns: Array) -> tuple[Array, Array]:
+    """Fold one row of the full columns into each triangular column, all transposed.
+
+    These are Householder reflections, and modified Gram–Schmidt where the column is
+    zero. It is a loop because unrolled it compiles far more slowly.
+    """
+    negligible = 1e4 * jnp.finfo(full.dtype).tiny
+
+    def reflect(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        full, row, finished = carry
+        column = _take(columns, index, -2)
         corner = _take(column, index, -1)
-        products = jnp.sum(full * row, axis=-2) + corner * column
+        products = matmul(row.mT, full) + corner * column
         square = _take(products, index, -1)
         norm = jnp.sqrt(jnp.where(square < negligible, 1, square))
         new_column = products / norm
-        weights = (new_column + column) / (corner + norm)
-        full = full - row * weights[..., None, :]
+        full = full - row * ((new_column + column) / (corner + norm))
+        finished = jax.lax.dynamic_update_slice_in_dim(
+            finished, new_column, index, full.ndim - 2, allow_negative_indices=False
+        )
         # Taking the next row here lets XLA update `full` in place.
-        return (index + 1, full, _take(full, index + 1, -1)), new_column
+        return full, _take(full, index + 1, -1), finished
 
-    start = (jnp.zeros((), jnp.int32), full, full[..., :1])
-    columns = jnp.moveaxis(jnp.pad(triangular, missing), -2, 0)
-    (_, full, _), columns = jax.lax.scan(reflect, start, columns)
-    lower = jnp.moveaxis(columns, 0, -1)
-    lower = _mask(np.tri(*lower.shape[-2:], dtype=bool), lower)
-    return lower, full[..., num_pivots:].mT
+    start = (full, full[..., :1], columns)
+    full, _, finished = jax.lax.fori_loop(0, columns.shape[-2], reflect, start)
+    return full, finished
 
 
 @ft.partial(jax.custom_jvp, nondiff_argnums=(1,))

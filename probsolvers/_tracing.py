@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from ._types import BoolLike, Flag
@@ -28,6 +29,18 @@ def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> 
         lambda: select(condition, compute(), default),
         lambda: default,
     )
+
+
+def pack(tree: Any, dtype: np.dtype) -> jax.Array:
+    """Every leaf in one vector. Each array in a loop's state costs kernels of its own."""
+    return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(tree)])
+
+
+def unpack(vector: jax.Array, like: T) -> T:
+    leaves, treedef = jax.tree.flatten(like)
+    pieces = jnp.split(vector, np.cumsum([x.size for x in leaves[:-1]]))
+    pairs = zip(pieces, leaves, strict=True)
+    return treedef.unflatten([x.reshape(y.shape).astype(y.dtype) for x, y in pairs])
 
 
 def parallel_scan(combine: Callable[[T, T], T], elements: T) -> T:

@@ -71,4 +71,4 @@ def central_differences(fn, x, step=1e-5):
         return (8 * (f(1) - f(-1)) - (f(2) - f(-2))) / (12 * step)
 
     slopes = [slope(step * unit.reshape(x.shape)) for unit in np.eye(x.size)]
-    return np.stack(slopes, axis=-1).reshape(*slopes[0].shape, *x.shape)
+    return np.stack(slopes, axis=-1).reshape(slopes[0].shape + x.shape)

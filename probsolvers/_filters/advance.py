@@ -176,7 +176,7 @@ class Stepper:
             dt=new_state.dt,
             valid=(~failed).astype(y.dtype),
         )
-        model = select(holds, self._resting_model(state), model)
+        model = select(holds, self.resting_model(state), model)
         # Diffrax takes a NaN for an event, so a failed step returns its input.
         new_y = jnp.where(failed, y, jnp.where(holds, predicted_y, updated_y))
         flattening = self.field.flattening
@@ -194,7 +194,7 @@ class Stepper:
         self, y: Float[Array, "order d"], state: FilterState
     ) -> tuple[Segment, StepRecord]:
         """The description of a step of length zero."""
-        record = self._record(self._resting_model(state), jnp.asarray(False), state)
+        record = self._record(self.resting_model(state), jnp.asarray(False), state)
         return self._resting_segment(y, state), record
 
     def _constraint(
@@ -229,7 +229,7 @@ class Stepper:
         return StepModel(
             prior=jax.tree.map(jnp.asarray, self.prior),
             dt=dt,
-            factor=factor / peak[:, None, None],
+            factor=factor * (1 / peak)[:, None, None],
             noise=jnp.maximum(noise / peak, jnp.finfo(dt.dtype).tiny ** 0.25),
             unit=state.unit * peak,
             constraint=constraint,
@@ -242,7 +242,7 @@ class Stepper:
         shape = (self.blocks.count if self.calibration.per_dimension else 1, -1)
         return rms(values.reshape(shape), 0 if floor is None else floor.reshape(shape))
 
-    def _resting_model(self, state: FilterState) -> StepModel:
+    def resting_model(self, state: FilterState) -> StepModel:
         count, group, columns = dataclasses.astuple(self.blocks)
         order, dtype = len(state.drift), state.dt.dtype
         defect = jnp.zeros((count, group, columns), dtype)

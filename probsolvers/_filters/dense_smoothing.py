@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._gaussian import Conditional
 from .._linalg import without_lapack
 from .._posterior.gaussian import GaussianPosterior
-from .._tracing import parallel_scan, replace_where, select
+from .._tracing import pack, parallel_scan, replace_where, select
 from .._types import Flag
 from .interpolation import Segment
 from .record import StepRecord
@@ -46,10 +46,11 @@ def smooth_dense_output(
     restarts = jnp.concatenate([jnp.ones(1, bool), has_target[:-1]])
     carried, through_last = carry(records, used, restarts, record)
 
-    def bracket(t: Array, slot: Array) -> Bracket:
+    def bracket(t: Array, slot: Array) -> Array:
         step = select(stepped, _take((segments, records), slot), (segment, record))
         t = jnp.where(stepped & jnp.isfinite(t), t, dense.ts[slot])
-        return Bracket.at(t, dense.ts[slot], *step, _take(carried, slot))
+        bracket = Bracket.at(t, dense.ts[slot], *step, _take(carried, slot))
+        return pack(bracket, segment.dt.dtype)
 
     end = dense.ts[last_slot]
     last = Bracket.at(end, end, segment, record, through_last)

@@ -5,64 +5,67 @@ marks instability is that the error feeds back through the field, so that the sl
 swings up and down, by more each time.
 """
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg import safe_reciprocal
 from .._types import Flag, Scalar
 
 # How much of a past swing, or of a past reversal, still counts one step later.
 _MEMORY = 0.9
-# The error, as a share of its component's size, that a lasting oscillation may reach.
-_VISIBLE = 0.05
+# A jump causes up to about 5 reversals. One at every step settles at 10.
+_SUSPECT = 5.5
+_LASTING = 7.5
 
 
 class Monitor(eqx.Module):
-    """What the solve has done so far, component by component."""
+    """What the solve has done so far, in one array because that is faster. Its rows:
 
-    # The largest so far, or a solution that decays to zero would raise a false alarm.
-    size: Float[Array, " d"]
-    slope: Float[Array, " d"]
-    # The largest recent change in the slope, with its sign.
-    swing: Float[Array, " d"]
-    # How often, recently, a swing has been outdone by one of the other sign.
-    reversals: Float[Array, " d"]
+    - The size: the largest so far, or a decay to zero would raise a false alarm.
+    - The slope.
+    - The swing: the largest recent change in the slope, with its sign.
+    - The reversals: how often, recently, a swing was outdone by one of the other sign.
+    """
+
+    rows: Float[Array, "4 d"]
 
     @classmethod
     def start(cls, y: Float[Array, " d"], slope: Float[Array, " d"]) -> "Monitor":
-        y, slope = jax.lax.stop_gradient((y, slope))
-        return cls(jnp.abs(y), slope, slope, jnp.zeros_like(y))
+        rows = jnp.stack([jnp.abs(y), slope, slope, jnp.zeros_like(y)])
+        return cls(jax.lax.stop_gradient(rows))
 
     def with_size_of(self, earlier: "Monitor") -> "Monitor":
-        return dataclasses.replace(self, size=jnp.maximum(self.size, earlier.size))
+        size = jnp.maximum(self.rows[:1], earlier.rows[:1])
+        return Monitor(jnp.concatenate([size, self.rows[1:]]))
 
     def record(
         self, y: Float[Array, " d"], slope: Float[Array, " d"], dt: Scalar
     ) -> "Monitor":
         y, slope, dt = jax.lax.stop_gradient((y, slope, dt))
+        size, last_slope, swing, reversals = self.rows
         # Growth that the slope does not explain is error, and must not count as size.
-        reach = self.size + dt * jnp.maximum(jnp.abs(slope), jnp.abs(self.slope))
-        change = slope - self.slope
-        outdone = jnp.abs(change) > jnp.abs(self.swing)
-        reverses = outdone & (jnp.sign(change) * self.swing < 0)
-        return Monitor(
-            size=jnp.clip(jnp.abs(y), self.size, reach),
-            slope=slope,
-            swing=jnp.where(outdone, change, _MEMORY * self.swing),
-            reversals=_MEMORY * self.reversals + reverses.astype(y.dtype),
-        )
+        reach = size + dt * jnp.maximum(jnp.abs(slope), jnp.abs(last_slope))
+        change = slope - last_slope
+        growth = change * safe_reciprocal(swing)
+        # A reversal that far outdoes the last swing counts up to three times.
+        weight = jnp.where(growth < -1, jnp.clip(growth / -1.5, 1, 3), 0)
+        rows = [
+            jnp.clip(jnp.abs(y), size, reach),
+            slope,
+            jnp.where(jnp.abs(change) > jnp.abs(swing), change, _MEMORY * swing),
+            _MEMORY * reversals + weight,
+        ]
+        return Monitor(jnp.stack(rows))
 
     def diverges(self, error: Float[Array, " d"], num_derivatives: int) -> Flag:
-        """Whether `error` is too large for the number of recent reversals."""
-        largest, order = jnp.max(self.size), num_derivatives + 1
+        """Whether `error` is too large for the recent reversals."""
+        size, _, _, reversals = self.rows
+        largest = jnp.max(size)
+        # Extrapolation alone can magnify a jump by about 2 to the power of the order.
+        gross = error > 2 ** (num_derivatives + 4) * largest
+        share = jnp.where(reversals > _LASTING, 1e-3, 3e-2).astype(error.dtype)
         rounding = 1000 * jnp.finfo(error.dtype).eps * largest
-        # Without a reversal, extrapolation alone can magnify a jump by 2 ** order.
-        allowed = jnp.where(self.reversals > 0.5, 2 * order, 8 * 2**order)
-        allowed = jnp.where(self.reversals > 1.5, 1, allowed).astype(error.dtype)
-        allowed = jnp.where(
-            self.reversals > 2.5, _VISIBLE * self.size + rounding, allowed * largest
-        )
-        return jnp.any(error > allowed)
+        visible = error > share * size + rounding
+        return jnp.any(gross | (visible & (reversals > _SUSPECT)))

@@ -24,7 +24,7 @@ from .._posterior.lifting import (
     LiftedTerm,
     lift_event,
 )
-from .._tracing import select
+from .._tracing import pack, select
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .interpolation import FilterInterpolation, Segment
 from .record import StepRecord
@@ -52,7 +52,7 @@ def solve_with_posterior(
         t0,
         request.t1,
         request.dt0,
-        Lifted(y0, [blank] * len(subs)),
+        Lifted(y0, [pack(blank, flat_y0.dtype)] * len(subs)),
         args,
         saveat=diffrax.SaveAt(
             subs=[
@@ -129,6 +129,8 @@ class _Targets(eqx.Module):
 
     ts: Float[Array, " times"] | None
     steps: int = eqx.field(static=True)
+    # Whether Diffrax saves `y` itself, and not only what the interpolation gives.
+    saves_y: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, sub: diffrax.SubSaveAt, t0: Scalar) -> "_Targets":
@@ -136,7 +138,11 @@ class _Targets(eqx.Module):
         parts = [t0[None]] * sub.t0 + (
             [] if sub.ts is None else [sub.ts.astype(t0.dtype)]
         )
-        return cls(jnp.concatenate(parts) if parts else None, sub.steps)
+        return cls(
+            jnp.concatenate(parts) if parts else None,
+            sub.steps,
+            sub.t1 or sub.steps > 0,
+        )
 
     def count(self, t: RealLike, direction: Scalar, num_steps: Array) -> Int[Array, ""]:
         """How many have been saved by the end of step `num_steps`, at time `t`."""
@@ -168,7 +174,7 @@ class _FixedPointState(eqx.Module):
 class _SaveBracket(eqx.Module):
     index: int = eqx.field(static=True)
 
-    def __call__(self, t: RealLike, y: Lifted, args: Any) -> Bracket:
+    def __call__(self, t: RealLike, y: Lifted, args: Any) -> Float[Array, " packed"]:
         return y.extra[self.index]
 
 
@@ -185,9 +191,9 @@ class _FixedPointInterpolation(diffrax.AbstractLocalInterpolation):
         mean = FilterInterpolation(self.t0, self.t1, self.segment, self.record)
         return Lifted(mean.evaluate(t0), self.brackets(t0))
 
-    def brackets(self, t: RealLike) -> list[Bracket]:
-        step = (self.t0, self.segment, self.record)
-        return [Bracket.at(t, *step, carried) for carried in self.carried]
+    def brackets(self, t: RealLike) -> list[Float[Array, " packed"]]:
+        step, dtype = (self.t0, self.segment, self.record), self.segment.dt.dtype
+        return [pack(Bracket.at(t, *step, x), dtype) for x in self.carried]
 
 
 class _FixedPointSolver(diffrax.AbstractSolver):
@@ -212,7 +218,8 @@ class _FixedPointSolver(diffrax.AbstractSolver):
     ) -> _FixedPointState:
         state = self.resume_from or self.solver.init(terms, t0, t1, y0.mean, args)
         zero = jnp.zeros((), jnp.int32)
-        tracks = [_Track(blank.carried, jnp.asarray(False), zero) for blank in y0.extra]
+        model = self.solver._stepper(terms, t0, y0.mean, args).resting_model(state)
+        tracks = [_Track(no_steps(model), jnp.asarray(False), zero)] * len(self.targets)
         return _FixedPointState(
             state, tracks, zero, jnp.asarray(t0), diffrax.RESULTS.successful
         )
@@ -262,4 +269,8 @@ class _FixedPointSolver(diffrax.AbstractSolver):
         state = _FixedPointState(
             out.state, tracks, num_steps, jnp.asarray(t0), out.result
         )
-        return Lifted(out.y, brackets), out.error, dense_info, state, out.result
+        extra = [
+            new if targets.saves_y else old
+            for new, old, targets in zip(brackets, y0.extra, self.targets, strict=True)
+        ]
+        return Lifted(out.y, extra), out.error, dense_info, state, out.result

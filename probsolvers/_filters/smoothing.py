@@ -18,7 +18,7 @@ from .._gaussian import Conditional, Gaussian, split
 from .._linalg import matmul, safe_reciprocal
 from .._posterior.chain import Chain
 from .._posterior.gaussian import GaussianPosterior
-from .._tracing import select
+from .._tracing import pack, select, unpack
 from .._types import Flag, RealLike, Scalar
 from .interpolation import Segment
 from .record import StepRecord
@@ -82,7 +82,7 @@ def step_backward(
 def build_posterior(
     ts: Float[Array, " times"],
     reached: Bool[Array, " times"],
-    brackets: Bracket,
+    brackets: Float[Array, "times packed"],
     last: Bracket,
     stepped: Flag,
     flattening: Flattening,
@@ -96,12 +96,13 @@ def build_posterior(
     model = last.record.model
     count, rows, rank = model.factor.shape
     zeros = jnp.zeros((count, rank + rows, model.blocks.columns), model.dt.dtype)
-    reached = reached & ((brackets.valid != 0) | ~stepped)
     log_rescaling = last.record.log_rescaling()
+    stand_in = pack(last, brackets.dtype)
 
-    def visit(carry: tuple[Gaussian, "_Later"], inputs: tuple[Bracket, Flag]) -> tuple:
+    def visit(carry: tuple[Gaussian, "_Later"], inputs: tuple[Array, Flag]) -> tuple:
         (latent, later), (bracket, reached) = carry, inputs
-        bracket = select(reached & stepped, bracket, last)
+        reached = reached & ((unpack(bracket, last).valid != 0) | ~stepped)
+        bracket = unpack(jnp.where(reached & stepped, bracket, stand_in), last)
         link = _link(bracket, later)
         link = select(reached, link, link.with_map(Gaussian.standard(zeros).factor))
         latent = link.push(latent).compress()
@@ -123,6 +124,7 @@ def build_posterior(
             output_scale=jnp.where(
                 reached, jnp.exp(log_scale + log_rescaling), jnp.inf
             ),
+            _reached=reached,
             _dt=model.dt,
             _coefficients=coefficients,
             _unit=jnp.exp(jnp.log(model.unit) + log_rescaling),
@@ -138,7 +140,7 @@ def build_posterior(
     if not last.record.calibration.per_dimension:
         fields["output_scale"] = fields["output_scale"][:, 0]
     return GaussianPosterior(
-        ts=ts, _reached=reached, _flattening=flattening, _blocks=model.blocks, **fields
+        ts=ts, _flattening=flattening, _blocks=model.blocks, **fields
     )
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._types import Scalar
@@ -35,6 +36,11 @@ class AbstractPosterior(eqx.Module):
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:
         """Whole trajectories, shaped like `mean` with `shape` as leading axes."""
+
+    def _cov_of(self, components: tuple[int, ...]) -> Float[Array, "times k k"]:
+        """A few rows and columns of `cov`."""
+        indices = np.array(components)
+        return self.cov[:, indices[:, None], indices[None]]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._checks import check_integer
@@ -173,6 +174,16 @@ class GaussianPosterior(AbstractPosterior):
 
         samples = jax.vmap(one)(jax.random.split(key, math.prod(shape)))
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), samples)
+
+    def _cov_of(self, components: tuple[int, ...]) -> Float[Array, "times k k"]:
+        # Without the d × d matrices of `cov`.
+        shape = (self._flattening.order, *dataclasses.astuple(self._blocks))
+        order, block, member, column = np.unravel_index(components, shape)
+        factor = jnp.multiply(*self._state_rows(self._factor))
+        rows = factor[:, block, order * self._blocks.group + member]
+        coupled = (block[:, None] == block) & (column[:, None] == column)
+        cov = jnp.where(coupled[None], matmul(rows, rows.mT), 0)
+        return jnp.where(self._reached[:, None, None], cov, jnp.inf)
 
     def _derivatives(self) -> slice:
         return slice(self._derivative, self._derivative + self._flattening.order)

@@ -67,7 +67,7 @@ def test_a_covariance_large_enough_for_lapack():
 def test_order_on_fixed_steps(kind, order):
     problem = problems.lotka_volterra()
     # Mostly between the steps, so this holds the interpolation to the order as well.
-    ts = np.linspace(0, 20, 38)
+    ts = np.linspace(0, 20, 998)
     exact = oracles.scipy_solution(problem, ts)
     solver, saveat = kind(order, calibration=ps.MLEScale()), diffrax.SaveAt(ts=ts)
     coarsest = {4: 400, 5: 1000}.get(order, 200) if kind is not ps.EK1 else 100
@@ -96,7 +96,8 @@ def test_adaptive_error_follows_the_tolerance(kind, order):
         sol = solve_problem(
             problem, kind(order), stepsize_controller=pid(jnp.array(rtol)), **options
         )
-        assert np.max(np.abs(sol.ys / exact - 1)) < 10 * rtol
+        # The tolerance is per step, and order 1 takes thousands of them.
+        assert np.max(np.abs(sol.ys / exact - 1)) < (10 if order > 1 else 30) * rtol
 
 
 def test_ek0_with_11_derivatives():

@@ -127,7 +127,6 @@ def test_empty_span_in_a_batch(kind):
 @pytest.mark.parametrize(
     "field, y0, t0, t1",
     [
-        (decay, (jnp.float32(1), jnp.float64(1)), jnp.float32(0), jnp.float32(1)),
         (decay, (jnp.float32(1), jnp.float64(1)), 0.0, 1.0),
         (lambda t, y, args: -y.astype(jnp.float32), 1.0, 0.0, 1.0),
         (decay, 1, 0, 1),
@@ -141,6 +140,15 @@ def test_mixed_dtypes_follow_tsit5(kind, field, y0, t0, t1):
         )
     assert jax.tree.map(jnp.result_type, ours) == jax.tree.map(jnp.result_type, theirs)
     assert_close(ours, theirs, atol=2e-6)
+
+
+@both_orders
+def test_leaves_keep_their_dtypes_under_float32_times(kind):
+    y0, t0 = (jnp.float32(1), jnp.float64(1)), jnp.float32(0)
+    with jax.numpy_dtype_promotion("standard"):
+        sol = solve(decay, kind(), y0, t0, t0 + 1, stepsize_controller=pid(1e-6))
+    assert [x.dtype for x in sol.ys] == [jnp.float32, jnp.float64]
+    assert_close(sol.ys, (DECAYED, DECAYED), atol=2e-6)
 
 
 @each_filter

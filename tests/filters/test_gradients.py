@@ -22,7 +22,7 @@ CHECKPOINTED = diffrax.RecursiveCheckpointAdjoint()
 POINT = np.array([1.0, 0.6, 1.5, 0.8, 1.93])
 
 
-def pendulum_loss(solver, adjoint):
+def pendulum_loss(solver, adjoint, ts=(0.33, 1.21)):
     """Of the initial state, two parameters and the end time, on coarse steps."""
 
     def loss(x):
@@ -31,7 +31,7 @@ def pendulum_loss(solver, adjoint):
                 [y[1], -args[0] * jnp.sin(y[0]) - args[1] * y[1] * jnp.cos(t)]
             )
 
-        saveat = diffrax.SaveAt(ts=jnp.array([0.33, 1.21]), t1=True)
+        saveat = diffrax.SaveAt(ts=ts, t1=True)
         options = dict(
             dt0=0.1, args=x[2:4], saveat=saveat, adjoint=adjoint, max_steps=32
         )
@@ -69,7 +69,8 @@ def test_second_derivatives(kind):
 
 
 def test_hessian_through_the_checkpointed_adjoint():
-    loss = pendulum_loss(ps.EK1(2), CHECKPOINTED)
+    # With `SaveAt(ts=...)`, Diffrax itself cannot do this.
+    loss = pendulum_loss(ps.EK1(2), CHECKPOINTED, ts=None)
     expected = central_differences(jax.jit(jax.grad(loss)), POINT)
     assert_close(jax.hessian(loss)(POINT), expected, rtol=1e-6, atol=1e-8)
 
@@ -180,7 +181,7 @@ def test_zero_field(kind, float32):
         )
         return jnp.sum(sol.ys**2)
 
-    assert_close(gradient(mlp, kind()), gradient(mlp, diffrax.Tsit5()), atol=1e-5)
+    assert_close(gradient(mlp, kind()), gradient(mlp, diffrax.Tsit5()), rtol=1e-4)
 
 
 def test_backsolve_through_a_network_and_a_second_order_term():

@@ -65,7 +65,9 @@ def test_collocation_coefficients(rate):
         lambda t, y: -rate * y, jnp.ones(1), 4
     )
     expected = [(-rate) ** k / math.factorial(k) for k in range(5)]
-    assert_close(actual[:, 0], np.array(expected), rtol=0.1 if rate > 1 else 1e-3)
+    # The top coefficient's error is about a tenth of (rate * span)², and the span is 1
+    # unless the iteration needs less.
+    assert_close(actual[:, 0], np.array(expected), rtol=0.1 if rate > 1 else 2e-3)
 
 
 @pytest.mark.parametrize("order", [3, 6])

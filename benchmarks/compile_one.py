@@ -1,0 +1,17 @@
+"""Prints the seconds that one program takes to trace and compile in this process."""
+
+import importlib
+import json
+import sys
+import time
+
+import jax
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    module, name, arguments = json.loads(sys.argv[1])
+    program = getattr(importlib.import_module(module), name)(*arguments)
+    jax.jit(lambda x: x + 1)(1.0)  # Start the backend.
+    start = time.perf_counter()
+    program.compile()
+    print(time.perf_counter() - start)

@@ -1,0 +1,61 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import probsolvers
+
+PACKAGE = Path(probsolvers.__file__).parent
+# From the bottom up.
+LAYERS = [
+    ["_types", "_checks", "_tracing", "_linalg"],
+    ["_gaussian"],
+    ["_priors", "_taylor", "_jacobian"],
+    ["_terms", "_field", "_posterior"],
+    ["_filters"],
+    ["_solve"],
+    ["__init__"],
+    ["plot", "problems"],
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+pytestmark = pytest.mark.quick
+
+
+def imports():
+    """Pairs of a top-level module of ours, and the full name of something it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((parts[1], alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = parts[: -node.level] if node.level else ()
+                yield parts[1], ".".join([*base, node.module])
+
+
+def test_imports_point_downwards():
+    own = [(a, b.split(".")[1]) for a, b in imports() if b.startswith("probsolvers.")]
+    assert own
+    assert [(a, b) for a, b in own if LEVEL[a] < LEVEL[b]] == []
+
+
+def test_dependencies_stay_in_their_place():
+    pairs = list(imports())
+    assert min(LEVEL[a] for a, b in pairs if b == "diffrax") == LEVEL["_field"]
+    assert {a for a, b in pairs if b.startswith("equinox.internal")} == {"_tracing"}
+    assert [b for _, b in pairs if "._" in b and not b.startswith("probsolvers")] == []
+
+
+def test_importing_has_no_side_effects():
+    script = """
+import sys, diffrax, jax
+before = dict(jax.config.values)
+import probsolvers
+assert {k: jax.config.values[k] for k in before} == before
+assert not {"matplotlib", "probsolvers.plot", "probsolvers.problems"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert (PACKAGE / "py.typed").exists()

@@ -1,0 +1,62 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import probsolvers as ps
+from probsolvers import plot, problems
+
+from .helpers import assert_close, solve_problem
+
+plt.switch_backend("agg")
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(scope="module", params=[ps.EK0, ps.EK1])
+def sol(request):
+    problem, saveat = problems.rigid_body(), diffrax.SaveAt(ts=jnp.linspace(0, 20, 9))
+    # It stops short of the last time.
+    options = dict(dt0=0.1, max_steps=190, throw=False, saveat=saveat, via=ps.probsolve)
+    yield solve_problem(problem, request.param(2), **options)
+    plt.close("all")
+
+
+def test_trajectory(sol):
+    _, ax = plt.subplots()
+    options = dict(components=[2], labels=["z"], num_std=3, num_samples=2, key=KEY)
+    assert plot.trajectory(sol, ax=ax, data=sol.ys + 1, **options) is ax
+    mean, std = sol.ys[:-1, 2], sol.posterior.std[:-1, 2]
+    drawn = np.array([line.get_ydata()[:-1] for line in ax.lines])
+    samples = sol.posterior.sample(KEY, (2,))[:, :-1, 2]
+    assert_close(drawn, np.vstack([mean, samples, mean + 1]))
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == set(np.r_[mean - 3 * std, mean + 3 * std])
+    assert ax.get_legend().texts[0].get_text() == "z"
+
+
+def test_phase(sol):
+    ax = plot.phase(sol.posterior, components=(2, 0), num_std=3)
+    assert_close(ax.lines[0].get_xydata()[:-1], np.asarray(sol.ys)[:-1, [2, 0]])
+    assert len(ax.patches) == 8
+    offsets = ax.patches[-1].get_xy() - np.asarray(sol.ys)[7, [2, 0]]
+    precision = np.linalg.inv(np.asarray(sol.posterior.cov[7])[np.ix_([2, 0], [2, 0])])
+    assert_close(
+        np.sum(offsets @ precision * offsets, 1), np.full(len(offsets), 9), rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        (dict(components=[0, 3]), "components"),
+        (dict(labels=["x"]), "labels"),
+        (dict(num_samples=1), "key"),
+        (dict(data=np.ones((9, 2))), "data"),
+    ],
+)
+@pytest.mark.parametrize("draw", [plot.trajectory, plot.phase])
+def test_bad_input_is_named(sol, draw, options, message):
+    with pytest.raises(ValueError, match=message):
+        draw(sol, **options)
