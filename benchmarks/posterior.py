@@ -24,6 +24,7 @@ from .timing import (
     milliseconds,
     race,
     report,
+    verdict,
 )
 
 
@@ -92,7 +93,7 @@ def brusselator() -> None:
         f"{int(stats['num_steps']):,}",
         f"{timing.seconds:.0f} s",
         f"{error(mean, exact):.0e}",
-        f"{megabytes(timing.num_bytes)} (≤ 47{'' if timing.num_bytes <= 47e6 else ', **missed**'})",
+        f"{megabytes(timing.num_bytes)} (≤ 47{verdict(timing.num_bytes <= 47e6)})",
         megabytes(buffer_bytes(short.compile())),
     ]
     header = [
@@ -116,13 +117,14 @@ def scaling() -> None:
         )
         programs.append(marginals(problem, ps.EK0(4), 1e-8, count))
     timings = race(programs)
+    base_bytes = timings[0].num_bytes
     per_step = [x.seconds / int(x.output[2]["num_steps"]) for x in timings]
     rows = [
         [
             f"{size:,}",
             count,
             f"{1e6 * seconds:.0f} µs ({seconds / per_step[0]:.1f}×)",
-            f"{megabytes(timing.num_bytes)} ({timing.num_bytes / timings[0].num_bytes:.1f}×)",
+            f"{megabytes(timing.num_bytes)} ({timing.num_bytes / base_bytes:.1f}×)",
         ]
         for (size, count), timing, seconds in zip(
             shapes, timings, per_step, strict=True
@@ -140,9 +142,9 @@ def van_der_pol() -> None:
         (timing,) = race([marginals(problem, ps.EK1(4), 1e-3, 2, atol=atol)], 0.2)
         mean, _, stats = timing.output
         steps = int(stats["num_steps"])
-        verdict = f"{steps:,} (< 3,000{'' if steps < 3000 else ', **missed**'})"
+        taken = f"{steps:,} (< 3,000{verdict(steps < 3000)})"
         accepted = f"{int(stats['num_accepted_steps']):,}"
-        rows.append([f"{atol:g}", verdict, accepted, f"{error(mean, exact):.0e}"])
+        rows.append([f"{atol:g}", taken, accepted, f"{error(mean, exact):.0e}"])
     header = ["atol", "Steps", "Accepted", "Error"]
     report("Stiff second-order van der Pol, `EK1(4)`, rtol 1e-3", header, rows)
 

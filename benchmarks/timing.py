@@ -37,7 +37,7 @@ def buffer_bytes(compiled: Any) -> int:
 
 
 def race(programs: Sequence[Program], seconds: float = 2.0) -> list[Timing]:
-    """The best time of each program. They take turns, so that load affects all alike."""
+    """The best time of each program. They take turns, so load affects all alike."""
     compiled = [program.compile() for program in programs]
     timings = [Timing(None, float("inf"), buffer_bytes(x)) for x in compiled]
     deadline = time.perf_counter() + seconds
@@ -61,7 +61,7 @@ def compile_seconds(
     Each takes place in a new process, since JAX caches traces within one.
     """
     best = [float("inf")] * len(variants)
-    for _ in range(3):
+    for _ in range(2):
         for i, variant in enumerate(variants):
             job = json.dumps([builder.__module__, builder.__name__, variant])
             command = [sys.executable, "-m", "benchmarks.compile_one", job]
@@ -77,12 +77,16 @@ def report(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) 
     print("\n".join("| " + " | ".join(map(str, x)) + " |" for x in lines), flush=True)
 
 
+def verdict(met: bool) -> str:
+    return "" if met else ", **missed**"
+
+
 def at_least(value: float, target: float) -> str:
-    return f"{value:.1f}× (≥ {target:g}{'' if value >= target else ', **missed**'})"
+    return f"{value:.1f}× (≥ {target:g}{verdict(value >= target)})"
 
 
 def at_most(value: float, target: float) -> str:
-    return f"{value:.2f}× (≤ {target:g}{'' if value <= target else ', **missed**'})"
+    return f"{value:.2f}× (≤ {target:g}{verdict(value <= target)})"
 
 
 def milliseconds(timing: Timing) -> str:

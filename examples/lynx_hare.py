@@ -1,7 +1,7 @@
 """The lynx and hare series that the examples fit.
 
-Pelts traded by the Hudson's Bay Company from 1900 to 1920, in thousands, as tabulated in
-the Stan case study "Predator-Prey Population Dynamics: the Lotka-Volterra model in Stan".
+Pelts traded by the Hudson's Bay Company from 1900 to 1920, in thousands, as tabulated
+in the Stan project's Lotka–Volterra case study.
 """
 
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Train a neural ODE on the lynx and hare series, with `ps.EK0()` in place of `Tsit5()`."""
+"""Train a neural ODE on the lynx and hare series, with `ps.EK0()` as the solver."""
 
 import argparse
 
@@ -80,7 +80,7 @@ def train(model: NeuralODE, num_steps: int) -> NeuralODE:
 def draw(model: NeuralODE, path: str) -> None:
     ts = jnp.linspace(0, 20, 201)
     _, axes = plt.subplots(2, 1, figsize=(7, 6), sharex=True, layout="constrained")
-    # The band is the solver's uncertainty, not the model's. It shows at a loose tolerance.
+    # The band is the solver's uncertainty, not the model's. A loose tolerance shows it.
     for ax, rtol in zip(axes, (1e-4, 0.2), strict=True):
         sol = model.solve(ts, rtol, ps.probsolve)
         plot.trajectory(sol, ax=ax, labels=SPECIES, data=LOGS - CENTRE, data_ts=YEARS)

@@ -2,17 +2,15 @@
 
 import diffrax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 
 import probsolvers as ps
 from probsolvers import plot, problems
 
-term, y0, args = (p := problems.lotka_volterra()).term, p.y0, p.args
+problem = problems.lotka_volterra()
 sol = ps.probsolve(
-    term, ps.EK1(2), 0.0, 40.0, None, y0, args,
+    problem.term, ps.EK1(2), 0.0, 40.0, None, problem.y0, problem.args,
     saveat=diffrax.SaveAt(ts=jnp.linspace(0, 40, 200)),
     stepsize_controller=diffrax.PIDController(rtol=0.1, atol=0.1),
 )  # fmt: skip
-print(sol.ys[-1], "±", sol.posterior.std[-1])
-plot.trajectory(sol, labels=["prey", "predators"])
-plt.savefig("quick_start.png")
+print("mean:", sol.ys[-1], "std:", sol.posterior.std[-1])
+plot.trajectory(sol, labels=["prey", "predators"]).figure.savefig("quick_start.png")

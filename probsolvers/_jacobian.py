@@ -135,7 +135,7 @@ def _check_callable(fn: object) -> None:
 
 def _map_over_basis(fn: Callable[[Array], Array], like: Array) -> Array:
     # Without the checkpoint, reverse mode would store d vectors of size d.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @jax.checkpoint
     def at(index: Array) -> Array:
         return fn((jnp.arange(len(like)) == index).astype(like.dtype))
 

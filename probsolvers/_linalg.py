@@ -151,7 +151,7 @@ def _orthogonalise_by_reflections(
     num_full = matrix.shape[-1] - num_triangular
     full, columns = jnp.split(matrix.mT, [num_full], axis=-2)
     columns = _pad(columns, -2, 0, num_pivots - num_triangular)
-    # A loop has fixed shapes, so it works on the finished rows too. Drop them in stages.
+    # A loop has fixed shapes, so it works on finished rows too. Drop them in stages.
     stages = 3 if num_pivots > _MAX_PIVOTS_IN_ONE_STAGE else 1
     ends = [num_pivots * (k + 1) // stages for k in range(stages)]
     finished = []

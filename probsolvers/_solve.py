@@ -59,8 +59,8 @@ def probsolve(
     It takes the arguments of `diffrax.diffeqsolve`, and calls that once, with the same
     steps. Memory grows with the number of saved times, not with the number of steps.
 
-    **Returns:** the fields of a `diffrax.Solution`, and `posterior`, the distribution of
-    the state at the saved times given the whole solve. `ys` is its mean, passed through
+    **Returns:** the fields of a `diffrax.Solution`, and `posterior`, the distribution
+    of the state at the saved times given the whole solve. `ys` is its mean, passed through
     `SaveAt(fn=...)`.
 
     From Krämer, *Adaptive probabilistic ODE solvers without adaptive memory
@@ -153,8 +153,8 @@ def smooth(
 
     - `sol`: the solution, from `diffrax.diffeqsolve` or `probsolve`.
     - `ts`: times between `t0` and `t1`, in the direction of the solve.
-    - `parallel`: merge the steps by a scan of logarithmic span. That is for accelerators:
-        on a CPU it is slower.
+    - `parallel`: merge the steps by a scan of logarithmic span. That is for
+        accelerators: on a CPU it is slower.
     """
     if not isinstance(sol, diffrax.Solution):
         raise TypeError(
@@ -168,8 +168,8 @@ def smooth(
         )
     if dense.interpolation_cls is not FilterInterpolation:
         raise ValueError(
-            "`sol` comes from a solver without a posterior. Solve with a filter, such as "
-            "`EK0()` or `EK1()`."
+            "`sol` comes from a solver without a posterior. Solve with a filter, "
+            "such as `EK0()` or `EK1()`."
         )
     if dense.ts.ndim != 1:
         raise ValueError(

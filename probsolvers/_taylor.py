@@ -93,7 +93,7 @@ def by_collocation(
             return (stages, jnp.where(index == 1, change, changes + change)), None
 
         start = jnp.broadcast_to(slope, (len(nodes), len(y0)))
-        indices = np.tile(np.arange(1, len(nodes), dtype=np.int32), num_passes)
+        indices = jnp.tile(jnp.arange(1, len(nodes)), num_passes)
         (stages, changes), _ = jax.lax.scan(update, (start, nodes[0]), indices)
         size = jnp.max(jnp.abs(stages))
         return stages, jnp.isfinite(size) & (changes <= _SETTLED * size)

@@ -32,7 +32,7 @@ def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> 
 
 
 def pack(tree: Any, dtype: np.dtype) -> jax.Array:
-    """Every leaf in one vector. Each array in a loop's state costs kernels of its own."""
+    """Every leaf in one vector. In a loop, each array costs kernels of its own."""
     return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(tree)])
 
 
@@ -46,8 +46,8 @@ def unpack(vector: jax.Array, like: T) -> T:
 def parallel_scan(combine: Callable[[T, T], T], elements: T) -> T:
     """Every prefix under an associative `combine(earlier, later)`, in log N rounds.
 
-    Sklansky's scheme does more work than `lax.associative_scan`, but its rounds all have
-    the same shapes, so it compiles only one.
+    Sklansky's scheme does more work than `lax.associative_scan`, but its rounds all
+    have the same shapes, so it compiles only one.
     """
     count = len(jax.tree.leaves(elements)[0])
     indices = jnp.arange(count, dtype=jnp.int32)

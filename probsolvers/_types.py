@@ -1,12 +1,13 @@
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
-RealLike: TypeAlias = Real[ArrayLike, ""]
-BoolLike: TypeAlias = Bool[ArrayLike, ""]
+RealLike: TypeAlias = int | float | Array | np.ndarray
+BoolLike: TypeAlias = bool | Array | np.ndarray
 
 FirstOrderField: TypeAlias = Callable[
     [Scalar, Float[Array, " size"]], Float[Array, " size"]

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.quick
 
 
 def imports():
-    """Pairs of a top-level module of ours, and the full name of something it imports."""
+    """Pairs of one of our top-level modules, and a module that it imports."""
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

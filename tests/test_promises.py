@@ -63,13 +63,13 @@ SIGNATURES = {
     "AnalyticDiagonal": "fn",
     "SecondOrderTerm": "fn",
     "smooth": "sol, ts, *, parallel",
-    "probsolve": "terms, solver, t0, t1, dt0, y0, args, *, saveat, stepsize_controller, "
-    "adjoint, event, max_steps, throw, progress_meter, solver_state, controller_state, "
-    "made_jump",
+    "probsolve": "terms, solver, t0, t1, dt0, y0, args, *, saveat, "
+    "stepsize_controller, adjoint, event, max_steps, throw, progress_meter, "
+    "solver_state, controller_state, made_jump",
 }
-OTHER_NAMES = """AbstractCalibration AbstractInitialisation AbstractJacobian AbstractPosterior
-    AbstractPrior AutomaticInit ForwardJacobian ForwardModeInit IntegratedWiener
-    ReverseJacobian RungeKuttaInit TaylorModeInit""".split()
+OTHER_NAMES = """AbstractCalibration AbstractInitialisation AbstractJacobian
+    AbstractPosterior AbstractPrior AutomaticInit ForwardJacobian ForwardModeInit
+    IntegratedWiener ReverseJacobian RungeKuttaInit TaylorModeInit""".split()
 
 
 @pytest.mark.quick

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -149,7 +149,7 @@ class Stepper:
             drift=jnp.zeros_like(y),
             last_error=jnp.max(error),
             monitor=state.monitor.record(
-                updated_y[-1], (start + change)[order] / dt**order, dt
+                updated_y[-1], (start + change)[order] / dt**order, error[-1], dt
             ),
         )
 
@@ -289,6 +289,6 @@ def _taylor_shift(coefficients: Float[Array, "n d"]) -> Float[Array, "n n"]:
 
 
 def _result(finite: Flag, diverges: Flag) -> diffrax.RESULTS:
-    results = diffrax.RESULTS
+    results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
     result = results.where(diverges, results.nonlinear_divergence, results.successful)
     return results.where(finite, result, results.nonfinite)

@@ -1,12 +1,10 @@
 import abc
 import dataclasses
-
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
-
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import check_integer, check_part

@@ -32,7 +32,7 @@ def smooth_dense_output(
     times = eqx.error_if(
         times,
         updates[1:] - updates[:-1] > 1,
-        "The dense output does not hold the steps that the filter took, as happens under "
+        "The dense output does not hold the steps that the filter took, as under "
         "`HalfSolver`. Use the filter itself: it has its own error estimate.",
     )
     reached = times <= dense.ts[num_steps]

@@ -15,9 +15,13 @@ from .._types import Flag, Scalar
 
 # How much of a past swing, or of a past reversal, still counts one step later.
 _MEMORY = 0.9
-# A jump causes up to about 5 reversals. One at every step settles at 10.
-_SUSPECT = 5.5
+# An error of this share of its component's size is visible.
+_VISIBLE = 0.03
+# A jump causes up to about 5 reversals.
+_SUSPECT = 6
+# One at every step settles at 10. Then even a faint error is an instability.
 _LASTING = 7.5
+_FAINT = 1e-3
 
 
 class Monitor(eqx.Module):
@@ -41,7 +45,11 @@ class Monitor(eqx.Module):
         return Monitor(jnp.concatenate([size, self.rows[1:]]))
 
     def record(
-        self, y: Float[Array, " d"], slope: Float[Array, " d"], dt: Scalar
+        self,
+        y: Float[Array, " d"],
+        slope: Float[Array, " d"],
+        error: Float[Array, " d"],
+        dt: Scalar,
     ) -> "Monitor":
         y, slope, dt = jax.lax.stop_gradient((y, slope, dt))
         size, last_slope, swing, reversals = self.rows
@@ -49,13 +57,18 @@ class Monitor(eqx.Module):
         reach = size + dt * jnp.maximum(jnp.abs(slope), jnp.abs(last_slope))
         change = slope - last_slope
         growth = change * safe_reciprocal(swing)
-        # A reversal that far outdoes the last swing counts up to three times.
-        weight = jnp.where(growth < -1, jnp.clip(growth / -1.5, 1, 3), 0)
+        # A reversal that far outdoes the last counts up to three times. The first may
+        # be a jump, and counts once, as does a sudden swing of either sign.
+        later = jnp.where(growth < -1, jnp.clip(growth / -1.5, 1, 3), 0)
+        first = (growth < -1) | (growth > 8)
+        weight = jnp.where(reversals > 0.5, later, first.astype(y.dtype))
+        # Nothing is forgotten while the error is visible.
+        remembered = jnp.where(error > _VISIBLE * size, reversals, _MEMORY * reversals)
         rows = [
             jnp.clip(jnp.abs(y), size, reach),
             slope,
             jnp.where(jnp.abs(change) > jnp.abs(swing), change, _MEMORY * swing),
-            _MEMORY * reversals + weight,
+            remembered + weight,
         ]
         return Monitor(jnp.stack(rows))
 
@@ -65,7 +78,7 @@ class Monitor(eqx.Module):
         largest = jnp.max(size)
         # Extrapolation alone can magnify a jump by about 2 to the power of the order.
         gross = error > 2 ** (num_derivatives + 4) * largest
-        share = jnp.where(reversals > _LASTING, 1e-3, 3e-2).astype(error.dtype)
+        share = jnp.where(reversals > _LASTING, _FAINT, _VISIBLE).astype(error.dtype)
         rounding = 1000 * jnp.finfo(error.dtype).eps * largest
         visible = error > share * size + rounding
         return jnp.any(gross | (visible & (reversals > _SUSPECT)))

@@ -114,10 +114,10 @@ def _unlift(dense: diffrax.DenseInterpolation) -> diffrax.DenseInterpolation:
 def _final_result(
     result: diffrax.RESULTS, final: "_FixedPointState"
 ) -> diffrax.RESULTS:
-    results = diffrax.RESULTS
+    results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
     # In Diffrax's own result, an event overwrites the failure of its step.
     result = results.where(final.result == results.successful, result, final.result)
-    # The means survive an overflow of the covariance's unit, but the posterior does not.
+    # The means survive an overflow of the covariance's unit. The posterior does not.
     state = final.filter
     sizes = jnp.concatenate([state.unit, 1 / state.unit, state.total_misfit])
     overflow = diffrax.is_okay(result) & ~jnp.all(jnp.isfinite(sizes))

@@ -84,8 +84,8 @@ class EK1(AbstractODEFilter):
         calibration = self.calibration
         if isinstance(calibration, AbstractCalibration) and calibration.per_dimension:
             raise ValueError(
-                "`EK1` couples the components, so its `calibration` cannot have a scale "
-                "per dimension. Use one scale, or `EK0` or `DiagonalEK1`."
+                "`EK1` couples the components, so its `calibration` cannot have a "
+                "scale per dimension. Use one scale, or `EK0` or `DiagonalEK1`."
             )
 
     def _blocks(self, size: int) -> Blocks:
@@ -94,8 +94,8 @@ class EK1(AbstractODEFilter):
             raise ValueError(
                 f"`EK1` on {size} components needs a covariance of {rows} rows, above "
                 f"`max_covariance_size={self.max_covariance_size}`. Raise that, or use "
-                "`DiagonalEK1` or `EK0`. `BacksolveAdjoint` adds every parameter to the "
-                "state: give it a solver of its own with `BacksolveAdjoint(solver=...)`."
+                "`DiagonalEK1` or `EK0`. `BacksolveAdjoint` adds every parameter to "
+                "the state: give it its own solver, `BacksolveAdjoint(solver=...)`."
             )
         return Blocks.dense(size)
 

@@ -105,7 +105,7 @@ def expand(
     @jax.jit  # So that the user's field is traced once, whatever the initialisation.
     def first_order(fraction: Scalar, scaled: Array) -> Array:
         rows = scaled.reshape(y.shape)
-        t = t0 + (fraction * dt).astype(field.time_dtype)
+        t = (fraction * dt).astype(field.time_dtype) + t0
         top = field(t, rows / units)[None] * units[-1:] * dt
         return jnp.concatenate([rows[1:], top]).ravel()
 

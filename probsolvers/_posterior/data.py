@@ -27,9 +27,9 @@ def check_data(
         leaves = []
     if [x.shape for x in leaves] != [x.shape for x in jax.tree.leaves(like)]:
         raise ValueError(
-            f"`data` must have one row for each time, like {eqx.tree_pformat(like)}, got "
-            f"{eqx.tree_pformat(data)}. Mark missing values with NaN, or pass `observe` "
-            "if the data are a function of the state."
+            f"`data` must have one row for each time, like {eqx.tree_pformat(like)}, "
+            f"got {eqx.tree_pformat(data)}. Mark missing values with NaN, or pass "
+            "`observe` if the data are a function of the state."
         )
     return flatten_series(leaves, dtype)
 

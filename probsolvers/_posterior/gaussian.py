@@ -85,7 +85,7 @@ class GaussianPosterior(AbstractPosterior):
         )
         if not 0 <= k <= highest:
             raise ValueError(
-                f"`k` must be between 0 and {highest}, got {k}. For higher derivatives, "
+                f"`k` must be between 0 and {highest}, got {k}. For higher ones, "
                 "solve with a larger `num_derivatives`."
             )
         return dataclasses.replace(self, _derivative=self._derivative + k)
@@ -126,7 +126,7 @@ class GaussianPosterior(AbstractPosterior):
         noise = eqx.error_if(
             noise,
             given & ~(jnp.isfinite(noise) & (noise >= 0)),
-            "`noise_std` must be finite and not negative. To train it, train its logarithm.",
+            "`noise_std` must be finite and not negative. Train its logarithm.",
         )
         values = eqx.error_if(
             values,
@@ -158,8 +158,8 @@ class GaussianPosterior(AbstractPosterior):
         total = eqx.error_if(
             jnp.sum(terms),
             terms == jnp.inf,
-            "`noise_std` is zero where the solution is known exactly, as at `t0`, so the "
-            "data have no density. Pass a positive `noise_std`.",
+            "`noise_std` is zero where the solution is known exactly, as at `t0`, so "
+            "the data have no density. Pass a positive `noise_std`.",
         )
         return jnp.where(jnp.any(given & ~present), -jnp.inf, total)
 

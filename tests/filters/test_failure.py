@@ -45,6 +45,14 @@ def test_unstable_fixed_steps_fail(kind, order, rate, t1, calibration):
     assert sol.result == RESULTS.nonlinear_divergence
 
 
+@both_scales
+def test_an_unstable_oscillation_fails(calibration):
+    field = lambda t, y, args: 4 * jnp.stack([y[1], -y[0]]) - 1.2 * y  # noqa: E731
+    solver, y0 = ps.EK0(calibration=calibration), jnp.array([1.0, 0.5])
+    sol = solve(field, solver, y0, t1=10.0, dt0=0.1, throw=False)
+    assert sol.result == RESULTS.nonlinear_divergence
+
+
 def test_an_unstable_small_component_fails():
     rates, y0 = jnp.array([0.01, 2.0]), jnp.array([1e6, 1.0])
     sol = solve(linear, ps.EK0(4), y0, t1=5.0, dt0=0.1, args=rates, throw=False)
