@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+# The two paths return remainders of different widths, and posteriors store those.
 _MAX_PLAIN_PIVOTS = 25
 _MAX_PIVOTS_IN_ONE_STAGE = 14
 _MAX_PLAIN_PRODUCT = 24
@@ -140,7 +141,8 @@ def orthogonalise(
     the rank does not change with the inputs.
     """
     if _uses_lapack(num_pivots):
-        return _orthogonalise_by_qr(matrix, num_pivots)
+        lower, _, remainder = _qr(matrix, num_pivots)
+        return lower, remainder
     return _orthogonalise_by_reflections(matrix, num_pivots, num_triangular)
 
 
@@ -198,54 +200,46 @@ def _reflect(full: Array, columns: Array) -> tuple[Array, Array]:
 
 
 @ft.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _orthogonalise_by_qr(matrix: Array, num_pivots: int) -> tuple[Array, Array]:
-    if num_pivots == matrix.shape[-2]:
-        upper = jnp.linalg.qr(matrix.mT, mode="r")
-        return (upper * _pivot_signs(upper)).mT, matrix[..., :0, :]
-    lower, _, remainder = _qr(matrix, num_pivots)
-    return lower, remainder
-
-
-@_orthogonalise_by_qr.defjvp
-def _orthogonalise_by_qr_jvp(
-    num_pivots: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    # JAX's rule for QR gives NaN at a zero pivot. Write M₁ = L₁ Q for the pivot rows,
-    # and Y = L₁⁻¹ dM₁. The rotation K = dQ Qᵀ is skew, and dL₁ = dM₁ Qᵀ − L₁ K is
-    # triangular, so above the diagonal K = Y Qᵀ. A skew K cancels from d(L Lᵀ), which
-    # therefore stays right where K is arbitrary.
-    (matrix,), (d_matrix,) = primals, tangents
-    lower, basis, remainder = _qr(matrix, num_pivots)
-    leading = lower[..., :num_pivots, :]
-
-    along = matmul(d_matrix, basis.mT)
-    tilt = solve_lower(leading, along[..., :num_pivots, :])
-    above = _mask(~np.tri(num_pivots, dtype=bool), tilt)
-    d_lower = along - matmul(lower, above - above.mT)
-    if remainder.shape[-2] == 0:
-        return (lower, remainder), (d_lower, jnp.zeros_like(remainder))
-
-    # The other rows also feel Q turning out of its span: dQ = K Q + Y (I − QᵀQ).
-    across = d_matrix - matmul(along, basis)
-    turn = solve_lower(leading, across[..., :num_pivots, :])
-    leak = matmul(remainder, turn.mT)
-    d_lower = d_lower + jnp.concatenate([jnp.zeros_like(leading), leak], axis=-2)
-    d_remainder = (
-        across[..., num_pivots:, :]
-        - matmul(lower[..., num_pivots:, :], turn)
-        - matmul(leak, basis)
-    )
-    return (lower, remainder), (d_lower, d_remainder)
-
-
 def _qr(matrix: Array, num_pivots: int) -> tuple[Array, Array, Array]:
+    """L, Q and R with M = L Q + [0; R], where the rows of Q are orthonormal."""
     basis, upper = jnp.linalg.qr(matrix[..., :num_pivots, :].mT)
-    signs = _pivot_signs(upper)
+    signs = jnp.where(diagonal(upper) < 0, -1, 1).astype(upper.dtype)[..., None]
     basis, others = basis.mT * signs, matrix[..., num_pivots:, :]
     coordinates = matmul(others, basis.mT)
     lower = jnp.concatenate([(upper * signs).mT, coordinates], axis=-2)
     return lower, basis, others - matmul(coordinates, basis)
 
 
-def _pivot_signs(upper: Array) -> Array:
-    return jnp.where(diagonal(upper) < 0, -1, 1).astype(upper.dtype)[..., None]
+@_qr.defjvp
+def _qr_jvp(
+    num_pivots: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    # JAX's rule for QR gives NaN at a zero pivot. Write M₁ = L₁ Q for the pivot rows,
+    # and Y = L₁⁻¹ dM₁. The rotation K = dQ Qᵀ is skew, and dL₁ = dM₁ Qᵀ − L₁ K is
+    # triangular, so above the diagonal K = Y Qᵀ. A skew K cancels from d(L Lᵀ), which
+    # therefore stays right where K is arbitrary. Q also turns out of its span:
+    # dQ = K Q + Y (I − QᵀQ).
+    (matrix,), (d_matrix,) = primals, tangents
+    lower, basis, remainder = _qr(matrix, num_pivots)
+    # A pivot that is only rounding counts as zero. Dividing by it spoils the next order.
+    leading = lower[..., :num_pivots, :]
+    size = jnp.sum(jnp.abs(leading), axis=-1)
+    real = diagonal(leading) > jnp.finfo(matrix.dtype).eps ** 0.7 * size
+    leading = jnp.where(real[..., None], leading, 0)
+
+    along = matmul(d_matrix, basis.mT)
+    across = d_matrix - matmul(along, basis)
+    tilt = solve_lower(leading, along[..., :num_pivots, :])
+    above = _mask(~np.tri(num_pivots, dtype=bool), tilt)
+    rotation = above - above.mT
+    turn = solve_lower(leading, across[..., :num_pivots, :])
+    leak = matmul(remainder, turn.mT)
+
+    d_lower = along - matmul(lower, rotation) + _pad(leak, -2, num_pivots, 0)
+    d_remainder = (
+        across[..., num_pivots:, :]
+        - matmul(lower[..., num_pivots:, :], turn)
+        - matmul(leak, basis)
+    )
+    d_basis = matmul(rotation, basis) + turn
+    return (lower, basis, remainder), (d_lower, d_basis, d_remainder)

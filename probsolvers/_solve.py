@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
+from ._checks import check_part
 from ._filters.dense_smoothing import smooth_dense_output
 from ._filters.interpolation import FilterInterpolation
 from ._posterior.base import (
@@ -60,12 +61,13 @@ def probsolve(
     steps. Memory grows with the number of saved times, not with the number of steps.
 
     **Returns:** the fields of a `diffrax.Solution`, and `posterior`, the distribution
-    of the state at the saved times given the whole solve. `ys` is its mean, passed through
-    `SaveAt(fn=...)`.
+    of the state at the saved times given the whole solve. `ys` is its mean, passed
+    through `SaveAt(fn=...)`.
 
     From Krämer, *Adaptive probabilistic ODE solvers without adaptive memory
     requirements*.
     """
+    check_part("solver", solver, diffrax.AbstractSolver, "EK0()")
     # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
     if not issubclass(type(solver), AbstractProbabilisticSolver):
         raise TypeError(
@@ -75,8 +77,8 @@ def probsolve(
     if isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
         raise ValueError(
             f"`adjoint={type(adjoint).__name__}()` differentiates the exact solution, "
-            "which has no error bars. Use `RecursiveCheckpointAdjoint`, `DirectAdjoint` "
-            "or `ForwardMode`, or `diffrax.diffeqsolve` if you need only the mean."
+            "which has no error bars. Use `RecursiveCheckpointAdjoint`, "
+            "`DirectAdjoint` or `ForwardMode`, or `diffeqsolve` for the mean alone."
         )
     if not isinstance(terms, diffrax.AbstractTerm):
         raise TypeError(

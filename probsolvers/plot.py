@@ -100,6 +100,8 @@ def phase(
     posterior = _posterior_of(posterior)
     mean = _table(posterior.mean)
     size = mean.shape[-1]
+    if size < 2:
+        raise ValueError("A phase plot needs two components. Use `trajectory`.")
     components = _check_components(components, size)
     if len(components) != 2:
         raise ValueError(f"`components` must be two indices, got {components}.")
@@ -180,4 +182,4 @@ def _check_labels(labels: Sequence[str] | None, components: list[int]) -> None:
     if labels is not None and (
         isinstance(labels, str) or len(labels) != len(components)
     ):
-        raise ValueError(f"`labels` must be a list of {len(components)} names.")
+        raise ValueError(f"`labels` must be a list of length {len(components)}.")

@@ -66,26 +66,32 @@ class AffineODE:
         return np.array(rows)
 
 
-@dataclasses.dataclass
-class LotkaVolterra:
-    y0 = np.array([20.0, 20.0])
+class QuadraticODE:
+    """An autonomous problem whose field is a polynomial of degree two."""
+
     order = 1
 
+    def __init__(self, problem):
+        def field(y):
+            return problem.term.vf(0.0, y, problem.args)
+
+        self.y0, origin = np.asarray(problem.y0), np.zeros(len(problem.y0))
+        self.linear = np.asarray(jax.jacfwd(field)(origin))
+        self.quadratic = np.asarray(jax.hessian(field)(origin)) / 2
+
     def __call__(self, t, y):
-        return np.array(
-            [0.5 * y[0] - 0.05 * y[0] * y[1], -0.5 * y[1] + 0.05 * y[0] * y[1]]
-        )
+        return (self.linear + self.quadratic @ y) @ y
 
     def jacobian(self, t, y):
-        return np.array(
-            [[0.5 - 0.05 * y[1], -0.05 * y[0]], [0.05 * y[1], 0.05 * y[0] - 0.5]]
-        )
+        return self.linear + 2 * self.quadratic @ y
 
     def derivatives(self, t, count):
         series = [self.y0]
         for k in range(count - 1):
-            product = 0.05 * sum(series[i][0] * series[k - i][1] for i in range(k + 1))
-            series.append((series[k] * [0.5, -0.5] + [-product, product]) / (k + 1))
+            product = sum(
+                self.quadratic @ series[i] @ series[k - i] for i in range(k + 1)
+            )
+            series.append((self.linear @ series[k] + product) / (k + 1))
         return np.array([c * math.factorial(k) for k, c in enumerate(series)])
 
 

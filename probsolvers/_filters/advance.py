@@ -12,17 +12,18 @@ from jaxtyping import Array, Float, PyTree
 
 from .._field import Field
 from .._gaussian import Blocks, Conditional
-from .._linalg import matmul, powers, rms, safe_reciprocal
-from .._priors import AbstractPrior, pascal
+from .._linalg import powers, rms
+from .._priors import AbstractPrior
 from .._tracing import select
 from .._types import Flag, RealLike, Scalar
 from .calibration import AbstractCalibration
 from .initialisation import AbstractInitialisation
 from .interpolation import Segment
-from .local_error import estimate_local_error
+from .local_error import LocalError, estimate_local_error
+from .prediction import Prediction
 from .record import StepRecord
-from .state import FilterState, expand
-from .step import Constraint, StepModel
+from .state import FilterState, expand, slope
+from .step import Constraint, StepModel, Update
 
 # The field's value, and the blocks of its Jacobian that the solver uses.
 BlockJacobian: TypeAlias = Callable[
@@ -33,6 +34,8 @@ BlockJacobian: TypeAlias = Callable[
 
 # How many tolerances one update may move `y`. Shorter steps do not always move it less.
 _MAX_SHIFT = 3000
+# A step below this share of the last was cut back. Uniform steps vary by less.
+_CUTBACK = 0.95
 
 
 class Advance(eqx.Module):
@@ -108,81 +111,61 @@ class Stepper:
         query: Float[Array, "blocks k rank"],
     ) -> Advance:
         """Step to `t1`. `backward` gives `query @ old` given `new`, both whitened."""
-        order, size = len(y), self.num_derivatives + 1
-        length = state.lag + jnp.asarray(t1 - t0, y.dtype)
-        # Finished members of a batch step by zero, and must not divide by that.
-        dt = jnp.where(length > 0, length, state.dt)
-        ratios = powers(length / state.dt, size)
-        per_unit = safe_reciprocal(powers(length, order))[:, None] if order > 1 else 1
-
-        coefficients = state.coefficients(y)
-        start = coefficients * ratios[:, None]
-        transition, noise_factor = self.prior.discretise(size - 1, dt)
-        # Increments are summed apart from `y`, which is then rounded only once.
-        change = matmul(transition - jnp.eye(size, dtype=y.dtype), start)
-        drift = change[:order] * per_unit
-        predicted_y = y + (drift - state.drift)
-
-        constraint = self._constraint(t1, predicted_y, start + change, length)
-        local = estimate_local_error(constraint, noise_factor, self.blocks)
-        # Below rounding the defect is noise, and a scale that followed it is chaotic.
-        magnitude = jnp.abs(start[order - 1]) + jnp.abs(start[order])
-        rounding = jnp.finfo(y.dtype).eps * magnitude
-        local_scale = self._rms_by_scale(local.whitened_defect, rounding)
-        model = self._model(state, dt, ratios, local_scale, constraint)
-        update = model.update(query, state.num_cutbacks > self.max_cutbacks)
-
-        change = change + update.correction
-        updated_y = y + (change[:order] * per_unit - state.drift)
-        error = jax.lax.stop_gradient(local.error * per_unit)
-        misfit = self._rms_by_scale(update.whitened_defect)
-        updated = FilterState(
-            higher=(start + change)[order:],
-            dt=dt,
-            factor=update.factor,
-            noise=model.noise,
-            unit=model.unit,
-            total_misfit=jnp.hypot(state.total_misfit, misfit),
-            num_updates=state.num_updates + 1,
-            num_cutbacks=state.num_cutbacks + jnp.where(dt < 0.95 * state.dt, 1, 0),
-            lag=jnp.zeros_like(dt),
-            drift=jnp.zeros_like(y),
-            last_error=jnp.max(error),
-            monitor=state.monitor.record(
-                updated_y[-1], (start + change)[order] / dt**order, error[-1], dt
-            ),
+        prediction = Prediction.of(self.prior, state, y, t1 - t0)
+        constraint = self._constraint(
+            t1, prediction.y, prediction.end, prediction.length
         )
+        local = estimate_local_error(constraint, prediction.noise_factor, self.blocks)
+        error = jax.lax.stop_gradient(prediction.in_units_of_y(local.error))
+        model = self._model(state, prediction, local, constraint)
+        update = model.update(query, state.num_cutbacks > self.max_cutbacks)
+        updated_y, updated = self._updated(y, state, prediction, model, update, error)
 
-        finite = jnp.all(jnp.isfinite(change)) & jnp.all(jnp.isfinite(updated_y))
-        diverges = updated.monitor.diverges(error[-1], size - 1) & self.check_divergence
+        finite = jnp.all(jnp.isfinite(updated.higher)) & jnp.all(
+            jnp.isfinite(updated_y)
+        )
+        diverges = updated.monitor.diverges(error[-1], self.num_derivatives)
+        diverges = diverges & self.check_divergence
         failed = ~finite | diverges
-        holds = failed | state.is_sliver(length, error, y)
-        new_state = select(holds, state.hold(length, drift), updated)
+        holds = failed | state.is_sliver(prediction.length, error, y)
+        extrapolated = state.higher + prediction.change_in_last_unit()[len(y) :]
+        held = state.hold(prediction.length, extrapolated)
+        new_state = select(holds, held, updated)
+        # Diffrax takes a NaN for an event, so a failed step returns its input.
+        new_y = jnp.where(failed, y, jnp.where(holds, prediction.y, updated_y))
 
         if self.jacobian is not None and not self.calibration._follows_defect:
             # Where the scale is too small, the update blames the defect on `y`, and
             # moves it by far more than the local error.
-            shift = jax.lax.stop_gradient(update.correction[:order] * per_unit)
+            shift = jax.lax.stop_gradient(prediction.in_units_of_y(update.correction))
             error = jnp.maximum(error, jnp.where(holds, 0, jnp.abs(shift) / _MAX_SHIFT))
 
-        # A step that holds is described in the old units: its own may underflow.
-        correction = update.correction + matmul(
-            transition - _taylor_shift(start), start
+        # A step of a few floats cannot be shortened, as after an unannounced jump. Ask
+        # no more of it than the rounding of the time allows.
+        tick = float(jnp.finfo(self.field.time_dtype).eps) * jnp.abs(
+            jnp.asarray(t1, y.dtype)
         )
+        blur = jax.lax.stop_gradient(
+            tick * jnp.abs(slope(updated.higher, updated.dt, len(y)))
+        )
+        error = jnp.where(
+            prediction.length <= 8 * tick, jnp.minimum(error, blur[None]), error
+        )
+
+        # A step that holds is described in the old units: its own may underflow.
+        resting = self._resting_segment(y, state)
+        correction = update.correction + prediction.beyond_taylor
         segment = dataclasses.replace(
-            self._resting_segment(y, state),
-            start=jnp.where(holds, coefficients, start),
+            resting,
+            start=jnp.where(holds, resting.start, prediction.start),
             correction=jnp.where(holds, 0, correction),
             dt=new_state.dt,
             valid=(~failed).astype(y.dtype),
         )
         model = select(holds, self.resting_model(state), model)
-        # Diffrax takes a NaN for an event, so a failed step returns its input.
-        new_y = jnp.where(failed, y, jnp.where(holds, predicted_y, updated_y))
-        flattening = self.field.flattening
         return Advance(
-            y=flattening.unflatten(new_y),
-            error=flattening.unravel(jnp.where(failed, jnp.inf, error)),
+            y=self.field.flattening.unflatten(new_y),
+            error=self.field.flattening.unravel(jnp.where(failed, jnp.inf, error)),
             state=new_state,
             result=_result(finite, diverges),
             segment=segment,
@@ -211,14 +194,50 @@ class Stepper:
         predicted = coefficients[: len(y) + 1]
         return Constraint.linearised(value, jacobian, predicted, dt, self.blocks)
 
+    def _updated(
+        self,
+        y: Float[Array, "order d"],
+        state: FilterState,
+        prediction: Prediction,
+        model: StepModel,
+        update: Update,
+        error: Float[Array, "order d"],
+    ) -> tuple[Float[Array, "order d"], FilterState]:
+        dt, change = model.dt, prediction.change + update.correction
+        # Increments are summed apart from `y`, which is then rounded only once.
+        y = y + prediction.in_units_of_y(change)
+        higher = (prediction.start + change)[len(y) :]
+        misfit = self._rms_by_scale(update.whitened_defect)
+        return y, FilterState(
+            higher=higher,
+            dt=dt,
+            factor=update.factor,
+            noise=model.noise,
+            unit=model.unit,
+            total_misfit=jnp.hypot(state.total_misfit, misfit),
+            num_updates=state.num_updates + 1,
+            num_cutbacks=state.num_cutbacks + jnp.where(dt < _CUTBACK * state.dt, 1, 0),
+            lag=jnp.zeros_like(dt),
+            last_error=jnp.max(error),
+            monitor=state.monitor.record(
+                y[-1], slope(higher, dt, len(y)), error[-1], dt
+            ),
+        )
+
     def _model(
         self,
         state: FilterState,
-        dt: Scalar,
-        ratios: Float[Array, " n"],
-        local_scale: Float[Array, " scales"],
+        prediction: Prediction,
+        local: LocalError,
         constraint: Constraint,
     ) -> StepModel:
+        dt, ratios, order = prediction.dt, prediction.ratios, constraint.order
+        # Below rounding the defect is noise, and a scale that followed it is chaotic.
+        magnitude = jnp.abs(prediction.start[order - 1]) + jnp.abs(
+            prediction.start[order]
+        )
+        rounding = jnp.finfo(dt.dtype).eps * magnitude
+        local_scale = self._rms_by_scale(local.whitened_defect, rounding)
         previous = state.noise * ratios[-1] * jnp.sqrt(dt / state.dt)
         previous = jnp.where(state.num_updates == 0, 1, previous)
         noise = self.calibration.step_scale(previous, local_scale / state.unit)
@@ -230,6 +249,7 @@ class Stepper:
             prior=jax.tree.map(jnp.asarray, self.prior),
             dt=dt,
             factor=factor * (1 / peak)[:, None, None],
+            # Noise that underflowed would leave the factor without full rank.
             noise=jnp.maximum(noise / peak, jnp.finfo(dt.dtype).tiny ** 0.25),
             unit=state.unit * peak,
             constraint=constraint,
@@ -244,7 +264,7 @@ class Stepper:
 
     def resting_model(self, state: FilterState) -> StepModel:
         count, group, columns = dataclasses.astuple(self.blocks)
-        order, dtype = len(state.drift), state.dt.dtype
+        order, dtype = self.field.flattening.order, state.dt.dtype
         defect = jnp.zeros((count, group, columns), dtype)
         coupling = jnp.zeros((count, group, order * group), dtype)
         return StepModel(
@@ -267,7 +287,6 @@ class Stepper:
             start=start,
             correction=jnp.zeros_like(start),
             dt=state.dt,
-            lag=state.lag,
             valid=jnp.ones_like(state.dt),
             flattening=self.field.flattening,
         )
@@ -282,10 +301,6 @@ class Stepper:
             total_misfit=state.total_misfit,
             num_updates=state.num_updates,
         )
-
-
-def _taylor_shift(coefficients: Float[Array, "n d"]) -> Float[Array, "n n"]:
-    return jnp.asarray(pascal(len(coefficients)), coefficients.dtype)
 
 
 def _result(finite: Flag, diverges: Flag) -> diffrax.RESULTS:

@@ -128,7 +128,7 @@ def _exact_start(dense: diffrax.DenseInterpolation) -> tuple[Segment, StepRecord
         record.model, factor=jnp.zeros_like(record.model.factor)
     )
     return (
-        dataclasses.replace(segment, start=start, lag=zero, flattening=flattening),
+        dataclasses.replace(segment, start=start, flattening=flattening),
         dataclasses.replace(record, model=model, updated=zero, num_updates=zero),
     )
 

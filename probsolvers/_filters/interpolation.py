@@ -17,21 +17,17 @@ from .record import StepRecord
 class Segment(eqx.Module):
     """The filter's mean over one step, in Taylor coefficients for a time unit `dt`."""
 
-    # The coefficients at the last update, which lies `lag` before the step's start.
     start: Float[Array, "n d"]
     # The coefficients at the end, less what the Taylor polynomial gives there.
     correction: Float[Array, "n d"]
     dt: Scalar
-    lag: Scalar
     # One, or zero if the step failed. Diffrax pads `dense_info` with float infinities.
     valid: Scalar
     flattening: Flattening
 
     def fraction(self, elapsed: RealLike) -> Scalar:
-        """The time since the last update, in units of `dt`, from that into the step."""
-        return (jnp.asarray(elapsed, self.dt.dtype) + self.lag) * safe_reciprocal(
-            self.dt
-        )
+        """The time into the step, in units of `dt`."""
+        return jnp.asarray(elapsed, self.dt.dtype) * safe_reciprocal(self.dt)
 
 
 class FilterInterpolation(diffrax.AbstractLocalInterpolation):

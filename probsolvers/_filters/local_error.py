@@ -9,6 +9,10 @@ from jaxtyping import Array, Float
 from .._gaussian import Blocks, split
 from .step import Constraint
 
+# Discounting a stiff defect by more lets the higher derivatives drift, until the steps
+# collapse, as on Robertson's problem.
+_MAX_DISCOUNT = 30
+
 
 class LocalError(eqx.Module):
     # The defect at unit noise, whose size is the local output scale.
@@ -25,9 +29,9 @@ def estimate_local_error(
     noise_factor = noise_factor[: order + 1, : order + 1]
     weights = jnp.array([math.comb(order, k) for k in range(order)], defect.dtype)
     covariance = jnp.sum(noise_factor * noise_factor[order][None], axis=1)
+    effective = jnp.abs(blocks.unpack(defect))
     if constraint.coupling is None:
         whitened = defect / jnp.sqrt(covariance[order])
-        effective = jnp.abs(blocks.unpack(defect))
     else:
         # A stiff component has a large defect and a small error. So measure the
         # correction that the defect causes, relative to that without coupling.
@@ -37,5 +41,6 @@ def estimate_local_error(
         correction = blocks.unpack(joint.given(whitened).mean)
         ratios = correction * (covariance[order] / covariance)[:, None]
         # Each row's correction vanishes at one growth rate, but never both at once.
-        effective = jnp.maximum(jnp.abs(ratios[:order]), jnp.abs(ratios[order:]))
+        corrected = jnp.maximum(jnp.abs(ratios[:order]), jnp.abs(ratios[order:]))
+        effective = jnp.maximum(corrected, effective / _MAX_DISCOUNT)
     return LocalError(whitened, weights[:, None] * effective)

@@ -156,9 +156,9 @@ class _Later(eqx.Module):
 def _link(bracket: Bracket, later: _Later) -> Conditional:
     """A target's latent state, given the later one.
 
-    The latent state holds the sources of the step, cut short at the target: the whitened
-    state at its start, and the whitened noise up to the target. Unlike the solution
-    itself, that has full rank even if the target lies at the start.
+    The latent state holds the sources of the step, cut short at the target: the
+    whitened state at its start, and the whitened noise up to the target. Unlike the
+    solution itself, that has full rank even if the target lies at the start.
     """
     model = bracket.record.model
     count, rows, rank = model.factor.shape

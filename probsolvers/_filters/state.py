@@ -18,12 +18,12 @@ from .initialisation import AbstractInitialisation
 
 # A step this much shorter than the last one is a sliver. Its defect is mostly left
 # over from the last linearisation, or rounding, and an update would divide it by
-# powers of the step. So the filter extrapolates, and joins the sliver to the next step.
+# powers of the step. So the filter only extrapolates the mean.
 _SLIVER = 0.01
 
 
 class FilterState(eqx.Module):
-    """The filter's Gaussian at its last update. Diffrax holds the mean of `y`."""
+    """The filter's Gaussian. Diffrax holds the mean of `y`."""
 
     # The Taylor coefficients that `y` does not hold, for the time unit `dt`.
     higher: Float[Array, "n-order d"]
@@ -37,9 +37,8 @@ class FilterState(eqx.Module):
     num_updates: Scalar
     # How often a step was clearly shorter than the one before.
     num_cutbacks: Scalar
-    # How far slivers have moved the time and `y` since the last update.
+    # The time spent in slivers since the last update.
     lag: Scalar
-    drift: Float[Array, "order d"]
     last_error: Scalar
     monitor: Monitor
 
@@ -65,19 +64,18 @@ class FilterState(eqx.Module):
             num_updates=zero,
             num_cutbacks=zero,
             lag=zero,
-            drift=jnp.zeros_like(y),
             last_error=zero,
-            monitor=Monitor.start(y[-1], higher[0] / dt ** len(y)),
+            monitor=Monitor.start(y[-1], slope(higher, dt, len(y))),
         )
 
     def coefficients(self, y: Float[Array, "order d"]) -> Float[Array, "n d"]:
-        """The mean at the last update, given the current `y`."""
-        lower = (y - self.drift) * powers(self.dt, len(y))[:, None]
+        """The whole mean, given `y`."""
+        lower = y * powers(self.dt, len(y))[:, None]
         return jnp.concatenate([lower, self.higher])
 
-    def hold(self, length: Scalar, drift: Float[Array, "order d"]) -> "FilterState":
+    def hold(self, length: Scalar, higher: Float[Array, "n-order d"]) -> "FilterState":
         """The state after a step without an update."""
-        return dataclasses.replace(self, lag=length, drift=drift)
+        return dataclasses.replace(self, lag=self.lag + length, higher=higher)
 
     def is_sliver(
         self, length: Scalar, error: Float[Array, "order d"], y: Float[Array, "order d"]
@@ -85,7 +83,14 @@ class FilterState(eqx.Module):
         # A real change in the field needs an update, however short the step.
         rounding = jnp.finfo(y.dtype).eps * jnp.abs(y)
         harmless = jnp.all(error <= 0.1 * self.last_error + rounding)
-        return (length <= _SLIVER * self.dt) & harmless
+        return (self.lag + length <= _SLIVER * self.dt) & harmless
+
+
+def slope(
+    higher: Float[Array, "n-order d"], dt: Scalar, order: int
+) -> Float[Array, " d"]:
+    """The derivative of the state's last row."""
+    return higher[0] * math.factorial(order) / dt**order
 
 
 def expand(
@@ -120,7 +125,7 @@ def expand(
 
     # With no last step to compare it with, a first step is a sliver if it is too short
     # to resolve the curvature. Claim a last step that makes it one.
-    slope, curvature = jnp.max(jnp.abs(jax.lax.stop_gradient(higher[:2])), axis=1)
-    blind = (curvature > 0) & (curvature < jnp.finfo(y.dtype).eps ** 0.5 * slope)
+    first, second = jnp.max(jnp.abs(jax.lax.stop_gradient(higher[:2])), axis=1)
+    blind = (second > 0) & (second < jnp.finfo(y.dtype).eps ** 0.5 * first)
     stretch = jnp.where(blind, 1.5 / _SLIVER, 1).astype(y.dtype)
     return higher * powers(stretch, order + degree)[order:, None], dt * stretch

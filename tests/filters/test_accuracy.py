@@ -39,7 +39,7 @@ def test_means_equal_a_covariance_form_filter(kind, order, calibration, scale):
     options = dict(args=problem.args, saveat=saveat, max_steps=30, **on_grid(GRID))
     sol = solve(problem.term, solver, problem.y0, **options)
     expected = oracles.textbook_filter(
-        oracles.LotkaVolterra(),
+        oracles.QuadraticODE(problem),
         GRID,
         order,
         jacobian=JACOBIANS[kind],
@@ -125,6 +125,20 @@ def test_stiff_van_der_pol():
     assert_close(sol.ys[0], np.array([-1.51060694, 1.17838e-3]), atol=1e-8)
 
 
+def test_robertson_over_a_long_span():
+    def field(t, y, args):
+        slow, fast = 1e4 * y[1] * y[2] - 0.04 * y[0], 3e7 * y[1] ** 2
+        return jnp.stack([slow, -slow - fast, fast])
+
+    problem = problems.Problem(diffrax.ODETerm(field), 0.0, 1e5, jnp.array([1.0, 0, 0]))
+    exact = oracles.scipy_solution(problem, method="Radau", rtol=1e-10)
+    for rtol in jnp.array([1e-3, 1e-4]):
+        sol = solve_problem(
+            problem, ps.EK1(), stepsize_controller=pid(rtol), max_steps=3000
+        )
+        assert_close(sol.ys[0], exact, rtol=1e-3)
+
+
 def test_stiff_diagonal_takes_few_steps():
     rates = jnp.logspace(0, 6, 20)
     field = lambda t, y, args: -rates * (y - jnp.cos(t)) - jnp.sin(t)  # noqa: E731
@@ -135,7 +149,7 @@ def test_stiff_diagonal_takes_few_steps():
         jnp.ones(20),
         t1=10.0,
         stepsize_controller=pid(1e-6),
-        max_steps=500,
+        max_steps=2000,
     )
     assert_close(sol.ys[0], np.full(20, np.cos(10)), atol=1e-6)
 

@@ -69,6 +69,18 @@ def test_jump(kind, jump_ts):
 
 
 @both_orders
+def test_many_unannounced_jumps_in_float32(kind, float32):
+    field = lambda t, y, args: jnp.sign(jnp.sin(3 * t)) - y  # noqa: E731
+    exact = 1.0
+    for k, length in enumerate(np.diff(np.r_[np.arange(0, 20, np.pi / 3), 20])):
+        exact = (-1) ** k + (exact - (-1) ** k) * np.exp(-length)
+    for rtol in jnp.array([1e-3, 1e-5]):
+        sol = solve(field, kind(), 1.0, t1=20.0, stepsize_controller=pid(rtol, 1e-6))
+        # A jump can be placed only to within a few floats of time.
+        assert_close(sol.ys[0], exact, atol=rtol + 1e-4)
+
+
+@both_orders
 @pytest.mark.parametrize("dtype, tolerance", [(jnp.float64, 1e-7), (jnp.float32, 1e-5)])
 @pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
 def test_extreme_scales(kind, dtype, tolerance, calibration):

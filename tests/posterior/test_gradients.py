@@ -94,7 +94,7 @@ def test_gradients_equal_central_differences(solver, adjoint, smooth):
     assert_rows_close(differentiate(run)(POINT), central_differences(run, POINT), 1e-6)
 
 
-def test_gradients_where_lapack_factorises():
+def test_two_derivatives_where_lapack_factorises():
     matrix = np.random.default_rng(0).normal(size=(9, 9)) / 3
 
     @jax.jit
@@ -104,7 +104,9 @@ def test_gradients_where_lapack_factorises():
         posterior = probsolve(field, ps.EK1(3), jnp.ones(9), **options).posterior
         return outputs(posterior, jnp.ones((5, 9)))
 
-    assert_close(jax.jacfwd(run)(1.2), central_differences(run, 1.2), rtol=1e-6)
+    slope = jax.jit(jax.jacfwd(run))
+    assert_close(slope(1.2), central_differences(run, 1.2), rtol=1e-6)
+    assert_close(jax.jacfwd(slope)(1.2), central_differences(slope, 1.2), rtol=1e-6)
 
 
 def test_second_derivatives():

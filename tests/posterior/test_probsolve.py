@@ -350,6 +350,7 @@ def under_half_solver():
 @pytest.mark.parametrize(
     "attempt, message",
     [
+        (lambda _: probsolve(decay, ps.EK0, 1.0), r"solver.*EK0\(\)"),
         (lambda _: probsolve(decay, diffrax.Tsit5(), 1.0), "solver.*diffeqsolve"),
         (
             lambda _: probsolve(decay, diffrax.HalfSolver(ps.EK0()), 1.0),
