@@ -221,7 +221,7 @@ def _qr_jvp(
     # dQ = K Q + Y (I − QᵀQ).
     (matrix,), (d_matrix,) = primals, tangents
     lower, basis, remainder = _qr(matrix, num_pivots)
-    # A pivot that is only rounding counts as zero. Dividing by it spoils the next order.
+    # A pivot that is only rounding counts as zero, or it spoils second derivatives.
     leading = lower[..., :num_pivots, :]
     size = jnp.sum(jnp.abs(leading), axis=-1)
     real = diagonal(leading) > jnp.finfo(matrix.dtype).eps ** 0.7 * size
