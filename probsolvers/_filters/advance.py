@@ -134,23 +134,12 @@ class Stepper:
         # Diffrax takes a NaN for an event, so a failed step returns its input.
         new_y = jnp.where(failed, y, jnp.where(holds, prediction.y, updated_y))
 
+        error = self._within_reach(error, t1, prediction.length, updated)
         if self.jacobian is not None and not self.calibration._follows_defect:
             # Where the scale is too small, the update blames the defect on `y`, and
             # moves it by far more than the local error.
             shift = jax.lax.stop_gradient(prediction.in_units_of_y(update.correction))
             error = jnp.maximum(error, jnp.where(holds, 0, jnp.abs(shift) / _MAX_SHIFT))
-
-        # A step of a few floats cannot be shortened, as after an unannounced jump. Ask
-        # no more of it than the rounding of the time allows.
-        tick = float(jnp.finfo(self.field.time_dtype).eps) * jnp.abs(
-            jnp.asarray(t1, y.dtype)
-        )
-        blur = jax.lax.stop_gradient(
-            tick * jnp.abs(slope(updated.higher, updated.dt, len(y)))
-        )
-        error = jnp.where(
-            prediction.length <= 8 * tick, jnp.minimum(error, blur[None]), error
-        )
 
         # A step that holds is described in the old units: its own may underflow.
         resting = self._resting_segment(y, state)
@@ -193,6 +182,24 @@ class Stepper:
             value, jacobian = self.jacobian(self.field, jnp.asarray(t), y)
         predicted = coefficients[: len(y) + 1]
         return Constraint.linearised(value, jacobian, predicted, dt, self.blocks)
+
+    def _within_reach(
+        self,
+        error: Float[Array, "order d"],
+        t1: RealLike,
+        length: Scalar,
+        state: FilterState,
+    ) -> Float[Array, "order d"]:
+        """The error to report for a step that may be too short to shorten.
+
+        After an unannounced jump, a step of a few floats is asked for no more than the
+        rounding of the time allows.
+        """
+        eps = float(jnp.finfo(self.field.time_dtype).eps)
+        tick = eps * jnp.abs(jnp.asarray(t1, error.dtype))
+        blur = tick * jnp.abs(slope(state.higher, state.dt, len(error)))
+        excused = jnp.clip(jax.lax.stop_gradient(blur)[None], error / 1000, error)
+        return jnp.where(length <= 8 * tick, excused, error)
 
     def _updated(
         self,
