@@ -63,18 +63,30 @@ class Flattening(eqx.Module):
 
 
 class Field(eqx.Module):
-    """The terms that Diffrax hands a solver, as a `FlatField`."""
+    """The terms that Diffrax hands a solver, as a `FlatField`.
+
+    With `first_order`, a `SecondOrderTerm` is its first-order system, in one row.
+    """
 
     terms: diffrax.AbstractTerm
     args: Any
     flattening: Flattening
     time_dtype: np.dtype = eqx.field(static=True)
 
-    def __init__(self, terms: diffrax.AbstractTerm, t: RealLike, y: PyTree, args: Any):
+    def __init__(
+        self,
+        terms: diffrax.AbstractTerm,
+        t: RealLike,
+        y: PyTree,
+        args: Any,
+        *,
+        first_order: bool = False,
+    ):
         self.terms = terms
         self.args = args
         self.time_dtype = jnp.result_type(t)
-        self.flattening = _describe(y, ode_order(terms), time_direction(terms, t))
+        order = min(ode_order(terms), 1 if first_order else 2)
+        self.flattening = _describe(y, order, time_direction(terms, t))
 
     def __call__(self, t: Scalar, state: Float[Array, "order d"]) -> Float[Array, " d"]:
         y = self.flattening.unflatten(state)

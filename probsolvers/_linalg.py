@@ -19,6 +19,7 @@ _MAX_PLAIN_PIVOTS = 25
 _MAX_PIVOTS_IN_ONE_STAGE = 14
 _MAX_PLAIN_PRODUCT = 24
 _MAX_UNROLLED_SOLVE = 3
+_MAX_PLAIN_INVERSE = 20
 
 _lapack_allowed = contextvars.ContextVar("lapack_allowed", default=True)
 
@@ -43,6 +44,12 @@ def matmul(
     if a.shape[-1] > _MAX_PLAIN_PRODUCT:
         return jnp.matmul(a, b, precision="highest")
     return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+
+
+def matvec(
+    matrix: Float[Array, "*#batch i j"], vector: Float[Array, "*#batch j"]
+) -> Float[Array, "*batch i"]:
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -119,6 +126,52 @@ def _take(array: Array, index: Array | int, axis: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(
         array, index, 1, axis % array.ndim, allow_negative_indices=False
     )
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """By elimination with partial pivoting. A zero pivot gives inf or NaN."""
+    size = matrix.shape[-1]
+    if size == 1:
+        return 1 / matrix
+    if size > _MAX_PLAIN_INVERSE and _lapack_allowed.get():
+        return jnp.linalg.inv(matrix)
+    # With the batch last, the work vectorises however small the matrices are.
+    stack = jnp.moveaxis(matrix.reshape(-1, size, size), 0, -1)
+    return jnp.moveaxis(_gauss_jordan(stack), -1, 0).reshape(matrix.shape)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    out = inverse(*primals)
+    return out, -matmul(out, matmul(tangents[0], out))
+
+
+def _gauss_jordan(stack: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
+    """In place: each eliminated column makes room for one of the inverse."""
+    size, _, count = stack.shape
+    rows = jnp.arange(size, dtype=jnp.int32)[:, None, None]
+    columns = rows.swapaxes(0, 1)
+
+    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        stack, position = carry
+        candidates = jnp.where(rows >= index, jnp.abs(_take(stack, index, 1)), -1)
+        best = jax.lax.argmax(candidates, 0, jnp.int32)[None]
+        pivot_row = jnp.take_along_axis(stack, best, 0, mode="promise_in_bounds")
+        stack = jnp.where(rows == best, _take(stack, index, 0), stack)
+        swapped = jnp.where(position == index, best, position)
+        position = jnp.where(position == best, index, swapped)
+
+        pivot = _take(pivot_row, index, 1)
+        pivot_row = jnp.where(columns == index, 1, pivot_row) * (1 / pivot)
+        others = jnp.where(columns == index, 0, stack)
+        others = others - _take(stack, index, 1) * pivot_row
+        return jnp.where(rows == index, pivot_row, others), position
+
+    start = (stack, jnp.broadcast_to(columns, (1, size, count)))
+    stack, position = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
+    # Swapping rows of a matrix swaps columns of its inverse.
+    return jnp.take_along_axis(stack, position, 1, mode="promise_in_bounds")
 
 
 def triangularise(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,17 @@ def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> 
         lambda: select(condition, compute(), default),
         lambda: default,
     )
+
+
+def stop_gradient(tree: T) -> T:
+    """`lax.stop_gradient`, for a pytree with leaves that are not arrays."""
+    arrays, others = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), others)
+
+
+def without_gradient(compute: Callable[[], T]) -> T:
+    """`compute()`, which JAX never tries to differentiate, whatever it closes over."""
+    return stop_gradient(eqx.filter_closure_convert(lambda: compute()))()
 
 
 def pack(tree: Any, dtype: np.dtype) -> jax.Array:

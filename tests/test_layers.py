@@ -11,10 +11,10 @@ PACKAGE = Path(probsolvers.__file__).parent
 # From the bottom up.
 LAYERS = [
     ["_types", "_checks", "_tracing", "_linalg"],
-    ["_gaussian"],
-    ["_priors", "_taylor", "_jacobian"],
-    ["_terms", "_field", "_posterior"],
-    ["_filters"],
+    ["_gaussian", "_bidiagonal"],
+    ["_priors", "_taylor", "_jacobian", "_newton"],
+    ["_terms", "_field", "_grid", "_posterior"],
+    ["_filters", "_chunked", "_adams"],
     ["_solve"],
     ["__init__"],
     ["plot", "problems"],

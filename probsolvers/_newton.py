@@ -1,0 +1,157 @@
+"""Newton's method, when to stop it, and derivatives of its root."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ._linalg import inverse, matvec
+from ._tracing import without_gradient
+from ._types import Flag, RealLike, Scalar
+
+T = TypeVar("T")
+
+# Far from the root, a polynomial field of degree p contracts by only 1 - 1/p.
+_MAX_ITERATIONS = 100
+_STALLED = 0.9
+# How many roundings of the largest component may end up in another.
+_ROUNDINGS = 16
+
+
+class Change(eqx.Module):
+    """The size of a correction to each of some states. One is just acceptable."""
+
+    # Beside each component's own size.
+    relative: Float[Array, "*batch"]
+    # Beside that size and `atol`.
+    mixed: Float[Array, "*batch"]
+
+    @classmethod
+    def unknown(cls, shape: tuple[int, ...], dtype: np.dtype) -> "Change":
+        return cls(*[jnp.full(shape, jnp.inf, dtype)] * 2)
+
+    def settled(self, before: "Change") -> Bool[Array, "*batch"]:
+        """`atol` counts only once progress stops, so small states keep their digits.
+
+        NaN never settles.
+        """
+        stalled = self.mixed >= _STALLED * before.mixed
+        return (self.relative <= 1) | ((self.mixed <= 1) & stalled)
+
+
+class Tolerance(eqx.Module):
+    rtol: Scalar
+    atol: Scalar
+
+    @classmethod
+    def of(
+        cls, rtol: RealLike | None, atol: RealLike | None, dtype: np.dtype
+    ) -> "Tolerance":
+        """`None` means by dtype. An `rtol` below rounding is raised to that."""
+        eps = float(jnp.finfo(dtype).eps)
+        defaults = (1e-6, 1e-8) if eps < 1e-10 else (1e-4, 1e-6)
+        rtol = jnp.asarray(defaults[0] if rtol is None else rtol, dtype)
+        atol = jnp.asarray(defaults[1] if atol is None else atol, dtype)
+        return jax.lax.stop_gradient(cls(jnp.maximum(rtol, 4 * eps), atol))
+
+    def allowance(self, size: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        """The change that is negligible in components of this size."""
+        floor = jnp.minimum(self.atol, _rounding(size))
+        return self.rtol * size + floor + jnp.finfo(size.dtype).tiny
+
+    def measure(
+        self, correction: Float[Array, "*batch d"], size: Float[Array, "*batch d"]
+    ) -> Change:
+        strict = self.allowance(size)
+        lenient = strict + self.atol + _rounding(size)
+        # An infinite state would allow any change. XLA's `max` may drop a NaN.
+        finite = jnp.isfinite(correction) & jnp.isfinite(size)
+        shares = [
+            jnp.where(finite, jnp.abs(correction) / x, jnp.inf)
+            for x in (strict, lenient)
+        ]
+        return Change(*(jnp.max(share, axis=-1) for share in shares))
+
+
+def _rounding(size: Float[Array, "*batch d"]) -> Float[Array, "*batch 1"]:
+    return _ROUNDINGS * jnp.finfo(size.dtype).eps * jnp.max(size, -1, keepdims=True)
+
+
+class Root(eqx.Module):
+    value: Float[Array, " d"]
+    converged: Flag
+    num_iterations: Int[Array, ""]
+
+
+def newton(
+    linearise: Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]],
+    guess: Float[Array, " d"],
+    tolerance: Tolerance,
+    *,
+    offset: Float[Array, " d"] | None = None,
+) -> Root:
+    """Undamped Newton on the residual and matrix that `linearise` gives. No gradient.
+
+    With `offset`, the unknown is an increment, and tolerances refer to their sum.
+    """
+    base = jnp.zeros_like(guess) if offset is None else offset
+
+    def unfinished(carry: tuple[Root, Change]) -> Flag:
+        root, _ = carry
+        alive = jnp.all(jnp.isfinite(root.value))
+        return alive & ~root.converged & (root.num_iterations < _MAX_ITERATIONS)
+
+    def iterate(carry: tuple[Root, Change]) -> tuple[Root, Change]:
+        root, before = carry
+        residual, matrix = linearise(root.value)
+        correction = matvec(inverse(matrix), residual)
+        # An infinite slope makes the correction zero, however far the root.
+        correction = jnp.where(jnp.all(jnp.isfinite(matrix)), correction, jnp.nan)
+        correction = jnp.where(jnp.all(residual == 0), 0, correction)
+        value = root.value - correction
+        size = jnp.maximum(jnp.abs(base + value), jnp.abs(base))
+        change = tolerance.measure(correction, size)
+        return Root(value, change.settled(before), root.num_iterations + 1), change
+
+    start = Root(guess, jnp.asarray(False), jnp.zeros((), jnp.int32))
+    carry = (start, Change.unknown((), guess.dtype))
+    return without_gradient(lambda: jax.lax.while_loop(unfinished, iterate, carry)[0])
+
+
+def with_implicit_derivative(
+    root: T, residual: Callable[[T], T], solve: Callable[[T, T], T]
+) -> T:
+    """`root`, with the derivatives of every order that `residual(root) = 0` implies.
+
+    `solve(root, rhs)` applies the inverse of the residual's Jacobian. Both functions
+    may close over what is differentiated. Neither runs unless a derivative is taken.
+    """
+    root = jax.lax.stop_gradient(root)
+    return _attach(
+        root,
+        eqx.filter_closure_convert(lambda x: residual(x), root),
+        eqx.filter_closure_convert(lambda x, rhs: solve(x, rhs), root, root),
+    )
+
+
+@eqx.filter_custom_jvp
+def _attach(root: T, residual: Callable[[T], T], solve: Callable[[T, T], T]) -> T:
+    return root
+
+
+@_attach.def_jvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # Through itself, so that the next derivative sees the root move.
+    root = _attach(*primals)
+    _, residual, solve = primals
+    if not jax.tree.leaves(tangents[1]):
+        return root, jax.tree.map(jnp.zeros_like, root)
+    _, drift = eqx.filter_jvp(lambda fn: fn(root), (residual,), (tangents[1],))
+    drift = jax.tree.map(
+        lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, root, drift
+    )
+    return root, solve(root, drift)
