@@ -58,18 +58,23 @@ class Tolerance(eqx.Module):
         atol = jnp.asarray(defaults[1] if atol is None else atol, dtype)
         return jax.lax.stop_gradient(cls(jnp.maximum(rtol, 4 * eps), atol))
 
-    def allowance(self, size: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        """The change that is negligible in components of this size."""
-        floor = jnp.minimum(self.atol, _rounding(size))
-        return self.rtol * size + floor + jnp.finfo(size.dtype).tiny
+    def allowance(
+        self, state: Float[Array, "*batch d"], origin: Float[Array, "*batch d"]
+    ) -> Float[Array, "*batch d"]:
+        """The change that is negligible in a state that was reached from `origin`."""
+        floor = jnp.minimum(self.atol, _rounding(state, origin))
+        return self.rtol * jnp.abs(state) + floor + jnp.finfo(state.dtype).tiny
 
     def measure(
-        self, correction: Float[Array, "*batch d"], size: Float[Array, "*batch d"]
+        self,
+        correction: Float[Array, "*batch d"],
+        state: Float[Array, "*batch d"],
+        origin: Float[Array, "*batch d"],
     ) -> Change:
-        strict = self.allowance(size)
-        lenient = strict + self.atol + _rounding(size)
+        strict = self.allowance(state, origin)
+        lenient = strict + self.atol + _rounding(state, origin)
         # An infinite state would allow any change. XLA's `max` may drop a NaN.
-        finite = jnp.isfinite(correction) & jnp.isfinite(size)
+        finite = jnp.isfinite(correction) & jnp.isfinite(state)
         shares = [
             jnp.where(finite, jnp.abs(correction) / x, jnp.inf)
             for x in (strict, lenient)
@@ -77,8 +82,9 @@ class Tolerance(eqx.Module):
         return Change(*(jnp.max(share, axis=-1) for share in shares))
 
 
-def _rounding(size: Float[Array, "*batch d"]) -> Float[Array, "*batch 1"]:
-    return _ROUNDINGS * jnp.finfo(size.dtype).eps * jnp.max(size, -1, keepdims=True)
+def _rounding(state: Array, origin: Array) -> Float[Array, "*batch 1"]:
+    size = jnp.max(jnp.maximum(jnp.abs(state), jnp.abs(origin)), -1, keepdims=True)
+    return _ROUNDINGS * jnp.finfo(size.dtype).eps * size
 
 
 class Root(eqx.Module):
@@ -113,8 +119,7 @@ def newton(
         correction = jnp.where(jnp.all(jnp.isfinite(matrix)), correction, jnp.nan)
         correction = jnp.where(jnp.all(residual == 0), 0, correction)
         value = root.value - correction
-        size = jnp.maximum(jnp.abs(base + value), jnp.abs(base))
-        change = tolerance.measure(correction, size)
+        change = tolerance.measure(correction, base + value, base + guess)
         return Root(value, change.settled(before), root.num_iterations + 1), change
 
     start = Root(guess, jnp.asarray(False), jnp.zeros((), jnp.int32))
