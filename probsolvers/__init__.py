@@ -1,5 +1,7 @@
 """Probabilistic ODE solvers that plug into Diffrax."""
 
+from ._bidiagonal import BlockBidiagonalOperator, CyclicReduction, Thomas
+from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filters.calibration import (
     AbstractCalibration,
     DynamicScale,
@@ -24,6 +26,7 @@ from ._jacobian import (
 from ._posterior.base import AbstractPosterior
 from ._priors import AbstractPrior, IntegratedWiener
 from ._solve import probsolve, smooth
+from ._solve_on_grid import solve_on_grid
 from ._terms import SecondOrderTerm
 
 __all__ = [
@@ -37,6 +40,10 @@ __all__ = [
     "AnalyticDiagonal",
     "AnalyticJacobian",
     "AutomaticInit",
+    "BlockBidiagonalOperator",
+    "ChunkedEuler",
+    "ChunkedImplicitEuler",
+    "CyclicReduction",
     "DiagonalEK1",
     "DynamicScale",
     "FixedScale",
@@ -48,6 +55,8 @@ __all__ = [
     "RungeKuttaInit",
     "SecondOrderTerm",
     "TaylorModeInit",
+    "Thomas",
     "probsolve",
     "smooth",
+    "solve_on_grid",
 ]

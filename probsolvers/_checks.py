@@ -8,6 +8,12 @@ def check_integer(name: str, value: object) -> None:
         raise TypeError(f"`{name}` must be a Python integer, got {value!r}.")
 
 
+def check_count(name: str, value: int, least: int = 1) -> None:
+    check_integer(name, value)
+    if value < least:
+        raise ValueError(f"`{name}` must be at least {least}, got {value}.")
+
+
 def check_part(name: str, value: object, kind: type, example: str) -> None:
     if isinstance(value, kind):
         return

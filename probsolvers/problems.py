@@ -15,19 +15,25 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ._checks import check_count
 from ._terms import SecondOrderTerm
 from ._types import RealLike
 
 __all__ = [
     "Problem",
     "brusselator",
+    "chaboche",
     "fitzhugh_nagumo",
     "logistic",
     "lotka_volterra",
+    "neural",
+    "neurons",
     "pleiades",
     "rigid_body",
+    "springs",
     "three_body",
     "van_der_pol",
 ]
@@ -164,6 +170,134 @@ def _brusselator(
     laplacian = (padded[:, :-2] - 2 * y + padded[:, 2:]) * (len(u) + 1) ** 2
     reaction = jnp.stack([1 + u**2 * v - 4 * u, 3 * u - u**2 * v])
     return reaction + diffusivity * laplacian
+
+
+def springs(*, num_units: int = 2, period: RealLike = 0.3) -> Problem:
+    """A stiff chain of masses, springs and dampers, shaken at one end, to t = 1.
+
+    The state holds the positions and then the velocities. `args` is a dictionary, which
+    also holds the `period` of the force. From Messner, Hu and Chen, with stable signs.
+    """
+    args = _ranges(
+        num_units, stiffness=(0.01, 1), damping=(1e-6, 1e-4), mass=(1e-7, 1e-5)
+    )
+    return _from_rest(_springs, 1.0, 2 * num_units, args, period=period)
+
+
+def _springs(t: RealLike, y: Float[Array, " 2*n"], args: dict[str, Array]) -> Array:
+    x, v = y.reshape(2, -1)
+    stretch, rate = (jnp.append(z[1:], 0) - z for z in (x, v))
+    tension = args["stiffness"] * stretch + args["damping"] * rate
+    behind = jnp.append(-_wave(t, args["period"]), tension[:-1])
+    return jnp.concatenate([v, (tension - behind) / args["mass"]])
+
+
+def neurons(*, num_units: int = 2, current: RealLike = 1.0) -> Problem:
+    """Weakly coupled neurons, driven by a current, to t = 10.
+
+    The state holds every voltage, and then the gates m, h and q. `args` is a
+    dictionary, which also holds the amplitude `current`. From Messner, Hu and Chen,
+    with a diffusive coupling.
+    """
+    common = "capacitance g_na e_na g_k e_k g_leak e_leak m_inf h_inf q_inf".split()
+    args = _ranges(
+        num_units,
+        **dict.fromkeys(common, (0.1, 1)),
+        tau_m=(0.5, 5),
+        tau_h=(1.5, 15),
+        tau_q=(1, 10),
+        coupling=(0.001, 0.01),
+        period=(0.5, 2),
+    )
+    return _from_rest(_neurons, 10.0, 4 * num_units, args, current=current)
+
+
+def _neurons(t: RealLike, y: Float[Array, " 4*n"], args: dict[str, Array]) -> Array:
+    v, m, h, q = y.reshape(4, -1)
+    inflow = (
+        args["current"] * _wave(t, args["period"])
+        - args["g_na"] * m**3 * h * (v - args["e_na"])
+        - args["g_k"] * q**4 * (v - args["e_k"])
+        - args["g_leak"] * (v - args["e_leak"])
+        + args["coupling"] * (jnp.sum(v) - len(v) * v)
+    )
+    gates = [
+        (args[f"{name}_inf"] - gate) / args[f"tau_{name}"]
+        for name, gate in dict(m=m, h=h, q=q).items()
+    ]
+    return jnp.concatenate([inflow / args["capacitance"], *gates])
+
+
+def chaboche(*, num_units: int = 2, amplitude: RealLike = 10.0) -> Problem:
+    """A viscoplastic metal under cyclic strain, to t = 10.
+
+    The state holds the stress, the isotropic hardening and `num_units` back stresses.
+    `args` is a dictionary, which also holds the strain rate's `amplitude`. From
+    Messner, Hu and Chen, at an amplitude that makes the metal yield.
+    """
+    return _from_rest(
+        _chaboche,
+        10.0,
+        2 + num_units,
+        _ranges(num_units, hardening=(0.1, 1), recovery=(0.1, 0.5)),
+        modulus=10,
+        viscosity=2,
+        yield_stress=1,
+        saturation=10,
+        saturation_rate=1,
+        amplitude=amplitude,
+    )
+
+
+def _chaboche(t: RealLike, y: Float[Array, " 2+n"], args: dict[str, Array]) -> Array:
+    stress, isotropic, back = y[0], y[1], y[2:]
+    effective = stress - jnp.sum(back)
+    excess = jnp.abs(effective) - isotropic - args["yield_stress"]
+    speed = jnp.maximum(excess / args["viscosity"], 0) ** 5
+    flow = speed * jnp.sign(effective)
+    loading = args["modulus"] * (args["amplitude"] * _wave(t, 1) - flow)
+    saturating = args["saturation_rate"] * (args["saturation"] - isotropic)
+    shifting = 2 / 3 * args["hardening"] * flow - args["recovery"] * back * speed
+    return jnp.concatenate([loading[None], saturating[None], shifting])
+
+
+def neural(*, num_units: int = 2, period: RealLike = 0.3) -> Problem:
+    """Three tanh layers with fixed random weights, driven by a sine, to t = 1.
+
+    `args` is a dictionary with the `layers`, as pairs of a weight and a bias, and the
+    `period` of the sine. From Messner, Hu and Chen.
+    """
+    check_count("num_units", num_units)
+    width, random = num_units + 1, np.random.RandomState(0)
+
+    def draw(*shape: int) -> Array:
+        return jnp.asarray(random.uniform(-(width**-0.5), width**-0.5, shape), float)
+
+    layers = [(draw(out, width), draw(out)) for out in (width, width, num_units)]
+    return _from_rest(_neural, 1.0, num_units, dict(layers=layers), period=period)
+
+
+def _neural(t: RealLike, y: Float[Array, " n"], args: dict[str, Any]) -> Array:
+    x = jnp.append(y, _wave(t, args["period"]))
+    for weight, bias in args["layers"]:
+        x = jnp.tanh(weight @ x + bias)
+    return x
+
+
+def _wave(t: RealLike, period: RealLike) -> Array:
+    return jnp.sin(2 * jnp.pi * t / period)
+
+
+def _ranges(num_units: int, **bounds: tuple[float, float]) -> dict[str, Array]:
+    check_count("num_units", num_units)
+    return {name: jnp.linspace(*ends, num_units) for name, ends in bounds.items()}
+
+
+def _from_rest(
+    fn: Any, t1: float, size: int, args: dict[str, Any], **scalars: RealLike
+) -> Problem:
+    args = args | {name: jnp.asarray(x, float) for name, x in scalars.items()}
+    return Problem(diffrax.ODETerm(fn), 0.0, t1, jnp.zeros(size), args)
 
 
 class _FirstOrderForm(eqx.Module):

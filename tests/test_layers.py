@@ -15,7 +15,7 @@ LAYERS = [
     ["_priors", "_taylor", "_jacobian", "_newton"],
     ["_terms", "_field", "_grid", "_posterior"],
     ["_filters", "_chunked", "_adams"],
-    ["_solve"],
+    ["_solve", "_solve_on_grid"],
     ["__init__"],
     ["plot", "problems"],
 ]

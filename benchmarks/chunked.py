@@ -1,0 +1,111 @@
+"""The chunked solvers, on the problems and in the studies of Messner, Hu and Chen."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jaxtyping import Array, PyTree
+
+import probsolvers as ps
+from probsolvers import problems
+
+from .timing import Program, Timing, at_least, milliseconds, race, report
+
+# The parameter that differs between the series of a batch, and its range.
+BATCH = {
+    "springs": ("period", 0.01, 1.0),
+    "neurons": ("current", 0.1, 1.0),
+    "chaboche": ("amplitude", 5.0, 10.0),
+    "neural": ("period", 0.01, 1.0),
+}
+STEPWISE = diffrax.ImplicitEuler(root_finder=optx.Newton(rtol=1e-6, atol=1e-8))
+
+
+def work(
+    name: str,
+    num_units: int,
+    num_series: int,
+    solver: diffrax.AbstractSolver,
+    *,
+    gradient: bool = False,
+    num_steps: int = 2000,
+    checkpoints: int | None = None,
+) -> Program:
+    """The paper's loss, the norm of every state of every series, and its gradient.
+
+    It goes through `diffeqsolve` for Diffrax's solver, or if `checkpoints` is given.
+    """
+    problem = getattr(problems, name)(num_units=num_units)
+    grid = jnp.linspace(problem.t0, problem.t1, num_steps + 1)
+
+    def series(args: PyTree) -> Array:
+        chunked = solver is not STEPWISE
+        if chunked and checkpoints is None:
+            return ps.solve_on_grid(problem.term, solver, grid, problem.y0, args).ys[1:]
+        return diffrax.diffeqsolve(
+            problem.term,
+            solver,
+            problem.t0,
+            problem.t1,
+            grid[solver.chunk_size if chunked else 1],
+            problem.y0,
+            args,
+            saveat=diffrax.SaveAt(ts=grid[1:]) if chunked else diffrax.SaveAt(steps=1),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints or num_steps),
+            max_steps=num_steps,
+        ).ys
+
+    def loss(args: PyTree) -> Array:
+        if num_series == 1:
+            return jnp.linalg.norm(series(args))
+        key, low, high = BATCH[name]
+        batch = jax.vmap(lambda x: series(args | {key: x}))
+        return jnp.linalg.norm(batch(jnp.linspace(low, high, num_series)).ravel())
+
+    return Program(jax.value_and_grad(loss) if gradient else loss, problem.args)
+
+
+def checked_race(programs: list[Program], seconds: float = 1.0) -> list[Timing]:
+    """Times programs that must all give the same answer."""
+    timings = race(programs, seconds)
+    answers = [
+        np.concatenate([np.ravel(x) for x in jax.tree.leaves(timing.output)])
+        for timing in timings
+    ]
+    for answer in answers[1:]:
+        gap = np.linalg.norm(answer - answers[0]) / np.linalg.norm(answers[0])
+        assert gap < 1e-6, gap
+    return timings
+
+
+def chunked_euler() -> None:
+    rows = []
+    for name, num_units, num_series, targets in [
+        ("springs", 2, 1, (4, 10)),
+        ("neural", 5, 1, (4, 10)),
+        ("chaboche", 3, 1, (1, 4)),
+        ("springs", 10, 1, (1, 2)),
+        ("neurons", 5, 1, (1, 2)),
+        ("chaboche", 18, 1, (1, 2)),
+        ("neural", 20, 1, (1, 2)),
+        ("springs", 2, 20, (1, 2)),
+        ("neurons", 1, 20, (1, 2)),
+        ("chaboche", 3, 20, (1, 2)),
+        ("neural", 5, 20, (1, 2)),
+    ]:
+        size = len(getattr(problems, name)(num_units=num_units).y0)
+        row = [name, size, num_series]
+        for gradient, target in zip((False, True), targets, strict=True):
+            ours, theirs = checked_race(
+                [
+                    work(name, num_units, num_series, solver, gradient=gradient)
+                    for solver in (ps.ChunkedImplicitEuler(), STEPWISE)
+                ]
+            )
+            row += [milliseconds(ours), at_least(theirs.seconds / ours.seconds, target)]
+        rows.append(row)
+        jax.clear_caches()
+    header = ["Problem", "States", "Series", "Forward", "Speed-up"]
+    header += ["Loss and gradient", "Speed-up"]
+    report("`solve_on_grid` beside `ImplicitEuler`, 2,000 steps", header, rows)

@@ -1,0 +1,4 @@
+from .operator import BlockBidiagonalOperator as BlockBidiagonalOperator
+from .solvers import CyclicReduction as CyclicReduction
+from .solvers import Elimination as Elimination
+from .solvers import Thomas as Thomas

@@ -1,0 +1,177 @@
+"""What the chunked solvers share: the step, its derivative, and the stored adjoint."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._checks import check_count, check_part
+from .._field import Field
+from .._grid import (
+    AbstractGridSolver,
+    IterationCounts,
+    StepOutput,
+    SubSteps,
+    solve_every_step,
+)
+from .._jacobian import AbstractJacobian, AnalyticDiagonal
+from .._newton import with_implicit_derivative
+from .._tracing import stop_gradient, without_gradient
+from .._types import BoolLike, RealLike
+from .interpolation import ChunkInterpolation
+from .schemes import AbstractScheme
+from .search import Found
+
+
+class AbstractChunkedSolver(AbstractGridSolver):
+    """An Euler method that solves for all the sub-steps of a step at once."""
+
+    interpolation_cls: ClassVar[Callable[..., Any]] = ChunkInterpolation
+    _scheme: eqx.AbstractClassVar[type[AbstractScheme]]
+
+    chunk_size: eqx.AbstractVar[int]
+    linear_solver: eqx.AbstractVar[lx.AbstractLinearSolver]
+    jacobian: eqx.AbstractVar[AbstractJacobian]
+
+    def __check_init__(self) -> None:
+        check_count("chunk_size", self.chunk_size)
+        check_part(
+            "linear_solver", self.linear_solver, lx.AbstractLinearSolver, "Thomas()"
+        )
+        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
+        if isinstance(self.jacobian, AnalyticDiagonal):
+            raise ValueError(
+                f"`{type(self).__name__}` needs the full Jacobian. Pass "
+                "`jacobian=AnalyticJacobian(fn)`."
+            )
+
+    @abc.abstractmethod
+    def _search(self, scheme: Any) -> Found:
+        """Solve a chunk. It is never differentiated."""
+
+    @abc.abstractmethod
+    def _solve_linearised(
+        self, scheme: Any, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        """The inverse of the Jacobian of a chunk's residual, times `rhs`."""
+
+    def order(self, terms: PyTree) -> int:
+        return 1
+
+    def error_order(self, terms: PyTree) -> int:
+        return 2
+
+    def init(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    ) -> IterationCounts:
+        return IterationCounts.zero()
+
+    def _max_sub_steps(self) -> int:
+        return self.chunk_size
+
+    @eqx.filter_jit  # Diffrax traces a step several times.
+    def _step_over(
+        self,
+        terms: PyTree,
+        steps: SubSteps,
+        y0: PyTree,
+        args: Any,
+        solver_state: IterationCounts,
+        made_jump: BoolLike,
+    ) -> StepOutput:
+        field = Field(terms, steps.times[0], y0, args, first_order=True)
+        flattening = field.flattening
+        start = flattening.flatten(y0)[0]
+        scheme = self._scheme(field, self.jacobian, steps, start)
+        found = without_gradient(lambda: self._search(scheme))
+        failed = found.num_solved < len(found.ys)
+
+        # What follows a failure becomes padding, so no derivative meets its NaNs.
+        scheme = dataclasses.replace(scheme, steps=steps.first(found.num_solved))
+        ys = self._differentiable(scheme, _hold(start, found.ys, found.num_solved))
+        error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys)))
+        dense_info = dict(
+            times=scheme.steps.times,
+            ys=jnp.concatenate([start[None], ys]),
+            failed=failed.astype(start.dtype),
+            flattening=flattening,
+        )
+        # Diffrax would take a change in `y` for an event, and forget the failure.
+        y1 = flattening.unflatten(jnp.where(failed, start, ys[-1])[None])
+        counts = solver_state + found.counts
+        return y1, flattening.unravel(error[None]), dense_info, counts, _result(found)
+
+    def _differentiable(
+        self, scheme: AbstractScheme, ys: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        """A chunk's solution. The transpose of its derivative is the chunked adjoint."""
+        return with_implicit_derivative(
+            ys, scheme.residual, lambda ys, rhs: self._solve_linearised(scheme, ys, rhs)
+        )
+
+    def _solve_on_grid(self, terms: PyTree, y0: PyTree, args: Any) -> diffrax.Solution:
+        grid: Any = self.grid
+        solution = without_gradient(lambda: solve_every_step(terms, self, y0, args))
+        dense: Any = solution.interpolation
+        field = Field(terms, grid[0], y0, args, first_order=True)
+        start, count = field.flattening.flatten(y0)[0], self._num_sub_steps()
+
+        times, stored = dense.infos["times"], dense.infos["ys"]
+        taken = times[:, 0] < jnp.inf
+        num_solved = jnp.sum(times[:, 1:] > times[:, :-1], axis=1, dtype=jnp.int32)
+        total = jnp.sum(num_solved, dtype=jnp.int32)
+        reached = jnp.arange(len(grid), dtype=jnp.int32) <= total
+        # Past a failure, the grid and the state stand still.
+        safe_grid = jnp.where(reached, grid, grid[total])
+        stored = jnp.where(
+            taken[:, None, None], stored[:, 1:], stored[jnp.sum(taken) - 1, -1:][None]
+        )
+
+        # With the checkpoint, the backward pass holds one chunk's Jacobians at a time.
+        @jax.checkpoint
+        def revisit(y: Array, chunk: tuple[Array, Array]) -> tuple[Array, tuple]:
+            index, ys = chunk
+            steps = SubSteps.of_grid(safe_grid, index, count)
+            ys = self._differentiable(self._scheme(field, self.jacobian, steps, y), ys)
+            return ys[-1], (steps.times, jnp.concatenate([y[None], ys]))
+
+        chunks = (jnp.arange(len(stored), dtype=jnp.int32), stored)
+        _, (times, ys) = jax.lax.scan(revisit, start, chunks)
+
+        rows = jnp.concatenate([start[None], ys[:, 1:].reshape(-1, len(start))])
+        rows = jnp.where(reached[:, None], rows[: len(grid)], jnp.inf)
+        times = times * dense.direction.astype(times.dtype)
+        dense = dataclasses.replace(dense, infos=dense.infos | dict(times=times, ys=ys))
+        return dataclasses.replace(
+            solution,
+            t0=grid[0],
+            t1=grid[-1],
+            ts=jnp.where(reached, grid, jnp.inf),
+            ys=field.flattening.unravel(rows[:, None]),
+            interpolation=dense,
+            stats=solution.stats | solution.solver_state.as_stats(),  # pyright: ignore[reportOptionalMemberAccess]
+            solver_state=None,
+        )
+
+
+def _hold(
+    start: Float[Array, " d"], ys: Float[Array, "k d"], count: Int[Array, ""]
+) -> Float[Array, "k d"]:
+    """The first `count` states, with the last of them repeated after."""
+    last = jnp.where(count == 0, start, ys[count - 1])
+    solved = jnp.arange(len(ys), dtype=count.dtype) < count
+    return jnp.where(solved[:, None], ys, last[None])
+
+
+def _result(found: Found) -> diffrax.RESULTS:
+    results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
+    finite = jnp.all(jnp.isfinite(found.ys[found.num_solved]))
+    failure = results.where(finite, results.nonlinear_divergence, results.nonfinite)
+    return results.where(found.num_solved < len(found.ys), failure, results.successful)

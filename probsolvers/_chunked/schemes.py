@@ -1,0 +1,201 @@
+"""The equations of a chunk: y[j] − y[j − 1] − dt[j] * slope[j] = 0 for each sub-step."""
+
+import abc
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._bidiagonal import BlockBidiagonalOperator
+from .._field import Field
+from .._grid import SubSteps
+from .._jacobian import AbstractJacobian
+from .._linalg import matvec
+from .._newton import Root, Tolerance, newton
+from .._tracing import map_over_time
+from .._types import Scalar
+
+# The share of a sub-step's increment by which a chord step may miss it.
+_MAX_MISS = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractScheme(abc.ABC):
+    """One chunk of an ODE. The unknowns `ys` are the states after `y0`."""
+
+    field: Field
+    jacobian: AbstractJacobian
+    steps: SubSteps
+    y0: Float[Array, " d"]
+
+    @abc.abstractmethod
+    def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
+        """The field, where each sub-step evaluates it."""
+
+    @abc.abstractmethod
+    def linearise(
+        self, ys: Float[Array, "k d"], guarded: bool
+    ) -> tuple[Float[Array, "k d"], BlockBidiagonalOperator]:
+        """The residual and its Jacobian. `guarded` zeroes infinite derivatives."""
+
+    @abc.abstractmethod
+    def solve_alone(
+        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+    ) -> Root:
+        """One sub-step, as step-by-step Euler takes it."""
+
+    @abc.abstractmethod
+    def may_be_other_roots(
+        self,
+        ys: Float[Array, "k d"],
+        inverses: Float[Array, "k d d"],
+        tolerance: Tolerance,
+    ) -> Bool[Array, " k"]:
+        """Which of these roots `solve_alone` might not find from the one before.
+
+        `inverses` are those of the diagonal blocks, at or near `ys`.
+        """
+
+    @abc.abstractmethod
+    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+        """The largest local error of a sub-step."""
+
+    @property
+    def lengths(self) -> Float[Array, "k 1"]:
+        return self.steps.lengths.astype(self.y0.dtype)[:, None]
+
+    def starts(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
+        return jnp.concatenate([self.y0[None], ys[:-1]])
+
+    def residual(
+        self, ys: Float[Array, "k d"], slopes: Float[Array, "k d"] | None = None
+    ) -> Float[Array, "k d"]:
+        slopes = self.slopes(ys) if slopes is None else slopes
+        return ys - self.starts(ys) - self.lengths * slopes
+
+    def slope(self, t: Scalar, y: Float[Array, " d"]) -> Float[Array, " d"]:
+        return self.field(t, y[None])
+
+    def _tangent(
+        self, t: Scalar, y: Float[Array, " d"], length: Scalar, guarded: bool
+    ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The slope, and its Jacobian times `length`."""
+        slope, matrix = self.jacobian.matrix(self.field, t, y[None])
+        matrix = matrix[:, 0]
+        # A start from rest can have no derivative. One step without it moves on.
+        usable = jnp.isfinite(matrix) | ((length != 0) & (not guarded))
+        return slope, length * jnp.where(usable, matrix, 0)
+
+    def _tangents(
+        self, ts: Float[Array, " k"], ys: Float[Array, "k d"], guarded: bool
+    ) -> tuple[Float[Array, "k d"], Float[Array, "k d d"]]:
+        return map_over_time(
+            lambda *point: self._tangent(*point, guarded), ts, ys, self.lengths[:, 0]
+        )
+
+    def _identities(self) -> Float[Array, "k d d"]:
+        identity = jnp.eye(len(self.y0), dtype=self.y0.dtype)
+        return jnp.broadcast_to(identity, (len(self.lengths), *identity.shape))
+
+
+def _largest_bend(increments: Float[Array, "k+1 d"]) -> Float[Array, " d"]:
+    return jnp.max(jnp.abs(jnp.diff(increments, axis=0)), axis=0) / 2
+
+
+class BackwardEuler(AbstractScheme):
+    def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
+        return map_over_time(self.slope, self.steps.times[1:], ys)
+
+    def linearise(
+        self, ys: Float[Array, "k d"], guarded: bool
+    ) -> tuple[Float[Array, "k d"], BlockBidiagonalOperator]:
+        slopes, matrices = self._tangents(self.steps.times[1:], ys, guarded)
+        identities = self._identities()
+        operator = BlockBidiagonalOperator(identities - matrices, -identities[1:])
+        return self.residual(ys, slopes), operator
+
+    def solve_alone(
+        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+    ) -> Root:
+        t, length = self.steps.times[index + 1], self.lengths[index, 0]
+
+        def linearise(y: Array) -> tuple[Array, Array]:
+            slope, matrix = self._tangent(t, y, length, guarded=True)
+            return y - start - length * slope, self._identities()[0] - matrix
+
+        return newton(linearise, start, tolerance)
+
+    def may_be_other_roots(
+        self,
+        ys: Float[Array, "k d"],
+        inverses: Float[Array, "k d d"],
+        tolerance: Tolerance,
+    ) -> Bool[Array, " k"]:
+        # If one chord step from the start nearly hits the root, the equation is
+        # nearly linear in between.
+        starts = self.starts(ys)
+        increments = ys - starts
+        chords = matvec(inverses, self.lengths * self.slopes(starts))
+        allowed = _MAX_MISS * jnp.abs(increments) + tolerance.allowance(ys, starts)
+        return ~jnp.all(jnp.abs(chords - increments) <= allowed, axis=1)
+
+    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+        before = self.lengths[0] * self.slope(self.steps.times[0], self.y0)
+        before = jnp.where(jnp.isfinite(before), before, 0)
+        return _largest_bend(jnp.concatenate([before[None], ys - self.starts(ys)]))
+
+
+class ForwardEuler(AbstractScheme):
+    def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
+        return map_over_time(self.slope, self.steps.times[:-1], self.starts(ys))
+
+    def linearise(
+        self, ys: Float[Array, "k d"], guarded: bool
+    ) -> tuple[Float[Array, "k d"], BlockBidiagonalOperator]:
+        times, identities = self.steps.times[:-1], self._identities()
+        slopes, matrices = self._tangents(times, self.starts(ys), guarded)
+        operator = BlockBidiagonalOperator(identities, -(identities + matrices)[1:])
+        return self.residual(ys, slopes), operator
+
+    def solve_alone(
+        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+    ) -> Root:
+        y = start + self.lengths[index] * self.slope(self.steps.times[index], start)
+        return Root(y, jnp.all(jnp.isfinite(y)), jnp.zeros((), jnp.int32))
+
+    def may_be_other_roots(
+        self,
+        ys: Float[Array, "k d"],
+        inverses: Float[Array, "k d d"],
+        tolerance: Tolerance,
+    ) -> Bool[Array, " k"]:
+        return jnp.zeros(len(ys), bool)
+
+    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+        after = self.lengths[-1] * self.slope(self.steps.times[-1], ys[-1])
+        return _largest_bend(jnp.concatenate([ys - self.starts(ys), after[None]]))
+
+    def substitute(self) -> Float[Array, "k d"]:
+        """The solution, by forward substitution."""
+
+        def step(y: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            t, length = inputs
+            y = y + length * self.slope(t, y)
+            return y, y
+
+        return jax.lax.scan(step, self.y0, (self.steps.times[:-1], self.lengths))[1]
+
+    def substitute_linearised(
+        self, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        """The inverse of the residual's Jacobian times `rhs`, without any matrix."""
+
+        def step(dy: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            t, length, y, rhs = inputs
+            _, change = jax.jvp(lambda y: self.slope(t, y), (y,), (dy,))
+            dy = dy + length * change + rhs
+            return dy, dy
+
+        inputs = (self.steps.times[:-1], self.lengths, self.starts(ys), rhs)
+        return jax.lax.scan(step, jnp.zeros_like(self.y0), inputs)[1]

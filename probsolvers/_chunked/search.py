@@ -1,0 +1,157 @@
+"""Finds the root of a chunk that step-by-step Euler would find.
+
+Newton runs on the whole chunk from a constant guess. Every sub-step that it leaves
+unsettled, or that may have landed on another root, is then solved alone.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Bool, Float, Int
+
+from .._bidiagonal import Elimination
+from .._grid import IterationCounts
+from .._linalg import inverse
+from .._newton import Change, Tolerance
+from .._tracing import select
+from .._types import Flag, Scalar
+from .schemes import AbstractScheme
+
+_MAX_JACOBIANS = 20
+# An old Jacobian serves while each correction is at most this share of the last.
+_CONTRACTION = 0.1
+# It converges only linearly, so it must go on to this share of the tolerance.
+_REMAINDER = 1e-4
+# Two answers within this many tolerances are the same root.
+_SAME_ROOT = 10
+
+
+class Found(eqx.Module):
+    # Only the first `num_solved` are answers. The next shows what went wrong.
+    ys: Float[Array, "k d"]
+    num_solved: Int[Array, ""]
+    counts: IterationCounts
+
+
+class _Iterate(eqx.Module):
+    ys: Float[Array, "k d"]
+    change: Change
+    settled: Bool[Array, " k"]
+    num_iterations: Int[Array, ""]
+
+    @property
+    def unfinished(self) -> Flag:
+        # No iteration cures a NaN.
+        return jnp.any(~self.settled & jnp.isfinite(self.ys[:, 0]))
+
+    @property
+    def largest_change(self) -> Scalar:
+        return jnp.max(self.change.mixed)
+
+
+def search(
+    scheme: AbstractScheme, linear_solver: lx.AbstractLinearSolver, tolerance: Tolerance
+) -> Found:
+    iterate, inverses = _solve_together(scheme, linear_solver, tolerance)
+    doubtful = scheme.may_be_other_roots(iterate.ys, inverses, tolerance)
+    return _solve_alone(scheme, tolerance, iterate, doubtful | ~iterate.settled)
+
+
+def _solve_together(
+    scheme: AbstractScheme, linear_solver: lx.AbstractLinearSolver, tolerance: Tolerance
+) -> tuple[_Iterate, Float[Array, "k d d"]]:
+    """Also returns the inverses of the last diagonal blocks."""
+
+    def correct(old: _Iterate, residual: Array, factors: Any) -> _Iterate:
+        correction, _, _ = linear_solver.compute(factors, residual, {})
+        ys = old.ys - correction
+        change = tolerance.measure(correction, ys, scheme.starts(ys))
+        settled = change.settled(old.change) | (old.settled & (change.mixed <= 1))
+        return _Iterate(ys, change, settled, old.num_iterations + 1)
+
+    def chord_step(old: _Iterate, factors: Any) -> tuple[_Iterate, Flag]:
+        new = correct(old, scheme.residual(old.ys), factors)
+        rate = new.largest_change / old.largest_change
+        settled = new.settled & (rate * new.change.relative <= _REMAINDER)
+        new = dataclasses.replace(new, settled=settled)
+        contracts = rate <= _CONTRACTION
+        new = select(contracts, new, old)
+        return new, contracts & new.unfinished
+
+    def newton_step(carry: tuple[_Iterate, Array, Array]) -> tuple:
+        old, _, num_jacobians = carry
+        residual, operator = scheme.linearise(old.ys, guarded=True)
+        factors = linear_solver.init(operator, {})
+        new = correct(old, residual, factors)
+        promising = new.largest_change < 3 * _CONTRACTION * old.largest_change
+        new, _ = jax.lax.while_loop(
+            lambda carry: carry[1],
+            lambda carry: chord_step(carry[0], factors),
+            (new, promising & new.unfinished),
+        )
+        at_hand = isinstance(factors, Elimination)
+        inverses = factors.inverses if at_hand else inverse(operator.diagonal)
+        return new, inverses, num_jacobians + 1
+
+    def unfinished(carry: tuple[_Iterate, Array, Array]) -> Flag:
+        iterate, _, num_jacobians = carry
+        return iterate.unfinished & (num_jacobians < _MAX_JACOBIANS)
+
+    count, y0 = len(scheme.lengths), scheme.y0
+    zero = jnp.zeros((), jnp.int32)
+    guess = jnp.broadcast_to(y0, (count, len(y0)))
+    start = _Iterate(
+        guess, Change.unknown((count,), y0.dtype), jnp.zeros(count, bool), zero
+    )
+    no_inverses = jnp.zeros((count, len(y0), len(y0)), y0.dtype)
+    return jax.lax.while_loop(unfinished, newton_step, (start, no_inverses, zero))[:2]
+
+
+class _Progress(eqx.Module):
+    ys: Float[Array, "k d"]
+    index: Int[Array, ""]
+    # Whether every answer so far is the one that the whole chunk gave.
+    intact: Flag
+    failed: Flag
+    num_iterations: Int[Array, ""]
+
+
+def _solve_alone(
+    scheme: AbstractScheme,
+    tolerance: Tolerance,
+    iterate: _Iterate,
+    doubtful: Bool[Array, " k"],
+) -> Found:
+    """Check each doubtful sub-step. From the first that is wrong, redo them all."""
+    count = len(doubtful)
+    indices = jnp.arange(count, dtype=jnp.int32)
+
+    def next_doubtful(first: Array | int) -> Int[Array, ""]:
+        return jnp.min(jnp.where(doubtful & (indices >= first), indices, count))
+
+    def solve_one(old: _Progress) -> _Progress:
+        index = old.index
+        start = jnp.where(index == 0, scheme.y0, old.ys[index - 1])
+        root, earlier = scheme.solve_alone(index, start, tolerance), old.ys[index]
+        gap = tolerance.measure(root.value - earlier, root.value, start).relative
+        intact = old.intact & iterate.settled[index] & (gap <= _SAME_ROOT)
+        intact = intact & root.converged
+        y = jnp.where(intact, earlier, root.value)
+        following = jnp.where(intact, next_doubtful(index + 1), index + 1)
+        return _Progress(
+            ys=jax.lax.dynamic_update_index_in_dim(old.ys, y, index, 0),
+            index=jnp.where(root.converged, following, index),
+            intact=intact,
+            failed=~root.converged,
+            num_iterations=old.num_iterations + root.num_iterations,
+        )
+
+    true = jnp.asarray(True)
+    start = _Progress(iterate.ys, next_doubtful(0), true, ~true, iterate.num_iterations)
+    end = jax.lax.while_loop(lambda x: (x.index < count) & ~x.failed, solve_one, start)
+    counts = IterationCounts(end.num_iterations, (~end.intact).astype(jnp.int32))
+    return Found(end.ys, end.index, counts)

@@ -1,0 +1,128 @@
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._bidiagonal import Thomas
+from .._grid import IterationCounts, as_grid
+from .._jacobian import AbstractJacobian, ForwardJacobian
+from .._newton import Tolerance
+from .._tracing import stop_gradient
+from .._types import RealLike
+from .base import AbstractChunkedSolver
+from .schemes import AbstractScheme, BackwardEuler, ForwardEuler
+from .search import Found, search
+
+
+class ChunkedImplicitEuler(AbstractChunkedSolver):
+    """Backward Euler, vectorised over time, for training stiff models on long series.
+
+    One Diffrax step is one chunk of `chunk_size` Euler steps, so the Euler step is
+    `dt0 / chunk_size`. The answer is that of step-by-step backward Euler.
+
+    **Arguments:**
+
+    - `chunk_size`: how many Euler steps to solve for at once.
+    - `grid`: the times of the Euler steps, if they are not to be equal. Pass
+        `stepsize_controller=solver.step_to()` with it, or use `solve_on_grid`.
+    - `linear_solver`: a lineax solver for a `BlockBidiagonalOperator`.
+    - `rtol`, `atol`: the tolerances of Newton's method. `None` means 1e-6 and 1e-8 in
+        float64, and 1e-4 and 1e-6 in float32.
+    - `jacobian`: how to get the Jacobian of the field.
+
+    From Messner, Hu and Chen, *Time-vectorized numerical integration for systems of
+    ODEs*.
+    """
+
+    _scheme: ClassVar[type[AbstractScheme]] = BackwardEuler
+
+    chunk_size: int = eqx.field(default=32, static=True)
+    _: dataclasses.KW_ONLY
+    grid: Float[Array, " points"] | None = eqx.field(default=None, converter=as_grid)
+    linear_solver: lx.AbstractLinearSolver = Thomas()
+    rtol: RealLike | None = None
+    atol: RealLike | None = None
+    jacobian: AbstractJacobian = ForwardJacobian()
+
+    def __check_init__(self) -> None:
+        _check_tolerance("rtol", self.rtol)
+        _check_tolerance("atol", self.atol)
+
+    def _search(self, scheme: BackwardEuler) -> Found:
+        tolerance = Tolerance.of(self.rtol, self.atol, scheme.y0.dtype)
+        return search(scheme, self.linear_solver, tolerance)
+
+    def _solve_linearised(
+        self, scheme: BackwardEuler, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        return _solve_with(self.linear_solver, scheme, ys, rhs)
+
+
+class ChunkedEuler(AbstractChunkedSolver):
+    """Forward Euler, in chunks: the explicit counterpart of `ChunkedImplicitEuler`.
+
+    With `Thomas`, one sweep solves a chunk exactly, and needs no Jacobian. With any
+    other `linear_solver`, Newton's method solves for the whole chunk at once.
+
+    **Arguments:** those of `ChunkedImplicitEuler`, without the tolerances.
+
+    From Messner, Hu and Chen, *Time-vectorized numerical integration for systems of
+    ODEs*.
+    """
+
+    _scheme: ClassVar[type[AbstractScheme]] = ForwardEuler
+
+    chunk_size: int = eqx.field(default=32, static=True)
+    _: dataclasses.KW_ONLY
+    grid: Float[Array, " points"] | None = eqx.field(default=None, converter=as_grid)
+    linear_solver: lx.AbstractLinearSolver = Thomas()
+    jacobian: AbstractJacobian = ForwardJacobian()
+
+    def _search(self, scheme: ForwardEuler) -> Found:
+        if not isinstance(self.linear_solver, Thomas):
+            tolerance = Tolerance.of(None, None, scheme.y0.dtype)
+            return search(scheme, self.linear_solver, tolerance)
+        ys = scheme.substitute()
+        # Every state after one that is not finite is not finite either.
+        num_solved = jnp.sum(jnp.all(jnp.isfinite(ys), axis=1), dtype=jnp.int32)
+        return Found(ys, num_solved, IterationCounts.zero())
+
+    def _solve_linearised(
+        self, scheme: ForwardEuler, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        if isinstance(self.linear_solver, Thomas):
+            return scheme.substitute_linearised(ys, rhs)
+        return _solve_with(self.linear_solver, scheme, ys, rhs)
+
+
+def _solve_with(
+    solver: lx.AbstractLinearSolver,
+    scheme: AbstractScheme,
+    ys: Float[Array, "k d"],
+    rhs: Float[Array, "k d"],
+) -> Float[Array, "k d"]:
+    # Not `lx.linear_solve`: its derivative raises on a NaN, even under `throw=False`.
+    _, operator = scheme.linearise(ys, guarded=False)
+    factors = solver.init(stop_gradient(operator), {})
+    transposed, _ = solver.transpose(factors, {})
+    return jax.lax.custom_linear_solve(
+        operator.mv,
+        rhs,
+        lambda _, vector: solver.compute(factors, vector, {})[0],
+        lambda _, vector: solver.compute(transposed, vector, {})[0],
+    )
+
+
+def _check_tolerance(name: str, value: Any) -> None:
+    if value is None or isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        return
+    is_number = eqx.is_array_like(value) and np.ndim(value) == 0
+    if not (is_number and np.isrealobj(value) and 0 <= float(value) < np.inf):
+        raise ValueError(
+            f"`{name}` must be a number that is not negative, or None, got {value!r}."
+        )

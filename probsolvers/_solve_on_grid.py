@@ -1,0 +1,67 @@
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree, Real
+
+from ._checks import check_part
+from ._grid import AbstractGridSolver
+
+
+def solve_on_grid(
+    terms: diffrax.AbstractTerm,
+    solver: diffrax.AbstractSolver,
+    grid: Real[ArrayLike, " points"],
+    y0: PyTree,
+    args: Any = None,
+    *,
+    throw: bool = True,
+) -> diffrax.Solution:
+    """Solve an ODE with one step from each point of a time grid to the next.
+
+    Choose it to train on measured series. It calls `diffrax.diffeqsolve` once.
+    Gradients reach `args`, `y0`, `grid` and whatever the field closes over.
+
+    **Arguments:**
+
+    - `terms`, `y0`, `args`, `throw`: as for `diffrax.diffeqsolve`.
+    - `solver`: `ChunkedImplicitEuler`, `ChunkedEuler` or `ParaIEKS`, without a `grid`.
+    - `grid`: the times, strictly increasing or decreasing. `y0` is at `grid[0]`.
+
+    **Returns:** a `diffrax.Solution` with `ys` at every point, and `inf` after a
+    failure. Its `stats` hold `num_iterations` and `num_fallbacks`. With `ParaIEKS`,
+    `ys` is smoothed across windows, and the solution has a `posterior` too.
+    """
+    check_part("solver", solver, diffrax.AbstractSolver, "ChunkedImplicitEuler()")
+    check_part("terms", terms, diffrax.AbstractTerm, "diffrax.ODETerm(fn)")
+    # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
+    if not issubclass(type(solver), AbstractGridSolver):
+        raise TypeError(
+            "`solver` must be `ChunkedImplicitEuler`, `ChunkedEuler` or `ParaIEKS`, "
+            f"got `{type(solver).__name__}`. For others, use `diffrax.diffeqsolve` "
+            "with `stepsize_controller=diffrax.StepTo(grid)`."
+        )
+    if solver.grid is not None:  # pyright: ignore[reportAttributeAccessIssue]
+        raise ValueError(
+            "`solver` already has a `grid`. Build it without one, and pass the grid "
+            "to `solve_on_grid` alone."
+        )
+    if grid is None:
+        raise TypeError("`grid` must be a vector of times, got None.")
+    return _solve(terms, dataclasses.replace(solver, grid=grid), y0, args, throw)
+
+
+@eqx.filter_jit
+def _solve(
+    terms: diffrax.AbstractTerm, solver: Any, y0: PyTree, args: Any, throw: bool
+) -> diffrax.Solution:
+    # As Diffrax promotes it.
+    with jax.numpy_dtype_promotion("standard"):
+        y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, solver.grid)), y0)
+    solution = solver._solve_on_grid(terms, y0, args)
+    if throw:
+        solution = solution.result.error_if(solution, ~diffrax.is_okay(solution.result))
+    return solution
