@@ -19,7 +19,8 @@ _MAX_PLAIN_PIVOTS = 25
 _MAX_PIVOTS_IN_ONE_STAGE = 14
 _MAX_PLAIN_PRODUCT = 24
 _MAX_UNROLLED_SOLVE = 3
-_MAX_PLAIN_INVERSE = 20
+_MAX_PLAIN_INVERSE = 32
+_MAX_PLAIN_SOLVE = 12
 
 _lapack_allowed = contextvars.ContextVar("lapack_allowed", default=True)
 
@@ -136,9 +137,7 @@ def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
         return 1 / matrix
     if size > _MAX_PLAIN_INVERSE and _lapack_allowed.get():
         return jnp.linalg.inv(matrix)
-    # With the batch last, the work vectorises however small the matrices are.
-    stack = jnp.moveaxis(matrix.reshape(-1, size, size), 0, -1)
-    return jnp.moveaxis(_gauss_jordan(stack), -1, 0).reshape(matrix.shape)
+    return _gauss_jordan(matrix.reshape(-1, size, size)).reshape(matrix.shape)
 
 
 @inverse.defjvp
@@ -147,31 +146,51 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return out, -matmul(out, matmul(tangents[0], out))
 
 
-def _gauss_jordan(stack: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
-    """In place: each eliminated column makes room for one of the inverse."""
-    size, _, count = stack.shape
+def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    if len(matrix) > _MAX_PLAIN_SOLVE and _lapack_allowed.get():
+        return jnp.linalg.solve(matrix, rhs)
+    return matvec(inverse(matrix), rhs)
+
+
+def _gauss_jordan(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
+    """In place: each eliminated column makes room for one of the inverse.
+
+    No row moves. Each records the column that it was the pivot of, and the result is
+    put in order at the end.
+    """
+    count, size, _ = matrices.shape
     rows = jnp.arange(size, dtype=jnp.int32)[:, None, None]
     columns = rows.swapaxes(0, 1)
 
-    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        stack, position = carry
-        candidates = jnp.where(rows >= index, jnp.abs(_take(stack, index, 1)), -1)
-        best = jax.lax.argmax(candidates, 0, jnp.int32)[None]
-        pivot_row = jnp.take_along_axis(stack, best, 0, mode="promise_in_bounds")
-        stack = jnp.where(rows == best, _take(stack, index, 0), stack)
-        swapped = jnp.where(position == index, best, position)
-        position = jnp.where(position == best, index, swapped)
+    def pick(array: Array, row: Array) -> Array:
+        return jnp.take_along_axis(array, row, 0, mode="promise_in_bounds")
 
-        pivot = _take(pivot_row, index, 1)
-        pivot_row = jnp.where(columns == index, 1, pivot_row) * (1 / pivot)
-        others = jnp.where(columns == index, 0, stack)
-        others = others - _take(stack, index, 1) * pivot_row
-        return jnp.where(rows == index, pivot_row, others), position
+    def choose_pivots(stack: Array, used_for: Array, index: Array) -> tuple[Array, ...]:
+        column, unused = _take(stack, index, 1), used_for == size
+        best = jax.lax.argmax(jnp.where(unused, abs(column), -1), 0, jnp.int32)[None]
+        row = jnp.where(columns == index, 1, pick(stack, best))
+        row = row * (1 / pick(column, best))
+        used_for = jnp.where(unused & (rows == best), index, used_for)
+        # Flat, or XLA gives them layouts that make the update slow.
+        return stack, used_for, jnp.where(rows == best, -1, column).ravel(), row.ravel()
 
-    start = (stack, jnp.broadcast_to(columns, (1, size, count)))
-    stack, position = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
-    # Swapping rows of a matrix swaps columns of its inverse.
-    return jnp.take_along_axis(stack, position, 1, mode="promise_in_bounds")
+    def eliminate(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        stack, used_for, column, row = carry
+        for replaced in (used_for == index, columns == index):
+            stack = stack * (~replaced).astype(stack.dtype)
+        stack = stack - column.reshape(size, 1, count) * row.reshape(1, size, count)
+        return choose_pivots(stack, used_for, index + 1)
+
+    # With the batch last, the work vectorises however small the matrices are.
+    first, unused = jnp.zeros((), jnp.int32), jnp.full((size, 1, count), size, jnp.int32)
+    start = choose_pivots(jnp.moveaxis(matrices, 0, -1), unused, first)
+    stack, used_for, _, _ = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
+
+    pivot_of = jnp.sum(jnp.where(used_for == columns, rows, 0), 0, dtype=jnp.int32)
+    entries = pivot_of.T[:, :, None] * size + used_for.transpose(2, 1, 0)
+    members = jnp.arange(count, dtype=jnp.int32)[:, None, None]
+    chosen = stack.ravel().at[entries * count + members]
+    return chosen.get(mode="clip", wrap_negative_indices=False)
 
 
 def triangularise(

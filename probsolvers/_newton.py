@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._linalg import inverse, matvec
+from ._linalg import solve
 from ._tracing import without_gradient
 from ._types import Flag, RealLike, Scalar
 
@@ -114,7 +114,7 @@ def newton(
     def iterate(carry: tuple[Root, Change]) -> tuple[Root, Change]:
         root, before = carry
         residual, matrix = linearise(root.value)
-        correction = matvec(inverse(matrix), residual)
+        correction = solve(matrix, residual)
         # An infinite slope makes the correction zero, however far the root.
         correction = jnp.where(jnp.all(jnp.isfinite(matrix)), correction, jnp.nan)
         correction = jnp.where(jnp.all(residual == 0), 0, correction)
@@ -128,23 +128,23 @@ def newton(
 
 
 def with_implicit_derivative(
-    root: T, residual: Callable[[T], T], solve: Callable[[T, T], T]
+    root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
 ) -> T:
     """`root`, with the derivatives of every order that `residual(root) = 0` implies.
 
-    `solve(root, rhs)` applies the inverse of the residual's Jacobian. Both functions
-    may close over what is differentiated. Neither runs unless a derivative is taken.
+    `solve_linearised(root, rhs)` applies the inverse of the residual's Jacobian. Both
+    functions may close over what is differentiated. They run only for a derivative.
     """
     root = jax.lax.stop_gradient(root)
     return _attach(
         root,
         eqx.filter_closure_convert(lambda x: residual(x), root),
-        eqx.filter_closure_convert(lambda x, rhs: solve(x, rhs), root, root),
+        eqx.filter_closure_convert(lambda x, rhs: solve_linearised(x, rhs), root, root),
     )
 
 
 @eqx.filter_custom_jvp
-def _attach(root: T, residual: Callable[[T], T], solve: Callable[[T, T], T]) -> T:
+def _attach(root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]) -> T:
     return root
 
 
@@ -152,11 +152,11 @@ def _attach(root: T, residual: Callable[[T], T], solve: Callable[[T, T], T]) -> 
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Through itself, so that the next derivative sees the root move.
     root = _attach(*primals)
-    _, residual, solve = primals
+    _, residual, solve_linearised = primals
     if not jax.tree.leaves(tangents[1]):
         return root, jax.tree.map(jnp.zeros_like, root)
     _, drift = eqx.filter_jvp(lambda fn: fn(root), (residual,), (tangents[1],))
     drift = jax.tree.map(
         lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, root, drift
     )
-    return root, solve(root, drift)
+    return root, solve_linearised(root, drift)

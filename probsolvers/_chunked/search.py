@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._bidiagonal import Elimination
+from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator, Elimination
 from .._grid import IterationCounts
 from .._linalg import inverse
 from .._newton import Change, Tolerance
-from .._tracing import select
+from .._tracing import replace_where, select
 from .._types import Flag, Scalar
 from .schemes import AbstractScheme
 
@@ -28,6 +28,9 @@ _CONTRACTION = 0.1
 _REMAINDER = 1e-4
 # Two answers within this many tolerances are the same root.
 _SAME_ROOT = 10
+# Blocks of at least this size, and this close, share one inverse.
+_MIN_SHARED_BLOCK = 8
+_SAME_BLOCK = 1e-6
 
 
 class Found(eqx.Module):
@@ -85,7 +88,7 @@ def _solve_together(
     def newton_step(carry: tuple[_Iterate, Array, Array]) -> tuple:
         old, _, num_jacobians = carry
         residual, operator = scheme.linearise(old.ys, guarded=True)
-        factors = linear_solver.init(operator, {})
+        factors, inverses = _factorise(linear_solver, operator)
         new = correct(old, residual, factors)
         promising = new.largest_change < 3 * _CONTRACTION * old.largest_change
         new, _ = jax.lax.while_loop(
@@ -93,8 +96,6 @@ def _solve_together(
             lambda carry: chord_step(carry[0], factors),
             (new, promising & new.unfinished),
         )
-        at_hand = isinstance(factors, Elimination)
-        inverses = factors.inverses if at_hand else inverse(operator.diagonal)
         return new, inverses, num_jacobians + 1
 
     def unfinished(carry: tuple[_Iterate, Array, Array]) -> Flag:
@@ -109,6 +110,24 @@ def _solve_together(
     )
     no_inverses = jnp.zeros((count, len(y0), len(y0)), y0.dtype)
     return jax.lax.while_loop(unfinished, newton_step, (start, no_inverses, zero))[:2]
+
+
+def _factorise(
+    linear_solver: lx.AbstractLinearSolver, operator: BlockBidiagonalOperator
+) -> tuple[Any, Float[Array, "k d d"]]:
+    """The linear solver's state, and the inverses of the diagonal blocks."""
+    blocks = operator.diagonal
+    if blocks.shape[-1] < _MIN_SHARED_BLOCK:
+        inverses = inverse(blocks)
+    else:
+        # At the constant guess on equal steps, the blocks are often all the same.
+        gaps = jnp.abs(blocks - blocks[:1]) - _SAME_BLOCK * jnp.abs(blocks[:1])
+        shared = jnp.broadcast_to(inverse(blocks[:1]), blocks.shape)
+        inverses = replace_where(~jnp.all(gaps <= 0), lambda: inverse(blocks), shared)
+    if isinstance(linear_solver, AbstractBidiagonalSolver):
+        singular = jnp.asarray(False)  # It would show as a NaN, or never settle.
+        return Elimination(inverses, operator.off_diagonal, singular, False), inverses
+    return linear_solver.init(operator, {}), inverses
 
 
 class _Progress(eqx.Module):
