@@ -28,8 +28,9 @@ _CONTRACTION = 0.1
 _REMAINDER = 1e-4
 # Two answers within this many tolerances are the same root.
 _SAME_ROOT = 10
-# Blocks of at least this size, and this close, share one inverse.
-_MIN_SHARED_BLOCK = 8
+# Smaller blocks are cheaper to invert than to reuse or to share.
+_LARGE_BLOCK = 8
+# Blocks this close share one inverse.
 _SAME_BLOCK = 1e-6
 
 
@@ -90,12 +91,13 @@ def _solve_together(
         residual, operator = scheme.linearise(old.ys, guarded=True)
         factors, inverses = _factorise(linear_solver, operator)
         new = correct(old, residual, factors)
-        promising = new.largest_change < 3 * _CONTRACTION * old.largest_change
-        new, _ = jax.lax.while_loop(
-            lambda carry: carry[1],
-            lambda carry: chord_step(carry[0], factors),
-            (new, promising & new.unfinished),
-        )
+        if len(scheme.y0) >= _LARGE_BLOCK:
+            promising = new.largest_change < 3 * _CONTRACTION * old.largest_change
+            new, _ = jax.lax.while_loop(
+                lambda carry: carry[1],
+                lambda carry: chord_step(carry[0], factors),
+                (new, promising & new.unfinished),
+            )
         return new, inverses, num_jacobians + 1
 
     def unfinished(carry: tuple[_Iterate, Array, Array]) -> Flag:
@@ -117,7 +119,7 @@ def _factorise(
 ) -> tuple[Any, Float[Array, "k d d"]]:
     """The linear solver's state, and the inverses of the diagonal blocks."""
     blocks = operator.diagonal
-    if blocks.shape[-1] < _MIN_SHARED_BLOCK:
+    if blocks.shape[-1] < _LARGE_BLOCK:
         inverses = inverse(blocks)
     else:
         # At the constant guess on equal steps, the blocks are often all the same.
