@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from . import filters, posterior
+from . import chunked, chunked_studies, filters, posterior
 
 BENCHMARKS = {
     fn.__name__: fn
@@ -22,6 +22,12 @@ BENCHMARKS = {
         posterior.memory_against_tolerance,
         posterior.sampling,
         posterior.pleiades,
+        chunked.chunked_euler,
+        chunked_studies.chunk_size,
+        chunked_studies.linear_solver_span,
+        chunked_studies.jacobians,
+        chunked_studies.adjoints,
+        chunked_studies.pyzag,
     )
 }
 

@@ -182,9 +182,14 @@ def _gauss_jordan(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
         return choose_pivots(stack, used_for, index + 1)
 
     # With the batch last, the work vectorises however small the matrices are.
-    first, unused = jnp.zeros((), jnp.int32), jnp.full((size, 1, count), size, jnp.int32)
+    first, unused = (
+        jnp.zeros((), jnp.int32),
+        jnp.full((size, 1, count), size, jnp.int32),
+    )
     start = choose_pivots(jnp.moveaxis(matrices, 0, -1), unused, first)
-    stack, used_for, _, _ = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
+    stack, used_for, _, _ = jax.lax.fori_loop(
+        np.int32(0), np.int32(size), eliminate, start
+    )
 
     pivot_of = jnp.sum(jnp.where(used_for == columns, rows, 0), 0, dtype=jnp.int32)
     entries = pivot_of.T[:, :, None] * size + used_for.transpose(2, 1, 0)

@@ -144,7 +144,9 @@ def with_implicit_derivative(
 
 
 @eqx.filter_custom_jvp
-def _attach(root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]) -> T:
+def _attach(
+    root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
+) -> T:
     return root
 
 

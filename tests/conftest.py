@@ -1,6 +1,10 @@
+import os
+
 import jax
 import pytest
 
+# The tests are bound by compile time. `test_docs` runs with the default flags.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 
 def run(arguments, folder):
     environment = os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
-    environment["PYTHONPATH"] = str(ROOT)
+    environment |= {"PYTHONPATH": str(ROOT), "XLA_FLAGS": ""}
     out = subprocess.run(
         [sys.executable, *arguments],
         cwd=folder,
@@ -35,10 +35,11 @@ def numbers(label, output):
     return np.array(re.search(rf"{label}: ([\d. ]+)", output)[1].split(), float)
 
 
-@pytest.mark.parametrize("page", ["docs/solvers.md", "docs/posterior.md"])
+@pytest.mark.parametrize("page", ["solvers", "posterior", "chunked"])
 def test_manual(page, tmp_path):
-    assert code_in(page)
-    run(["-c", "\n".join(code_in(page))], tmp_path)
+    blocks = code_in(f"docs/{page}.md")
+    assert blocks
+    run(["-c", "\n".join(blocks)], tmp_path)
 
 
 def test_the_readme_shows_the_quick_start(tmp_path):
@@ -60,3 +61,9 @@ def test_likelihood_fit_finds_the_least_squares_parameters(tmp_path):
     expected = [0.5402, 0.02717, 0.7964, 0.02369, 34.60, 5.845, 0.219]
     np.testing.assert_allclose(found, expected, rtol=0.01)
     assert (tmp_path / "lotka_volterra.png").exists()
+
+
+def test_the_chaboche_parameters_are_recovered(tmp_path):
+    output = run([ROOT / "examples/fit_chaboche.py", "--quick"], tmp_path)
+    assert numbers("largest relative error", output) < 0.1
+    assert (tmp_path / "chaboche.png").exists()

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from probsolvers._linalg import orthogonalise, powers, rms, solve_lower, triangularise
+from probsolvers._linalg import (
+    inverse,
+    orthogonalise,
+    powers,
+    rms,
+    solve_lower,
+    triangularise,
+)
 
 from .helpers import assert_close, central_differences
 
@@ -77,3 +84,17 @@ def test_powers_and_their_derivative_at_zero():
 def test_rms_does_not_overflow_or_underflow():
     values = jnp.array([[3e30, 4e30], [3e-22, 4e-22]], jnp.float32)
     assert_close(rms(values), np.array([5e30, 5e-22]) / np.sqrt(2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 40])
+def test_inverse_pivots(size):
+    matrices = np.random.default_rng(4).normal(size=(3, size, size))
+    matrices[0] = np.roll(np.diag(np.arange(1.0, size + 1)), 1, axis=0)
+    assert_close(jax.jit(inverse)(matrices), np.linalg.inv(matrices), atol=1e-10)
+
+
+def test_a_bad_matrix_has_no_finite_inverse_and_spares_its_batch():
+    matrices = np.stack([np.ones((3, 3)), np.full((3, 3), np.nan), 2 * np.eye(3)])
+    singular, unknown, regular = jax.jit(inverse)(matrices)
+    assert not np.isfinite(singular).all() and not np.isfinite(unknown).all()
+    assert_close(regular, np.eye(3) / 2)

@@ -62,6 +62,11 @@ SIGNATURES = {
     "AnalyticJacobian": "fn",
     "AnalyticDiagonal": "fn",
     "SecondOrderTerm": "fn",
+    "ChunkedImplicitEuler": "chunk_size, *, grid, linear_solver, rtol, atol, jacobian",
+    "ChunkedEuler": "chunk_size, *, grid, linear_solver, jacobian",
+    "BlockBidiagonalOperator": "diagonal, off_diagonal, *, upper",
+    "CyclicReduction": "levels",
+    "solve_on_grid": "terms, solver, grid, y0, args, *, throw",
     "smooth": "sol, ts, *, parallel",
     "probsolve": "terms, solver, t0, t1, dt0, y0, args, *, saveat, "
     "stepsize_controller, adjoint, event, max_steps, throw, progress_meter, "
@@ -69,14 +74,15 @@ SIGNATURES = {
 }
 OTHER_NAMES = """AbstractCalibration AbstractInitialisation AbstractJacobian
     AbstractPosterior AbstractPrior AutomaticInit ForwardJacobian ForwardModeInit
-    IntegratedWiener ReverseJacobian RungeKuttaInit TaylorModeInit""".split()
+    IntegratedWiener ReverseJacobian RungeKuttaInit TaylorModeInit
+    Thomas""".split()
 
 
 @pytest.mark.quick
 def test_public_names_and_signatures():
     assert set(ps.__all__) == {*SIGNATURES, *OTHER_NAMES}
     assert plot.__all__ == ["phase", "trajectory"]
-    assert len(problems.__all__) == 9
+    assert len(problems.__all__) == 13
     for name, expected in SIGNATURES.items():
         parameters = inspect.signature(getattr(ps, name)).parameters.values()
         bare = [inspect.Parameter(x.name, x.kind) for x in parameters]

@@ -111,7 +111,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
     def _differentiable(
         self, scheme: AbstractScheme, ys: Float[Array, "k d"]
     ) -> Float[Array, "k d"]:
-        """A chunk's solution. The transpose of its derivative is the chunked adjoint."""
+        """A chunk's solution. Its derivative's transpose is the chunked adjoint."""
         return with_implicit_derivative(
             ys, scheme.residual, lambda ys, rhs: self._solve_linearised(scheme, ys, rhs)
         )

@@ -1,4 +1,4 @@
-"""The equations of a chunk: y[j] − y[j − 1] − dt[j] * slope[j] = 0 for each sub-step."""
+"""The equations of a chunk: y[j] − y[j − 1] − dt[j] * slope[j] = 0 for each j."""
 
 import abc
 import dataclasses
@@ -18,6 +18,7 @@ from .._types import Scalar
 
 # The share of a sub-step's increment by which a chord step may miss it.
 _MAX_MISS = 0.25
+_NEARBY = 0.125
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,12 +134,21 @@ class BackwardEuler(AbstractScheme):
         tolerance: Tolerance,
     ) -> Bool[Array, " k"]:
         # If one chord step from the start nearly hits the root, the equation is
-        # nearly linear in between.
+        # nearly linear in between. A second, from nearby, rules out a lucky hit.
         starts = self.starts(ys)
         increments = ys - starts
-        chords = matvec(inverses, self.lengths * self.slopes(starts))
+
+        def miss(share: Scalar) -> Float[Array, "k d"]:
+            moved = share * increments
+            residual = moved - self.lengths * self.slopes(starts + moved)
+            return moved - matvec(inverses, residual) - increments
+
+        shares = jnp.array([0, _NEARBY], ys.dtype)
+        first, second = map_over_time(miss, shares)
+        # For a quadratic field, these two tests agree.
+        worst = jnp.maximum(jnp.abs(first), jnp.abs(second - first) / (2 * _NEARBY))
         allowed = _MAX_MISS * jnp.abs(increments) + tolerance.allowance(ys, starts)
-        return ~jnp.all(jnp.abs(chords - increments) <= allowed, axis=1)
+        return ~jnp.all((worst <= allowed) & jnp.isfinite(second - first), axis=1)
 
     def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
         before = self.lengths[0] * self.slope(self.steps.times[0], self.y0)

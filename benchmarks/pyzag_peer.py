@@ -1,0 +1,57 @@
+"""The neural problem in pyzag, the library of the chunked method's authors."""
+
+import time
+
+import jax
+import numpy as np
+import torch
+from pyzag import chunktime, nonlinear, ode
+
+from probsolvers import problems
+
+from .timing import Timing
+
+
+class _Network(torch.nn.Module):
+    """The field, with its analytic Jacobian."""
+
+    def __init__(self, size: int, periods: torch.Tensor):
+        super().__init__()
+        layers = problems.neural(num_units=size).args["layers"]
+        arrays = [torch.tensor(np.array(x)) for x in jax.tree.leaves(layers)]
+        self.arrays = torch.nn.ParameterList(arrays)
+        self.register_buffer("periods", periods[:, None])
+
+    def forward(self, t: torch.Tensor, y: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        x = torch.cat([y, torch.sin(2 * torch.pi * t / self.periods)], dim=-1)
+        matrix = None
+        for i in range(0, len(self.arrays), 2):
+            weight, bias = self.arrays[i], self.arrays[i + 1]
+            x = torch.tanh(x @ weight.T + bias)
+            inner = weight[:, :-1] if matrix is None else weight @ matrix
+            matrix = (1 - x**2)[..., None] * inner
+        return x, matrix
+
+
+def time_gradient(size: int, periods: np.ndarray, chunk_size: int) -> Timing:
+    """The loss over 2,000 steps, and its gradient by the first weights."""
+    device = "cuda" if jax.default_backend() == "gpu" else "cpu"
+    options = dict(dtype=torch.float64, device=device)
+    network = _Network(size, torch.tensor(periods)).to(device)
+    solver = nonlinear.RecursiveNonlinearEquationSolver(
+        ode.BackwardEulerODE(network),
+        step_generator=nonlinear.StepGenerator(chunk_size),
+        predictor=nonlinear.LastStepPredictor(),
+        nonlinear_solver=chunktime.ChunkNewtonRaphson(rtol=1e-6, atol=1e-8),
+    )
+    ts = torch.linspace(0, 1, 2001, **options)[:, None, None].repeat(1, len(periods), 1)
+    y0 = torch.zeros(len(periods), size, **options)
+    timing = Timing(None, float("inf"), 0)
+    for _ in range(3):
+        network.zero_grad()
+        start = time.perf_counter()
+        loss = torch.linalg.norm(nonlinear.solve_adjoint(solver, y0, len(ts), ts))
+        loss.backward()
+        timing.output = loss.item(), network.arrays[0].grad.cpu().numpy()
+        timing.seconds = min(timing.seconds, time.perf_counter() - start)
+    return timing
