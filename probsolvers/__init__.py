@@ -15,6 +15,7 @@ from ._filters.initialisation import (
     RungeKuttaInit,
     TaylorModeInit,
 )
+from ._filters.iterated.solver import ParaIEKS
 from ._filters.solvers import EK0, EK1, DiagonalEK1
 from ._jacobian import (
     AbstractJacobian,
@@ -51,6 +52,7 @@ __all__ = [
     "ForwardModeInit",
     "IntegratedWiener",
     "MLEScale",
+    "ParaIEKS",
     "ReverseJacobian",
     "RungeKuttaInit",
     "SecondOrderTerm",

@@ -153,13 +153,17 @@ class AbstractGridSolver(diffrax.AbstractAdaptiveSolver):
         dtype = jnp.result_type(t)
         return jnp.asarray(self.grid, dtype) * time_direction(terms, t).astype(dtype)
 
-    def _sub_steps(self, terms: PyTree, t0: RealLike, t1: RealLike) -> SubSteps:
+    def _sub_steps(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, check: bool = True
+    ) -> SubSteps:
         count = self._num_sub_steps()
         if self.grid is None:
             return SubSteps.equal(t0, t1, count)
         grid = self._forward_grid(terms, t0)
         index = jnp.searchsorted(self._boundaries(grid), t0)
         steps = SubSteps.of_grid(grid, index, count)
+        if not check:
+            return steps
         # Finished members of a batch step by zero.
         moves = jnp.asarray(t0 != t1)
         fits = (steps.times[0] == t0) & (steps.times[-1] == t1)
@@ -169,7 +173,11 @@ class AbstractGridSolver(diffrax.AbstractAdaptiveSolver):
 
 
 def solve_every_step(
-    terms: PyTree, solver: AbstractGridSolver, y0: PyTree, args: Any
+    terms: PyTree,
+    solver: AbstractGridSolver,
+    y0: PyTree,
+    args: Any,
+    adjoint: diffrax.AbstractAdjoint,
 ) -> diffrax.Solution:
     """One `diffeqsolve` over the solver's grid, with dense output and solver state."""
     controller = solver.step_to()
@@ -185,7 +193,7 @@ def solve_every_step(
         args,
         saveat=diffrax.SaveAt(dense=True, solver_state=True),
         stepsize_controller=controller,
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=num_steps),
+        adjoint=adjoint,
         max_steps=num_steps,
         throw=False,
     )
@@ -207,7 +215,7 @@ class _CountingSolver(diffrax.AbstractSolver):
     solver: AbstractGridSolver
 
     @property
-    def interpolation_cls(self) -> Callable[..., diffrax.AbstractLocalInterpolation]:
+    def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 
     def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:

@@ -1,3 +1,4 @@
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -9,13 +10,16 @@ from jaxtyping import ArrayLike, PyTree, Real
 from ._checks import check_part
 from ._filters.dense_smoothing import smooth_dense_output
 from ._filters.interpolation import FilterInterpolation
+from ._filters.iterated.interpolation import WindowInterpolation, as_filter_steps
 from ._posterior.base import (
     AbstractPosterior,
     AbstractProbabilisticSolver,
+    ProbabilisticSolution,
     SolveRequest,
     is_subsaveat,
 )
 from ._posterior.gaussian import GaussianPosterior
+from ._scan import Schedule
 from ._tracing import select
 from ._types import BoolLike, RealLike
 
@@ -23,15 +27,6 @@ _SAVE_T1 = diffrax.SaveAt(t1=True)
 _CONSTANT_STEPS = diffrax.ConstantStepSize()
 _CHECKPOINTED = diffrax.RecursiveCheckpointAdjoint()
 _NO_METER = diffrax.NoProgressMeter()
-
-
-class ProbabilisticSolution(diffrax.Solution):
-    """A `diffrax.Solution` whose `ys` is the mean of its `posterior`.
-
-    With `SaveAt(subs=...)`, `posterior` is a pytree of posteriors like `subs`.
-    """
-
-    posterior: Any
 
 
 @eqx.filter_jit
@@ -116,8 +111,7 @@ def probsolve(
         return _apply_save_fn(sub.fn, posterior, request)
 
     ys = jax.tree.map(saved, saveat.subs, posterior, is_leaf=is_subsaveat)
-    fields = {name: getattr(solution, name) for name in solution.__dataclass_fields__}
-    solution = ProbabilisticSolution(**(fields | dict(ys=ys, posterior=posterior)))
+    solution = ProbabilisticSolution.of(dataclasses.replace(solution, ys=ys), posterior)
     if throw:
         solution = solution.result.error_if(solution, ~diffrax.is_okay(solution.result))
     return solution
@@ -168,7 +162,7 @@ def smooth(
             "`sol` has no dense output. Pass `saveat=diffrax.SaveAt(dense=True)` to "
             "`diffeqsolve`, or use `probsolve`."
         )
-    if dense.interpolation_cls is not FilterInterpolation:
+    if dense.interpolation_cls not in (FilterInterpolation, WindowInterpolation):
         raise ValueError(
             "`sol` comes from a solver without a posterior. Solve with a filter, "
             "such as `EK0()` or `EK1()`."
@@ -190,4 +184,6 @@ def smooth(
         forward[1:] < forward[:-1],
         "`ts` must be sorted, from `t0` towards `t1`.",
     )
-    return smooth_dense_output(dense, times, parallel)
+    if dense.interpolation_cls is WindowInterpolation:
+        dense = as_filter_steps(dense)
+    return smooth_dense_output(dense, times, Schedule(parallel))

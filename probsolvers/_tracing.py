@@ -20,6 +20,16 @@ def select(condition: BoolLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def prepend(first: T, rest: T) -> T:
+    """Stack `first` on the leading axis of `rest`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+
+
 def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> T:
     """`compute()` where `condition` holds, and `default` elsewhere.
 
@@ -53,25 +63,6 @@ def unpack(vector: jax.Array, like: T) -> T:
     pieces = jnp.split(vector, np.cumsum([x.size for x in leaves[:-1]]))
     pairs = zip(pieces, leaves, strict=True)
     return treedef.unflatten([x.reshape(y.shape).astype(y.dtype) for x, y in pairs])
-
-
-def parallel_scan(combine: Callable[[T, T], T], elements: T) -> T:
-    """Every prefix under an associative `combine(earlier, later)`, in log N rounds.
-
-    Sklansky's scheme does more work than `lax.associative_scan`, but its rounds all
-    have the same shapes, so it compiles only one.
-    """
-    count = len(jax.tree.leaves(elements)[0])
-    indices = jnp.arange(count, dtype=jnp.int32)
-
-    def merge_halves(prefixes: T, level: jax.Array) -> tuple[T, None]:
-        last_of_left = jnp.maximum((indices >> level << level) - 1, 0)
-        left = jax.tree.map(lambda x: x[last_of_left], prefixes)
-        merged = jax.vmap(combine)(left, prefixes)
-        return jax.vmap(select)((indices >> level) & 1 == 1, merged, prefixes), None
-
-    levels = jnp.arange((count - 1).bit_length(), dtype=jnp.int32)
-    return jax.lax.scan(merge_halves, elements, levels)[0]
 
 
 def primitive_names(traced: ClosedJaxpr | Jaxpr) -> Iterator[str]:

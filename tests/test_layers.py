@@ -10,7 +10,7 @@ import probsolvers
 PACKAGE = Path(probsolvers.__file__).parent
 # From the bottom up.
 LAYERS = [
-    ["_types", "_checks", "_tracing", "_linalg"],
+    ["_types", "_checks", "_tracing", "_linalg", "_scan"],
     ["_gaussian", "_bidiagonal"],
     ["_priors", "_taylor", "_jacobian", "_newton"],
     ["_terms", "_field", "_grid", "_posterior"],

@@ -40,13 +40,13 @@ class AbstractBidiagonalSolver(lx.AbstractLinearSolver[Elimination]):
     def init(
         self, operator: lx.AbstractLinearOperator, options: dict[str, Any]
     ) -> Elimination:
-        operator = _as_blocks(operator, type(self).__name__)
-        inverses = inverse(operator.diagonal)
+        blocks = _as_blocks(operator, type(self).__name__)
+        inverses = inverse(blocks.diagonal)
         # How many times the products that make the identity cancel. Unlike the
         # condition number, it ignores the units of rows and columns.
-        cancellation = jnp.sum(jnp.abs(inverses * operator.diagonal.mT), axis=(1, 2))
+        cancellation = jnp.sum(jnp.abs(inverses * blocks.diagonal.mT), axis=(1, 2))
         regular = jnp.all(cancellation * jnp.finfo(inverses.dtype).eps < 0.5)
-        return Elimination(inverses, operator.off_diagonal, ~regular, operator.upper)
+        return Elimination(inverses, blocks.off_diagonal, ~regular, blocks.upper)
 
     def compute(
         self, state: Elimination, vector: Inexact[Array, "k d"], options: dict[str, Any]

@@ -118,7 +118,11 @@ class AbstractChunkedSolver(AbstractGridSolver):
 
     def _solve_on_grid(self, terms: PyTree, y0: PyTree, args: Any) -> diffrax.Solution:
         grid: Any = self.grid
-        solution = without_gradient(lambda: solve_every_step(terms, self, y0, args))
+        # Nothing differentiates this loop, and `ForwardMode`'s is the plainest.
+        plain = diffrax.ForwardMode()
+        solution = without_gradient(
+            lambda: solve_every_step(terms, self, y0, args, plain)
+        )
         dense: Any = solution.interpolation
         field = Field(terms, grid[0], y0, args, first_order=True)
         start, count = field.flattening.flatten(y0)[0], self._num_sub_steps()

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools as ft
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +93,7 @@ class AbstractScheme(abc.ABC):
         self, ts: Float[Array, " k"], ys: Float[Array, "k d"], guarded: bool
     ) -> tuple[Float[Array, "k d"], Float[Array, "k d d"]]:
         return map_over_time(
-            lambda *point: self._tangent(*point, guarded), ts, ys, self.lengths[:, 0]
+            ft.partial(self._tangent, guarded=guarded), ts, ys, self.lengths[:, 0]
         )
 
     def _identities(self) -> Float[Array, "k d d"]:

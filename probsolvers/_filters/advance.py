@@ -33,7 +33,7 @@ BlockJacobian: TypeAlias = Callable[
 
 
 # How many tolerances one update may move `y`. Shorter steps do not always move it less.
-_MAX_SHIFT = 3000
+MAX_SHIFT = 3000
 # A step below this share of the last was cut back. Uniform steps vary by less.
 _CUTBACK = 0.95
 
@@ -89,7 +89,7 @@ class Stepper:
         kept = state.factor[:, : order * self.blocks.group]
         kept = kept * self.blocks.spread(powers(ratio, order))
         # Derivatives that did not vary with `y` would pin it down at the next update.
-        constraint = self._constraint(t0, y, fresh.coefficients(y), fresh.dt)
+        constraint = self.constraint(t0, y, fresh.coefficients(y), fresh.dt)
         factor = constraint.extend(kept, self.num_derivatives + 1)
         return dataclasses.replace(
             fresh,
@@ -112,7 +112,7 @@ class Stepper:
     ) -> Advance:
         """Step to `t1`. `backward` gives `query @ old` given `new`, both whitened."""
         prediction = Prediction.of(self.prior, state, y, t1 - t0)
-        constraint = self._constraint(
+        constraint = self.constraint(
             t1, prediction.y, prediction.end, prediction.length
         )
         local = estimate_local_error(constraint, prediction.noise_factor, self.blocks)
@@ -139,7 +139,7 @@ class Stepper:
             # Where the scale is too small, the update blames the defect on `y`, and
             # moves it by far more than the local error.
             shift = jax.lax.stop_gradient(prediction.in_units_of_y(update.correction))
-            error = jnp.maximum(error, jnp.where(holds, 0, jnp.abs(shift) / _MAX_SHIFT))
+            error = jnp.maximum(error, jnp.where(holds, 0, jnp.abs(shift) / MAX_SHIFT))
 
         # A step that holds is described in the old units: its own may underflow.
         resting = self._resting_segment(y, state)
@@ -169,7 +169,7 @@ class Stepper:
         record = self._record(self.resting_model(state), jnp.asarray(False), state)
         return self._resting_segment(y, state), record
 
-    def _constraint(
+    def constraint(
         self,
         t: RealLike,
         y: Float[Array, "order d"],

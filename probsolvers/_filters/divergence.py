@@ -40,6 +40,10 @@ class Monitor(eqx.Module):
         rows = jnp.stack([jnp.abs(y), slope, slope, jnp.zeros_like(y)])
         return cls(jax.lax.stop_gradient(rows))
 
+    @property
+    def size(self) -> Float[Array, " d"]:
+        return self.rows[0]
+
     def with_size_of(self, earlier: "Monitor") -> "Monitor":
         size = jnp.maximum(self.rows[:1], earlier.rows[:1])
         return Monitor(jnp.concatenate([size, self.rows[1:]]))

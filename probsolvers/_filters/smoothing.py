@@ -7,6 +7,7 @@ however stiff the problem or short the step.
 """
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,11 +19,14 @@ from .._gaussian import Conditional, Gaussian, split
 from .._linalg import matmul, safe_reciprocal
 from .._posterior.chain import Chain
 from .._posterior.gaussian import GaussianPosterior
-from .._tracing import pack, select, unpack
+from .._scan import Schedule
+from .._tracing import pack, prepend, select, take, unpack
 from .._types import Flag, RealLike, Scalar
 from .interpolation import Segment
 from .record import StepRecord
 from .step import StepModel
+
+_REVERSED = slice(None, None, -1)
 
 
 class Bracket(eqx.Module):
@@ -86,61 +90,106 @@ def build_posterior(
     last: Bracket,
     stepped: Flag,
     flattening: Flattening,
+    schedule: Schedule,
 ) -> GaussianPosterior:
     """Smooth backwards over the targets.
 
-    `last` rests at the end of the solve, but has the `step_start` of the last step, and
-    carries the conditional through it. It stands in for every target if the solve has
-    not `stepped`, and for the padding.
+    `last` has the `step_start` and the record of the last step, and carries the
+    conditional through it. It stands in for every target if the solve has not
+    `stepped`, and for the padding.
     """
-    model = last.record.model
-    count, rows, rank = model.factor.shape
-    zeros = jnp.zeros((count, rank + rows, model.blocks.columns), model.dt.dtype)
-    log_rescaling = last.record.log_rescaling()
-    stand_in = pack(last, brackets.dtype)
-
-    def visit(carry: tuple[Gaussian, "_Later"], inputs: tuple[Array, Flag]) -> tuple:
-        (latent, later), (bracket, reached) = carry, inputs
-        reached = reached & ((unpack(bracket, last).valid != 0) | ~stepped)
-        bracket = unpack(jnp.where(reached & stepped, bracket, stand_in), last)
-        link = _link(bracket, later)
-        link = select(reached, link, link.with_map(Gaussian.standard(zeros).factor))
-        latent = link.push(latent).compress()
-        here = _Later(
-            bracket.step_start, bracket.fraction, bracket.carried, jnp.asarray(False)
-        )
-
-        record = bracket.record
-        model = record.model
-        transition, noise_factor = model.discretise(bracket.fraction)
-        readout = model.spread(transition, noise_factor * record.updated)
-        shift = matmul(readout, latent.mean) * model.unit[:, None, None]
-        coefficients = matmul(transition, bracket.start) + model.blocks.unpack(shift)
-        # Before the first update there is no scale yet.
-        log_scale = jnp.where(
-            record.num_updates > 0, record.log_scale(), last.record.log_scale()
-        )
-        fields = dict(
-            output_scale=jnp.where(
-                reached, jnp.exp(log_scale + log_rescaling), jnp.inf
-            ),
-            _reached=reached,
-            _dt=model.dt,
-            _coefficients=coefficients,
-            _unit=jnp.exp(jnp.log(model.unit) + log_rescaling),
-            _readout=readout,
-            _factor=matmul(readout, latent.factor),
-            _chain=Chain(link.gain, link.noise.factor),
-        )
-        return (latent, select(reached, here, later)), fields
-
-    end = _Later(last.step_start, last.fraction, last.carried, jnp.asarray(True))
-    start = (Gaussian.standard(zeros), end)
-    _, fields = jax.lax.scan(visit, start, (brackets, reached), reverse=True)
+    valid = jax.vmap(lambda x: unpack(x, last).valid != 0)(brackets)
+    reached = reached & (valid | ~stepped)
+    stand_in = pack(last, brackets.dtype)[None]
+    brackets = jnp.where((reached & stepped)[:, None], brackets, stand_in)
+    smooth = _in_sequence if schedule == Schedule(parallel=False) else _by_scan
+    fields = smooth(brackets, reached, last, schedule)
     if not last.record.calibration.per_dimension:
         fields["output_scale"] = fields["output_scale"][:, 0]
     return GaussianPosterior(
-        ts=ts, _flattening=flattening, _blocks=model.blocks, **fields
+        ts=ts, _flattening=flattening, _blocks=last.record.model.blocks, **fields
+    )
+
+
+def _in_sequence(
+    brackets: Float[Array, "times packed"],
+    reached: Bool[Array, " times"],
+    last: Bracket,
+    schedule: Schedule,
+) -> dict[str, Any]:
+    def visit(carry: tuple[Gaussian, "_Later"], inputs: tuple[Array, Flag]) -> tuple:
+        (latent, later), (packed, reached) = carry, inputs
+        bracket = unpack(packed, last)
+        link = _link(bracket, later, reached)
+        latent = link.push(latent).compress()
+        later = select(reached, _Later.at(bracket, is_end=False), later)
+        return (latent, later), _describe(bracket, reached, last, link, latent)
+
+    start = (_after_the_end(last), _Later.at(last, is_end=True))
+    return jax.lax.scan(visit, start, (brackets, reached), reverse=True)[1]
+
+
+def _by_scan(
+    packed: Float[Array, "times packed"],
+    reached: Bool[Array, " times"],
+    last: Bracket,
+    schedule: Schedule,
+) -> dict[str, Any]:
+    brackets = jax.vmap(lambda x: unpack(x, last))(packed)
+    end, count = _Later.at(last, is_end=True), len(reached)
+    # From the end backwards, so that each target's later one comes before it.
+    candidates = prepend(end, jax.vmap(_Later.at)(take(brackets, _REVERSED)))
+    indices = jnp.where(reached[::-1], jnp.arange(1, count + 1), 0)
+    later = jax.lax.cummax(jnp.append(0, indices[:-1]))[::-1]
+    links = schedule.map(_link, brackets, take(candidates, later), reached)
+
+    def join(after: Conditional, link: Conditional) -> Conditional:
+        both = link.compose(after)
+        return Conditional(both.gain, both.noise.compress())
+
+    start = _after_the_end(last)
+    identity = Conditional.identity(start.mean)
+    origin = Conditional(jnp.zeros_like(identity.gain), start)
+    latents = schedule.prefixes(join, origin, identity, take(links, _REVERSED)).noise
+
+    # Stored posteriors have the width that LAPACK leaves, if the state is large.
+    width = jax.eval_shape(_link, last, end, reached[0]).noise.factor.shape[-1]
+    missing = width - links.noise.factor.shape[-1]
+    padded = jnp.pad(links.noise.factor, [(0, 0)] * 3 + [(0, missing)])
+    links = eqx.tree_at(lambda x: x.noise.factor, links, padded)
+    describe = jax.vmap(_describe, (0, 0, None, 0, 0))
+    return describe(brackets, reached, last, links, take(latents, _REVERSED))
+
+
+def _after_the_end(last: Bracket) -> Gaussian:
+    model = last.record.model
+    count, rows, rank = model.factor.shape
+    shape = (count, rank + rows, model.blocks.columns)
+    return Gaussian.standard(jnp.zeros(shape, model.dt.dtype))
+
+
+def _describe(
+    bracket: Bracket, reached: Flag, last: Bracket, link: Conditional, latent: Gaussian
+) -> dict[str, Any]:
+    """One target's entry in each field of the posterior."""
+    record, log_rescaling = bracket.record, last.record.log_rescaling()
+    model = record.model
+    transition, noise_factor = model.discretise(bracket.fraction)
+    readout = model.spread(transition, noise_factor * record.updated)
+    shift = matmul(readout, latent.mean) * model.unit[:, None, None]
+    # Before the first update there is no scale yet.
+    log_scale = jnp.where(
+        record.num_updates > 0, record.log_scale(), last.record.log_scale()
+    )
+    return dict(
+        output_scale=jnp.where(reached, jnp.exp(log_scale + log_rescaling), jnp.inf),
+        _reached=reached,
+        _dt=model.dt,
+        _coefficients=matmul(transition, bracket.start) + model.blocks.unpack(shift),
+        _unit=jnp.exp(jnp.log(model.unit) + log_rescaling),
+        _readout=readout,
+        _factor=matmul(readout, latent.factor),
+        _chain=Chain(link.gain, link.noise.factor),
     )
 
 
@@ -152,8 +201,13 @@ class _Later(eqx.Module):
     carried: Conditional
     is_end: Flag
 
+    @classmethod
+    def at(cls, bracket: Bracket, is_end: bool = False) -> "_Later":
+        flag = jnp.asarray(is_end)
+        return cls(bracket.step_start, bracket.fraction, bracket.carried, flag)
 
-def _link(bracket: Bracket, later: _Later) -> Conditional:
+
+def _link(bracket: Bracket, later: _Later, reached: Flag) -> Conditional:
     """A target's latent state, given the later one.
 
     The latent state holds the sources of the step, cut short at the target: the
@@ -173,7 +227,8 @@ def _link(bracket: Bracket, later: _Later) -> Conditional:
     sources = Conditional(gain, sources.noise)
     sources = select(within, sources.with_map(identity), sources)
     extent = jnp.where(within, later.fraction, 1)
-    return _shorten(model, extent, bracket.fraction, sources)
+    link = _shorten(model, extent, bracket.fraction, sources)
+    return select(reached, link, link.with_map(identity))
 
 
 def _shorten(

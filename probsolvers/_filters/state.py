@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,7 +21,7 @@ from .initialisation import AbstractInitialisation
 # A step this much shorter than the last one is a sliver. Its defect is mostly left
 # over from the last linearisation, or rounding, and an update would divide it by
 # powers of the step. So the filter only extrapolates the mean.
-_SLIVER = 0.01
+SLIVER = 0.01
 
 
 class FilterState(eqx.Module):
@@ -83,7 +85,14 @@ class FilterState(eqx.Module):
         # A real change in the field needs an update, however short the step.
         rounding = jnp.finfo(y.dtype).eps * jnp.abs(y)
         harmless = jnp.all(error <= 0.1 * self.last_error + rounding)
-        return (self.lag + length <= _SLIVER * self.dt) & harmless
+        return (self.lag + length <= SLIVER * self.dt) & harmless
+
+    def check_overflow(self, result: diffrax.RESULTS) -> diffrax.RESULTS:
+        """Means survive an overflow of the covariance's unit. A posterior does not."""
+        results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
+        sizes = jnp.concatenate([self.unit, 1 / self.unit, self.total_misfit])
+        overflow = diffrax.is_okay(result) & ~jnp.all(jnp.isfinite(sizes))
+        return results.where(overflow, results.nonfinite, result)
 
 
 def slope(
@@ -127,5 +136,5 @@ def expand(
     # to resolve the curvature. Claim a last step that makes it one.
     first, second = jnp.max(jnp.abs(jax.lax.stop_gradient(higher[:2])), axis=1)
     blind = (second > 0) & (second < jnp.finfo(y.dtype).eps ** 0.5 * first)
-    stretch = jnp.where(blind, 1.5 / _SLIVER, 1).astype(y.dtype)
+    stretch = jnp.where(blind, 1.5 / SLIVER, 1).astype(y.dtype)
     return higher * powers(stretch, order + degree)[order:, None], dt * stretch

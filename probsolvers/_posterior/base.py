@@ -66,6 +66,22 @@ class SolveRequest:
         return isinstance(self.stepsize_controller, adaptive)
 
 
+class ProbabilisticSolution(diffrax.Solution):
+    """A `diffrax.Solution` whose `ys` is the mean of its `posterior`.
+
+    With `SaveAt(subs=...)`, `posterior` is a pytree of posteriors like `subs`.
+    """
+
+    posterior: Any
+
+    @classmethod
+    def of(cls, solution: diffrax.Solution, posterior: Any) -> "ProbabilisticSolution":
+        fields = {
+            name: getattr(solution, name) for name in solution.__dataclass_fields__
+        }
+        return cls(**fields, posterior=posterior)
+
+
 def is_subsaveat(node: object) -> bool:
     return isinstance(node, diffrax.SubSaveAt)
 

@@ -1,0 +1,100 @@
+"""A window by `EK1` and its smoother: each step is linearised at its own prediction."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._gaussian.smoother import smooth_whitened
+from ..._linalg import matmul
+from ..._scan import Schedule
+from ..._tracing import prepend, select
+from ..divergence import Monitor
+from ..local_error import estimate_local_error
+from ..state import slope
+from ..step import StepModel
+from .linear import Nodes
+from .search import Found
+from .window import Window
+
+_RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
+
+
+class _Progress(eqx.Module):
+    # The mean is the sum of these two.
+    predicted: Float[Array, "n d"]
+    correction: Float[Array, "n d"]
+    factor: Float[Array, "1 rows rank"]
+    monitor: Monitor
+    result: diffrax.RESULTS
+
+
+def redo_sequentially(window: Window) -> Found:
+    """As far as it can: it stops at a step that is not finite, or has gone unstable."""
+    stepper, layout, state = window.stepper, window.layout, window.state
+    blocks, order, size = stepper.blocks, len(window.y), len(window.start)
+    transition, noise_factor = stepper.prior.discretise(size - 1, state.dt)
+    growth = transition - jnp.eye(size, dtype=state.dt.dtype)
+    rank = state.factor.shape[-1]
+    keep = jnp.eye(rank, rank + 1, dtype=state.dt.dtype)[None]
+    # As in `LinearWindow.smooth`.
+    units = layout.units / jnp.sqrt(layout.units[-1])
+
+    def step(old: _Progress, inputs: tuple[Array, ...]) -> tuple[_Progress, tuple]:
+        t, dt, ratios, shrinkage, noise, unit, active = inputs
+        start = (old.predicted + old.correction) * ratios[:, None]
+        predicted = start + matmul(growth, start)
+        constraint = window.constraint(t, predicted, dt)
+        factor = old.factor * blocks.spread(ratios) * shrinkage
+        model = StepModel(
+            stepper.prior, dt, factor, noise[None], unit[None], constraint, blocks
+        )
+        update = model.update(keep[..., :-1], jnp.asarray(False))
+
+        mean = predicted + update.correction
+        error = estimate_local_error(constraint, noise_factor, blocks).error
+        y, error = window.in_units_of_y(
+            jnp.stack([mean[:order], error]), jnp.full(2, dt)
+        )
+        monitor = old.monitor.record(
+            y[-1], slope(mean[order:], dt, order), error[-1], dt
+        )
+        diverges = monitor.diverges(error[-1], size - 1) & stepper.check_divergence
+        result = _RESULTS.where(diverges, _RESULTS.nonlinear_divergence, old.result)
+        result = _RESULTS.where(jnp.all(jnp.isfinite(mean)), result, _RESULTS.nonfinite)
+        result = _RESULTS.where(
+            active & diffrax.is_okay(old.result), result, old.result
+        )
+
+        taken = active & diffrax.is_okay(result)
+        new = _Progress(predicted, update.correction, update.factor, monitor, result)
+        new = select(taken, new, eqx.tree_at(lambda x: x.result, old, result))
+        backward = [update.backward.gain, update.backward.noise.mean]
+        backward = jnp.where(taken, jnp.concatenate(backward, axis=-1), keep)
+        whitened = jnp.where(taken, update.whitened_defect * units[0], 0)
+        return new, (new, constraint, whitened, backward, taken)
+
+    nothing = jnp.zeros_like(window.start)
+    start = _Progress(
+        window.start, nothing, state.factor, state.monitor, _RESULTS.successful
+    )
+    scales = (layout.ratios(size), layout.shrinkage, layout.noise, units[1:])
+    inputs = (window.steps.times[1:], layout.dts[1:], *scales, layout.active)
+    end, (path, constraints, whitened, backward, taken) = jax.lax.scan(
+        step, start, inputs
+    )
+
+    reference, filtered, factors = prepend(
+        (start.predicted, start.correction, start.factor),
+        (path.predicted, path.correction, path.factor),
+    )
+    count = jnp.sum(taken, dtype=jnp.int32)
+    units = units[window.first(count).layout.nodes, None, None, None]
+    revision = matmul(factors, smooth_whitened(backward, Schedule(False)) * units)
+    predicted = jnp.where(taken[:, None, None], 0, filtered[1:])
+    smoothed = filtered + jax.vmap(blocks.unpack)(revision)
+    nodes = Nodes(predicted, filtered, smoothed, factors, whitened)
+    return Found(reference, constraints, nodes, end.monitor, count, end.result)

@@ -1,0 +1,97 @@
+"""Where a window's nodes lie, and the units that keep its numbers in range."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._grid import SubSteps
+from ..._linalg import powers
+from ..._types import RealLike, Scalar
+from ..state import SLIVER, FilterState
+
+# Without a grid, the scale is constant while sub-steps stay within this factor of the
+# first. Beyond that the noise in `y` is, as suits steps that a controller chose.
+_MAX_STEP_RATIO = 2
+
+
+def without_slivers(steps: SubSteps, covered: RealLike = 0) -> SubSteps:
+    """Drop each node that closely follows another, and those within `covered` of t0.
+
+    An update there would divide rounding by powers of the step. The end always stays.
+    """
+    times, count = steps.times, len(steps.lengths)
+    elapsed = times[1:] - times[0]
+    reach = jnp.append(
+        jnp.asarray(covered, times.dtype), elapsed + SLIVER * jnp.diff(times)
+    )
+    kept = elapsed > jax.lax.cummax(jax.lax.stop_gradient(reach))[:-1]
+    (nodes,) = jnp.nonzero(kept, size=count)
+    nodes = jnp.where(jnp.arange(1, count + 1) < jnp.sum(kept), nodes + 1, count)
+    times = jnp.concatenate([times[:1], times[nodes]])
+    return SubSteps(times, jnp.diff(times))
+
+
+class Layout(eqx.Module):
+    """Node 0 is the window's start, and step j leads to node j + 1.
+
+    The steps after the first `count` are padding, and change nothing.
+    """
+
+    # The time unit of each node's Taylor coefficients.
+    dts: Float[Array, " k+1"]
+    # The unit of each node's covariance factor, over that of the incoming state.
+    units: Float[Array, " k+1"]
+    # The size of each step's noise, in the unit of its end.
+    noise: Float[Array, " k"]
+    # A float, so that it can pass through a derivative rule.
+    num_steps: Scalar
+
+    @classmethod
+    def of(
+        cls, lengths: Float[Array, " k"], state: FilterState, order: int, on_grid: bool
+    ) -> "Layout":
+        """For `order` derivatives. Lengths of zero pad the end."""
+        count = jnp.sum(lengths > 0, dtype=jnp.int32)
+        dts = jnp.append(state.dt, lengths.astype(state.dt.dtype))
+        dts = dts[jnp.minimum(jnp.arange(len(dts), dtype=jnp.int32), count)]
+
+        power = order + 0.5
+        first = jnp.log(state.noise[0]) + power * jnp.log(dts[1] / dts[0])
+        first = jnp.where(state.num_updates == 0, 0, first)
+        if not on_grid:
+            band, unit = power * math.log(_MAX_STEP_RATIO), jnp.log(state.unit[0])
+            first = jnp.clip(first, -band - unit, band - unit)
+        log_noise = first + power * jnp.log(dts[1:] / dts[1])
+        # Any unit will do that keeps squares in range, so it needs no gradient.
+        stretch = order * jnp.log(dts[1:] / dts[0])
+        peaks = jnp.append(0, jnp.maximum(log_noise, stretch))
+        log_units = jax.lax.cummax(jax.lax.stop_gradient(peaks))
+        # Noise that underflowed would leave the factor without full rank.
+        noise = jnp.exp(log_noise - log_units[1:])
+        noise = jnp.maximum(noise, jnp.finfo(dts.dtype).tiny ** 0.25)
+        return cls(dts, jnp.exp(log_units), noise, count.astype(dts.dtype))
+
+    @property
+    def count(self) -> Int[Array, ""]:
+        return jax.lax.stop_gradient(self.num_steps).astype(jnp.int32)
+
+    @property
+    def active(self) -> Array:
+        return jnp.arange(len(self.noise), dtype=jnp.int32) < self.count
+
+    @property
+    def nodes(self) -> Int[Array, " k+1"]:
+        """Each node, or the last real one in place of the padding."""
+        return jnp.minimum(jnp.arange(len(self.dts), dtype=jnp.int32), self.count)
+
+    @property
+    def shrinkage(self) -> Float[Array, " k"]:
+        """What each step's change of unit does to a covariance factor."""
+        return self.units[:-1] / self.units[1:]
+
+    def ratios(self, size: int) -> Float[Array, "k size"]:
+        """What each step's change of time unit does to the Taylor coefficients."""
+        return jax.vmap(lambda x: powers(x, size))(self.dts[1:] / self.dts[:-1])

@@ -1,0 +1,154 @@
+"""Finds the trajectory to linearise a window along. It is never differentiated."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._newton import Change
+from ..._tracing import select
+from ..._types import Flag
+from ..divergence import Monitor
+from ..state import slope
+from ..step import Constraint
+from .linear import Nodes
+from .window import Window
+
+_RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
+# The guard: the filter's predictions may miss the smoothed trajectory by this share of
+# a component's range in the window, plus this share of its size so far.
+_GAP_IN_RANGE = 0.05
+_GAP_IN_SIZE = 1e-3
+
+
+class Found(eqx.Module):
+    """The first `count` steps of a window, linearised and smoothed."""
+
+    reference: Float[Array, "k+1 n d"]
+    constraints: Constraint
+    nodes: Nodes
+    monitor: Monitor
+    count: Int[Array, ""]
+    result: diffrax.RESULTS
+
+
+class _Iterate(eqx.Module):
+    reference: Float[Array, "k+1 n d"]
+    constraints: Constraint
+    nodes: Nodes
+    change: Change
+    settled: Flag
+    num_iterations: Int[Array, ""]
+
+
+def tolerance(dtype: Any) -> float:
+    """How far the iteration goes, relative to the range of each component."""
+    return 1e-10 if jnp.finfo(dtype).eps < 1e-10 else 2e-5
+
+
+def iterate(window: Window, max_iterations: int) -> tuple[Found, Int[Array, ""]]:
+    """Gauss–Newton from a constant guess. Also returns the number of iterations."""
+    layout, resting = window.layout, _resting(window)
+
+    def unfinished(old: _Iterate) -> Flag:
+        alive = (old.num_iterations == 0) | jnp.isfinite(old.change.mixed)
+        return alive & ~old.settled & (old.num_iterations < max_iterations)
+
+    def improve(old: _Iterate) -> _Iterate:
+        reference = (old.reference + old.nodes.smoothed)[layout.nodes]
+        model = window.linearise(reference)
+        nodes = model.smooth(window.schedule)
+        change = _measure(window, reference, nodes)
+        settled = change.settled(old.change)
+        count = old.num_iterations + 1
+        return _Iterate(reference, model.constraints, nodes, change, settled, count)
+
+    start = _Iterate(
+        window.constant_guess(),
+        resting.constraints,
+        resting.nodes,
+        Change.unknown((), window.y.dtype),
+        jnp.asarray(False),
+        jnp.zeros((), jnp.int32),
+    )
+    end = jax.lax.while_loop(unfinished, improve, start)
+
+    trusted = _passes_guard(window, end.reference, end.nodes)
+    result = _RESULTS.where(trusted, _RESULTS.successful, _RESULTS.nonlinear_divergence)
+    result = _RESULTS.where(end.settled, result, _RESULTS.nonlinear_max_steps_reached)
+    result = _RESULTS.where(jnp.isfinite(end.change.mixed), result, _RESULTS.nonfinite)
+    monitor = _monitor(window, end.reference)
+    found = Found(
+        end.reference, end.constraints, end.nodes, monitor, layout.count, result
+    )
+    found = select((end.settled & trusted), found, resting)
+    result = _RESULTS.where(layout.count == 0, _RESULTS.successful, result)
+    return eqx.tree_at(lambda x: x.result, found, result), end.num_iterations
+
+
+def _resting(window: Window) -> Found:
+    """A window in which no step was taken."""
+    count, state = len(window.steps.lengths), window.state
+
+    def repeat(x: Array, times: int = count) -> Array:
+        return jnp.broadcast_to(x, (times, *x.shape))
+
+    reference = repeat(window.start, count + 1)
+    constraints = jax.tree.map(repeat, window.stepper.resting_model(state).constraint)
+    zeros, factors = jnp.zeros_like(reference), repeat(state.factor, count + 1)
+    nodes = Nodes(zeros[1:], zeros, zeros, factors, constraints.defect)
+    nothing = jnp.zeros((), jnp.int32)
+    return Found(
+        reference, constraints, nodes, state.monitor, nothing, _RESULTS.successful
+    )
+
+
+def _range_and_size(
+    window: Window, reference: Float[Array, "k+1 n d"]
+) -> tuple[Float[Array, "order d"], Float[Array, "order d"]]:
+    ys = window.in_units_of_y(reference, window.layout.dts)
+    return jnp.ptp(ys, axis=0), jnp.max(jnp.abs(ys), axis=0)
+
+
+def _measure(
+    window: Window, reference: Float[Array, "k+1 n d"], nodes: Nodes
+) -> Change:
+    # On `y` alone: rounding in the highest derivative never settles.
+    limits = jnp.finfo(reference.dtype)
+    extent, size = _range_and_size(window, reference + nodes.smoothed)
+    moved = jnp.abs(window.in_units_of_y(nodes.smoothed, window.layout.dts))
+    rtol = tolerance(reference.dtype)
+    strict = rtol * extent + 2 * limits.eps * size + limits.tiny
+    lenient = strict + 100 * (rtol * extent + limits.eps * jnp.max(size))
+    # XLA's `max` may drop a NaN.
+    finite = jnp.all(
+        jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(nodes)])
+    )
+    shares = [jnp.max(moved / x[None]) for x in (strict, lenient)]
+    return Change(
+        *(jnp.where(finite, jnp.minimum(x, limits.max), jnp.inf) for x in shares)
+    )
+
+
+def _passes_guard(
+    window: Window, reference: Float[Array, "k+1 n d"], nodes: Nodes
+) -> Flag:
+    """On a wrong trajectory, the linearised ODE leads the filter somewhere else."""
+    extent, size = _range_and_size(window, reference)
+    size = size.at[-1].max(window.state.monitor.size)
+    gaps = nodes.predicted - nodes.smoothed[1:]
+    gaps = jnp.abs(window.in_units_of_y(gaps, window.layout.dts[1:]))
+    rounding = 1000 * jnp.finfo(size.dtype).eps * jnp.max(size)
+    allowed = _GAP_IN_RANGE * extent + _GAP_IN_SIZE * size + rounding
+    return jnp.all(gaps <= allowed[None])
+
+
+def _monitor(window: Window, reference: Float[Array, "k+1 n d"]) -> Monitor:
+    """A window that passed the guard has no instability to remember."""
+    order = len(window.y)
+    _, size = _range_and_size(window, reference)
+    last_slope = slope(reference[-1, order:], window.layout.dts[-1], order)
+    return Monitor.start(size[-1], last_slope).with_size_of(window.state.monitor)
