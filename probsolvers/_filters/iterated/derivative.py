@@ -6,14 +6,13 @@ once, because that dominates the compile time.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..._newton import Change, with_implicit_derivative
-from ..._tracing import stop_gradient
+from ..._tracing import pack, stop_gradient, unpack
 from ..._types import Flag
 from .linear import LinearWindow, Nodes
 from .search import Found, tolerance
@@ -52,10 +51,10 @@ def differentiable(
         def matvec(x: Solution) -> Solution:
             return _subtract(x, (push_model(x[1]), push_nodes(x[0])))
 
-        def solve(_: Any, rhs: Solution) -> Solution:
+        def solve(rhs: Solution) -> Solution:
             return _go_round(push_model, push_nodes, rhs, points, max_rounds)
 
-        def solve_transposed(_: Any, rhs: Solution) -> Solution:
+        def solve_transposed(rhs: Solution) -> Solution:
             pull_model = jax.linear_transpose(push_model, nodes)
             pull_nodes = jax.linear_transpose(push_nodes, model)
             return _go_round(
@@ -66,7 +65,17 @@ def differentiable(
                 max_rounds,
             )[::-1]
 
-        return jax.lax.custom_linear_solve(matvec, rhs, solve, solve_transposed)
+        # As one vector, since JAX cannot transpose a solve if a leaf is a known zero.
+        def flat(fn: Callable[[Solution], Solution], vector: Array) -> Array:
+            return pack(fn(unpack(vector, rhs)), vector.dtype)
+
+        solution = jax.lax.custom_linear_solve(
+            lambda x: flat(matvec, x),
+            pack(rhs, window.y.dtype),
+            lambda _, x: flat(solve, x),
+            lambda _, x: flat(solve_transposed, x),
+        )
+        return unpack(solution, rhs)
 
     model = stop_gradient(window.assemble(found.reference, found.constraints))
     return with_implicit_derivative((model, found.nodes), residual, solve_linearised)
