@@ -1,5 +1,6 @@
 """A window by `EK1` and its smoother: each step is linearised at its own prediction."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -12,15 +13,22 @@ from ..._gaussian.smoother import smooth_whitened
 from ..._linalg import matmul
 from ..._scan import Schedule
 from ..._tracing import prepend, select
+from ..._types import Flag
 from ..divergence import Monitor
 from ..local_error import estimate_local_error
 from ..state import slope
 from ..step import StepModel
 from .linear import Nodes
-from .search import Found
+from .search import Found, rest
 from .window import Window
 
 _RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
+# The share of a component's size by which smoothing may move it, and the share of the
+# largest component's that does not count.
+_MAX_REVISION = 0.25
+_NEGLIGIBLE = 1e-3
+# A start from rest revises its first few steps by as much.
+_MIN_STEPS = 16
 
 
 class _Progress(eqx.Module):
@@ -97,4 +105,18 @@ def redo_sequentially(window: Window) -> Found:
     predicted = jnp.where(taken[:, None, None], 0, filtered[1:])
     smoothed = filtered + jax.vmap(blocks.unpack)(revision)
     nodes = Nodes(predicted, filtered, smoothed, factors, whitened)
-    return Found(reference, constraints, nodes, end.monitor, count, end.result)
+    found = Found(reference, constraints, nodes, end.monitor, count, end.result)
+    lost = dataclasses.replace(rest(window), result=_RESULTS.nonlinear_divergence)
+    return select(_wanders(window, found) & stepper.check_divergence, lost, found)
+
+
+def _wanders(window: Window, found: Found) -> Flag:
+    """Whether smoothing overturns the filter, which has then left the solution too."""
+    dts, nodes = window.layout.dts, found.nodes
+    size = jnp.max(jnp.abs(window.in_units_of_y(found.reference, dts)), axis=0)
+    size = size.at[-1].max(window.state.monitor.size)
+    revisions = jnp.abs(window.in_units_of_y(nodes.smoothed - nodes.filtered, dts))
+    # A component that is truly zero holds nothing but error.
+    allowed = _MAX_REVISION * size + _NEGLIGIBLE * jnp.max(size)
+    enough = (found.count >= _MIN_STEPS) & diffrax.is_okay(found.result)
+    return enough & jnp.any(revisions > allowed[None])

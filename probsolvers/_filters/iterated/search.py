@@ -51,7 +51,7 @@ def tolerance(dtype: Any) -> float:
 
 def iterate(window: Window, max_iterations: int) -> tuple[Found, Int[Array, ""]]:
     """Gauss–Newton from a constant guess. Also returns the number of iterations."""
-    layout, resting = window.layout, _resting(window)
+    layout, resting = window.layout, rest(window)
 
     def unfinished(old: _Iterate) -> Flag:
         alive = (old.num_iterations == 0) | jnp.isfinite(old.change.mixed)
@@ -89,7 +89,7 @@ def iterate(window: Window, max_iterations: int) -> tuple[Found, Int[Array, ""]]
     return eqx.tree_at(lambda x: x.result, found, result), end.num_iterations
 
 
-def _resting(window: Window) -> Found:
+def rest(window: Window) -> Found:
     """A window in which no step was taken."""
     count, state = len(window.steps.lengths), window.state
 
