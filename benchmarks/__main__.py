@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from . import chunked, chunked_studies, filters, posterior
+from . import chunked, chunked_studies, filters, iterated, posterior
 
 BENCHMARKS = {
     fn.__name__: fn
@@ -28,6 +28,10 @@ BENCHMARKS = {
         chunked_studies.jacobians,
         chunked_studies.adjoints,
         chunked_studies.pyzag,
+        iterated.window_span,
+        iterated.window_compile_time,
+        iterated.iteration_cost,
+        iterated.paper_problems,
     )
 }
 

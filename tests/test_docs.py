@@ -35,7 +35,7 @@ def numbers(label, output):
     return np.array(re.search(rf"{label}: ([\d. ]+)", output)[1].split(), float)
 
 
-@pytest.mark.parametrize("page", ["solvers", "posterior", "chunked"])
+@pytest.mark.parametrize("page", ["solvers", "posterior", "chunked", "parallel"])
 def test_manual(page, tmp_path):
     blocks = code_in(f"docs/{page}.md")
     assert blocks

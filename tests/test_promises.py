@@ -67,6 +67,9 @@ SIGNATURES = {
     "BlockBidiagonalOperator": "diagonal, off_diagonal, *, upper",
     "CyclicReduction": "levels",
     "solve_on_grid": "terms, solver, grid, y0, args, *, throw",
+    "ParaIEKS": "num_derivatives, *, window_size, grid, max_iterations, fallback, "
+    "calibration, jacobian, parallel, mesh, initialisation, check_divergence, "
+    "max_covariance_size",
     "smooth": "sol, ts, *, parallel",
     "probsolve": "terms, solver, t0, t1, dt0, y0, args, *, saveat, "
     "stepsize_controller, adjoint, event, max_steps, throw, progress_meter, "

@@ -89,14 +89,9 @@ class EK1(AbstractODEFilter):
             )
 
     def _blocks(self, size: int) -> Blocks:
-        rows = size * (self.num_derivatives + 1)
-        if rows > self.max_covariance_size:
-            raise ValueError(
-                f"`EK1` on {size} components needs a covariance of {rows} rows, above "
-                f"`max_covariance_size={self.max_covariance_size}`. Raise that, or use "
-                "`DiagonalEK1` or `EK0`. `BacksolveAdjoint` adds every parameter to "
-                "the state: give it its own solver, `BacksolveAdjoint(solver=...)`."
-            )
+        check_covariance_size(
+            "EK1", size, self.num_derivatives, self.max_covariance_size
+        )
         return Blocks.dense(size)
 
     def _block_jacobian(self) -> BlockJacobian:
@@ -145,3 +140,14 @@ class DiagonalEK1(AbstractODEFilter):
             return value, entries.T[:, None, :, None]
 
         return diagonal
+
+
+def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:
+    rows = size * (order + 1)
+    if rows > limit:
+        raise ValueError(
+            f"`{name}` on {size} components needs a covariance of {rows} rows, above "
+            f"`max_covariance_size={limit}`. Raise that, or use `DiagonalEK1` or "
+            "`EK0`. `BacksolveAdjoint` adds every parameter to the state: give it its "
+            "own solver, `BacksolveAdjoint(solver=...)`."
+        )

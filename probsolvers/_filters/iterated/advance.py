@@ -170,6 +170,8 @@ def _end(
     last, mean = take(records, -1), found.reference[-1] + nodes.filtered[-1]
     model, factor = last.model, nodes.factors[-1]
     peak = jax.lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(factor)), model.noise[0]))
+    # Here every change in the sub-steps' length counts, not only a cutback.
+    changed = jnp.abs(model.dt / window.state.dt - 1) > 1e-3
     state = dataclasses.replace(
         window.state,
         higher=mean[len(window.y) :],
@@ -179,6 +181,7 @@ def _end(
         unit=model.unit * peak,
         total_misfit=last.total_misfit,
         num_updates=last.num_updates,
+        num_cutbacks=window.state.num_cutbacks + jnp.where(changed, 1, 0),
         lag=jnp.zeros_like(model.dt),
         last_error=jnp.max(errors),
         monitor=found.monitor,

@@ -8,13 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._grid import SubSteps
-from ..._linalg import powers
+from ..._linalg import powers, rms
 from ..._types import RealLike, Scalar
 from ..state import SLIVER, FilterState
 
-# Without a grid, the scale is constant while sub-steps stay within this factor of the
-# first. Beyond that the noise in `y` is, as suits steps that a controller chose.
+# A constant scale suits steps of one length, not those that a controller chose. So
+# without a grid, the noise in `y` stays as it is for steps within this factor of the
+# first.
 _MAX_STEP_RATIO = 2
+# `ConstantStepSize` changes the length twice. After more, the noise is at least this
+# share of the std of `y`, or updates would blame their defects on `y`.
+_MAX_CHANGES = 2
+_MIN_NOISE = 0.01
 
 
 def without_slivers(steps: SubSteps, covered: RealLike = 0) -> SubSteps:
@@ -62,8 +67,7 @@ class Layout(eqx.Module):
         first = jnp.log(state.noise[0]) + power * jnp.log(dts[1] / dts[0])
         first = jnp.where(state.num_updates == 0, 0, first)
         if not on_grid:
-            band, unit = power * math.log(_MAX_STEP_RATIO), jnp.log(state.unit[0])
-            first = jnp.clip(first, -band - unit, band - unit)
+            first = _follow_controller(first, state, power)
         log_noise = first + power * jnp.log(dts[1:] / dts[1])
         # Any unit will do that keeps squares in range, so it needs no gradient.
         stretch = order * jnp.log(dts[1:] / dts[0])
@@ -95,3 +99,12 @@ class Layout(eqx.Module):
     def ratios(self, size: int) -> Float[Array, "k size"]:
         """What each step's change of time unit does to the Taylor coefficients."""
         return jax.vmap(lambda x: powers(x, size))(self.dts[1:] / self.dts[:-1])
+
+
+def _follow_controller(log_noise: Scalar, state: FilterState, power: float) -> Scalar:
+    band, log_unit = power * math.log(_MAX_STEP_RATIO), jnp.log(state.unit[0])
+    log_noise = jnp.clip(log_noise, -band - log_unit, band - log_unit)
+    rows = state.factor[0, : state.higher.shape[1]]
+    std = rms(rows.reshape(1, -1))[0] * math.sqrt(rows.shape[1])
+    floor = jnp.maximum(log_noise, jnp.log(_MIN_NOISE * std))
+    return jnp.where(state.num_cutbacks > _MAX_CHANGES, floor, log_noise)

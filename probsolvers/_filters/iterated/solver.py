@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from ..._checks import check_count, check_part
-from ..._field import ode_order
+from ..._field import Field, ode_order
 from ..._grid import (
     AbstractGridSolver,
     IterationCounts,
@@ -31,7 +31,7 @@ from ..advance import Stepper
 from ..calibration import AbstractCalibration, FixedScale, MLEScale
 from ..dense_smoothing import smooth_dense_output
 from ..initialisation import AbstractInitialisation, AutomaticInit
-from ..solvers import EK1
+from ..solvers import EK1, check_covariance_size
 from ..state import SLIVER
 from .advance import WindowAdvance, WindowState, advance
 from .fixed_point import solve_with_posterior
@@ -146,6 +146,10 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
         )
 
     def _stepper(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Stepper:
+        size = Field(terms, t, y, args).flattening.size
+        check_covariance_size(
+            "ParaIEKS", size, self.num_derivatives, self.max_covariance_size
+        )
         return self._filter()._stepper(terms, t, y, args)
 
     def _step_over(
