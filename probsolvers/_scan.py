@@ -25,6 +25,10 @@ class Schedule:
     parallel: bool
     mesh: Mesh | None = None
 
+    @property
+    def is_sequential(self) -> bool:
+        return not self.parallel and self.mesh is None
+
     def scan(
         self,
         step: Callable[[Any, Any], tuple[Any, T]],

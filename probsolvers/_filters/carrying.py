@@ -23,7 +23,7 @@ def carry_backward(
     `carried` comes into the first step. After a step with a target, it starts afresh.
     """
     nothing = no_steps(take(records.model, 0))
-    if schedule == Schedule(parallel=False):
+    if schedule.is_sequential:
         through = _in_sequence(records, has_target, carried, nothing)
     else:
         through = _by_scan(records, has_target, carried, nothing, schedule)

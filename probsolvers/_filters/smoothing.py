@@ -7,6 +7,7 @@ however stiff the problem or short the step.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -98,12 +99,16 @@ def build_posterior(
     conditional through it. It stands in for every target if the solve has not
     `stepped`, and for the padding.
     """
-    valid = jax.vmap(lambda x: unpack(x, last).valid != 0)(brackets)
-    reached = reached & (valid | ~stepped)
-    stand_in = pack(last, brackets.dtype)[None]
-    brackets = jnp.where((reached & stepped)[:, None], brackets, stand_in)
-    smooth = _in_sequence if schedule == Schedule(parallel=False) else _by_scan
-    fields = smooth(brackets, reached, last, schedule)
+    stand_in = pack(last, brackets.dtype)
+
+    def load(packed: Array, reached: Flag) -> tuple[Bracket, Flag]:
+        reached = reached & ((unpack(packed, last).valid != 0) | ~stepped)
+        return unpack(jnp.where(reached & stepped, packed, stand_in), last), reached
+
+    if schedule.is_sequential:
+        fields = _in_sequence(load, (brackets, reached), last)
+    else:
+        fields = _by_scan(*jax.vmap(load)(brackets, reached), last, schedule)
     if not last.record.calibration.per_dimension:
         fields["output_scale"] = fields["output_scale"][:, 0]
     return GaussianPosterior(
@@ -112,30 +117,27 @@ def build_posterior(
 
 
 def _in_sequence(
-    brackets: Float[Array, "times packed"],
-    reached: Bool[Array, " times"],
+    load: Callable[[Array, Flag], tuple[Bracket, Flag]],
+    saved: tuple[Float[Array, "times packed"], Bool[Array, " times"]],
     last: Bracket,
-    schedule: Schedule,
 ) -> dict[str, Any]:
     def visit(carry: tuple[Gaussian, "_Later"], inputs: tuple[Array, Flag]) -> tuple:
-        (latent, later), (packed, reached) = carry, inputs
-        bracket = unpack(packed, last)
+        (latent, later), (bracket, reached) = carry, load(*inputs)
         link = _link(bracket, later, reached)
         latent = link.push(latent).compress()
         later = select(reached, _Later.at(bracket, is_end=False), later)
         return (latent, later), _describe(bracket, reached, last, link, latent)
 
     start = (_after_the_end(last), _Later.at(last, is_end=True))
-    return jax.lax.scan(visit, start, (brackets, reached), reverse=True)[1]
+    return jax.lax.scan(visit, start, saved, reverse=True)[1]
 
 
 def _by_scan(
-    packed: Float[Array, "times packed"],
+    brackets: Bracket,
     reached: Bool[Array, " times"],
     last: Bracket,
     schedule: Schedule,
 ) -> dict[str, Any]:
-    brackets = jax.vmap(lambda x: unpack(x, last))(packed)
     end, count = _Later.at(last, is_end=True), len(reached)
     # From the end backwards, so that each target's later one comes before it.
     candidates = prepend(end, jax.vmap(_Later.at)(take(brackets, _REVERSED)))

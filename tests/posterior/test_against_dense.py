@@ -189,6 +189,10 @@ def test_smooth(case, parallel):
     check_marginals(
         posterior, *oracles.dense_joint(filtered, targets).state(0, case[2])
     )
+    # Stored posteriors have one layout.
+    sequential = jax.eval_shape(lambda: ps.smooth(sol, targets))
+    shapes = [[x.shape for x in jax.tree.leaves(p)] for p in (posterior, sequential)]
+    assert shapes[0] == shapes[1]
 
 
 def test_data_at_the_end_alone_need_only_the_filter():

@@ -60,7 +60,7 @@ def differentiable(
             return _go_round(
                 lambda x: pull_model(x)[0],
                 lambda x: pull_nodes(x)[0],
-                rhs[::-1],
+                (rhs[1], rhs[0]),
                 lambda x: x.constraints.defect[..., 0],
                 max_rounds,
             )[::-1]
