@@ -14,8 +14,10 @@ from ._filters.iterated.interpolation import WindowInterpolation, as_filter_step
 from ._posterior.base import (
     AbstractPosterior,
     AbstractProbabilisticSolver,
+    AbstractRandomisedSolver,
     ProbabilisticSolution,
     SolveRequest,
+    check_num_samples,
     is_subsaveat,
 )
 from ._posterior.gaussian import GaussianPosterior
@@ -49,11 +51,15 @@ def probsolve(
     solver_state: PyTree | None = None,
     controller_state: PyTree | None = None,
     made_jump: BoolLike | None = None,
+    num_samples: int | None = None,
 ) -> ProbabilisticSolution:
     """Solve an ODE, and say how uncertain the numerical solution is.
 
     It takes the arguments of `diffrax.diffeqsolve`, and calls that once, with the same
     steps. Memory grows with the number of saved times, not with the number of steps.
+
+    A randomised solver solves an ensemble of `num_samples` trajectories, by default 64.
+    Then `result` is the first failure among them. Other solvers refuse `num_samples`.
 
     **Returns:** the fields of a `diffrax.Solution`, and `posterior`, the distribution
     of the state at the saved times given the whole solve. `ys` is its mean, passed
@@ -69,6 +75,14 @@ def probsolve(
             f"`solver` must have a posterior, as `EK0()` and `EK1()` do, got "
             f"{eqx.tree_pformat(solver)}. Use `diffrax.diffeqsolve` for other solvers."
         )
+    if num_samples is not None:
+        if not isinstance(solver, AbstractRandomisedSolver):
+            raise ValueError(
+                "`num_samples` is the size of a randomised solver's ensemble, and "
+                f"`{type(solver).__name__}` has none. Leave it out, and draw samples "
+                "with `sol.posterior.sample(key, shape)`."
+            )
+        check_num_samples(num_samples)
     if isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
         raise ValueError(
             f"`adjoint={type(adjoint).__name__}()` differentiates the exact solution, "
@@ -104,6 +118,7 @@ def probsolve(
             controller_state=controller_state,
             made_jump=made_jump,
         ),
+        num_samples=num_samples,
     )
     solution, posterior = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -162,10 +177,12 @@ def smooth(
             "`sol` has no dense output. Pass `saveat=diffrax.SaveAt(dense=True)` to "
             "`diffeqsolve`, or use `probsolve`."
         )
-    if dense.interpolation_cls not in (FilterInterpolation, WindowInterpolation):
+    is_stock = isinstance(dense, diffrax.DenseInterpolation)
+    smoothable = (FilterInterpolation, WindowInterpolation)
+    if not is_stock or dense.interpolation_cls not in smoothable:
         raise ValueError(
-            "`sol` comes from a solver without a posterior. Solve with a filter, "
-            "such as `EK0()` or `EK1()`."
+            "`sol` comes from a solver without a posterior to smooth. Solve with a "
+            "filter, such as `EK0()` or `EK1()`. A randomised solver needs `probsolve`."
         )
     if dense.ts.ndim != 1:
         raise ValueError(

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._checks import check_integer
 from .._types import Scalar
 
 
@@ -43,6 +44,24 @@ class AbstractPosterior(eqx.Module):
         return self.cov[:, indices[:, None], indices[None]]
 
 
+def sample_shape(shape: object) -> tuple[int, ...]:
+    """The `shape` of `sample`, checked. One size stands for a tuple of it."""
+    sizes = (shape,) if isinstance(shape, int) else shape
+    if isinstance(sizes, tuple | list):
+        if all(isinstance(size, int) and size >= 0 for size in sizes):
+            return tuple(sizes)
+    raise ValueError(f"`shape` must be a tuple of sizes, as in (10,), got {shape!r}.")
+
+
+def check_num_samples(num_samples: Any) -> None:
+    check_integer("num_samples", num_samples)
+    if num_samples < 2:
+        raise ValueError(
+            f"`num_samples` must be at least 2 to give a spread, got {num_samples}. "
+            "For one trajectory, use `diffrax.diffeqsolve`."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class SolveRequest:
     """The arguments of `probsolve`, with times and state in their final dtypes."""
@@ -59,6 +78,8 @@ class SolveRequest:
     solver_state: PyTree | None
     # Keywords that go to `diffeqsolve` as they are.
     options: dict[str, Any]
+    # Only an `AbstractRandomisedSolver` is ever given one.
+    num_samples: int | None = None
 
     @property
     def is_adaptive(self) -> bool:
@@ -95,3 +116,7 @@ class AbstractProbabilisticSolver(diffrax.AbstractSolver):
 
         `probsolve` fills in the solution's `ys` from the posteriors.
         """
+
+
+class AbstractRandomisedSolver(AbstractProbabilisticSolver):
+    """A solver whose posterior is an ensemble, so that `num_samples` applies to it."""

@@ -1,0 +1,187 @@
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
+
+from .._checks import check_integer, check_part
+from .._field import Field, _is_adjoint
+from .._posterior.base import AbstractRandomisedSolver, SolveRequest
+from .._tracing import replace_where
+from .._types import BoolLike, Flag, RealLike, Scalar
+from .arguments import BAD_SCALE
+from .divergence import Watch
+from .ensemble import solve_ensemble
+from .history import History, Stencil
+from .interpolation import AdamsInterpolation
+from .step import RESULTS, Proposal, Step, all_finite, fail_if
+
+_MAX_ORDER = 5
+
+
+class AdamsState(eqx.Module):
+    history: History
+    watch: Watch | None
+    # It picks each step's noise. Diffrax rewinds it when it rejects a step.
+    num_steps: Int[Array, ""]
+    # The last step's own, which an event overwrites in Diffrax's.
+    result: diffrax.RESULTS
+    # Where the last step ended, and which way it went.
+    time: Scalar
+    direction: Scalar
+
+    def leads_to(self, step: Step) -> Flag:
+        """A solve may resume elsewhere, as it does from the root of an event."""
+        rounding = 4 * jnp.finfo(step.t0.dtype).eps * jnp.abs(step.t0)
+        adjoins = jnp.abs(step.t0 - self.time) <= rounding
+        return adjoins & (step.field.flattening.direction == self.direction)
+
+
+class AbstractAdams(diffrax.AbstractAdaptiveSolver, AbstractRandomisedSolver):
+    """A multistep method that integrates a polynomial through slopes, and adds noise."""
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = AdamsInterpolation
+
+    # The key's data: `eqx.tree_serialise_leaves` cannot store a typed key.
+    key: eqx.AbstractVar[UInt32[Array, " words"]]
+    scale: eqx.AbstractVar[Scalar]
+    key_impl: eqx.AbstractVar[Any]
+    # `order` is a method of every Diffrax solver.
+    method_order: eqx.AbstractVar[int]
+    check_divergence: eqx.AbstractVar[bool]
+
+    def __check_init__(self) -> None:
+        check_integer("order", self.method_order)
+        if not 1 <= self.method_order <= _MAX_ORDER:
+            raise ValueError(
+                f"`order` must be between 1 and {_MAX_ORDER}, got {self.method_order}."
+            )
+        check_part("check_divergence", self.check_divergence, bool, "False")
+
+    @abc.abstractmethod
+    def _num_past_slopes(self) -> int:
+        """How many slopes a step needs from before its start."""
+
+    @abc.abstractmethod
+    def _can_oscillate(self) -> bool:
+        """Whether long steps turn a decay into swings that last or grow."""
+
+    @abc.abstractmethod
+    def _start(self, step: Step, slope: Array) -> Proposal:
+        """A step that needs no history."""
+
+    @abc.abstractmethod
+    def _propose(self, step: Step, stencil: Stencil, key: PRNGKeyArray) -> Proposal:
+        """The random multistep step."""
+
+    def error_order(self, terms: PyTree) -> int:
+        return self.order(terms) + 1  # pyright: ignore[reportOptionalOperand]
+
+    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def init(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    ) -> AdamsState:
+        step = _step_of(terms, t0, t1, y0, args)
+        # A traced or trained scale has not met the constructor's check.
+        valid = jnp.isfinite(self.scale) & (self.scale >= 0)
+        num_steps = eqx.error_if(jnp.zeros((), jnp.int32), ~valid, f"{BAD_SCALE}.")
+        if _is_adjoint(terms):
+            num_steps = eqx.error_if(num_steps, self.scale != 0, _NO_BACKSOLVE)
+        watched = self.check_divergence and self._can_oscillate()
+        return AdamsState(
+            history=History.empty(self.method_order, step.y),
+            watch=Watch.start(step.y) if watched else None,
+            num_steps=num_steps,
+            result=RESULTS.successful,
+            time=jax.lax.stop_gradient(step.t0),
+            direction=step.field.flattening.direction,
+        )
+
+    @eqx.filter_jit  # Diffrax traces a step several times.
+    def step(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        solver_state: AdamsState,
+        made_jump: BoolLike,
+    ) -> tuple[PyTree, PyTree, dict[str, Any], AdamsState, diffrax.RESULTS]:
+        state, step = solver_state, _step_of(terms, t0, t1, y0, args)
+        slope = step.slope(step.t0, 0)
+        interrupted = made_jump | ~state.leads_to(step)
+        stencil = state.history.stencil(slope, step.dt, interrupted)
+        key = jax.random.fold_in(self._typed_key(), state.num_steps)
+        starting = (stencil.num_past < self._num_past_slopes()) & (step.dt > 0)
+        if self._num_past_slopes() == 0:
+            proposal = self._propose(step, stencil, key)
+        else:
+            proposal = replace_where(
+                starting,
+                lambda: self._start(step.only_if(starting), slope),
+                self._propose(step.only_if(~starting), stencil, key),
+            )
+
+        y = step.y + proposal.increment
+        result = fail_if(~all_finite(y), RESULTS.nonfinite, proposal.result)
+        watch = state.watch
+        if watch is not None:
+            afresh = starting | interrupted | (state.num_steps == 0)
+            watch, diverges = watch.observe(step.y, slope, proposal, afresh)
+            result = fail_if(diverges, RESULTS.nonlinear_divergence, result)
+
+        # A failed step stays put, since an event takes NaN for a change of sign. Its
+        # infinite error makes a controller try again.
+        ok, flattening = result == RESULTS.successful, step.field.flattening
+        y = jnp.where(ok, y, step.y)
+        error = jnp.where(ok, jax.lax.stop_gradient(proposal.error), jnp.inf)
+        dense_info = dict(
+            ends=jnp.stack([step.y, y]),
+            nodes=proposal.nodes,
+            rises=jnp.where(ok, proposal.rises, 0),
+            valid=ok.astype(y.dtype),
+            flattening=flattening,
+        )
+        state = AdamsState(
+            history=stencil.after(step.dt),
+            watch=watch,
+            num_steps=state.num_steps + 1,
+            result=result,
+            time=jax.lax.stop_gradient(step.t1),
+            direction=flattening.direction,
+        )
+        y1, error = (flattening.unflatten(x[None]) for x in (y, error))
+        return y1, error, dense_info, state, result
+
+    def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
+        return solve_ensemble(self, request)
+
+    def _typed_key(self) -> PRNGKeyArray:
+        # `eqx.tree_at` may have put a typed key in the place of the data.
+        if jnp.issubdtype(self.key.dtype, jax.dtypes.prng_key):
+            return self.key
+        return jax.random.wrap_key_data(self.key, impl=self.key_impl)
+
+    def _noise_size(self, step: Step) -> Scalar:
+        return step.noise_size(self.scale.astype(step.y.dtype), self.method_order)
+
+
+def _step_of(terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any) -> Step:
+    field = Field(terms, t0, y0, args, first_order=True)
+    t0, t1 = (jnp.asarray(t, field.time_dtype) for t in (t0, t1))
+    return Step(field, t0, t1, field.flattening.flatten(y0)[0])
+
+
+_NO_BACKSOLVE = (
+    "`BacksolveAdjoint` cannot retrace a random trajectory, so its gradient would be "
+    "wrong. Use `RecursiveCheckpointAdjoint`, `DirectAdjoint` or `ForwardMode`, or "
+    "`scale=0`."
+)

@@ -1,0 +1,175 @@
+"""`probsolve` for a randomised solver: stock `diffeqsolve`, under `vmap` over keys."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._field import Field
+from .._posterior.base import SolveRequest, is_subsaveat
+from .._posterior.ensemble import EnsemblePosterior, member_mean
+from .._types import RealLike
+from .step import RESULTS
+
+if TYPE_CHECKING:
+    from .base import AbstractAdams
+
+T = TypeVar("T")
+
+_DEFAULT_SIZE = 64
+
+
+def map_members(
+    fn: Callable[..., T], solver: "AbstractAdams", count: int, *batched: PyTree
+) -> T:
+    """`fn(member, *rows)` for `count` copies of the solver, each with its own key."""
+
+    def call(key: Array, *rows: PyTree) -> T:
+        return fn(eqx.tree_at(lambda x: x.key, solver, key), *rows)
+
+    keys = jax.random.key_data(jax.random.split(solver._typed_key(), count))
+    return eqx.filter_vmap(call)(keys, *batched)
+
+
+class Members(eqx.Module):
+    """A state of which each member has its own, along a leading axis."""
+
+    states: PyTree
+    # With the solver's state: how far each member ended from the mean. A solve that
+    # resumes adds that to `y0`, and so keeps the spread.
+    offsets: PyTree = None
+
+
+class MeanInterpolation(diffrax.AbstractPath):
+    """The mean of the members' dense outputs."""
+
+    members: diffrax.DenseInterpolation
+    t0: RealLike
+    t1: RealLike
+
+    def evaluate(
+        self, t0: RealLike, t1: RealLike | None = None, left: bool = True
+    ) -> PyTree:
+        if t1 is not None:
+            ends = (self.evaluate(t, left=left) for t in (t1, t0))
+            return jax.tree.map(jnp.subtract, *ends)
+        return self._mean(lambda member: member.evaluate(t0, left=left))
+
+    def derivative(self, t: RealLike, left: bool = True) -> PyTree:
+        return self._mean(lambda member: member.derivative(t, left=left))
+
+    def _mean(self, fn: Callable[[diffrax.DenseInterpolation], PyTree]) -> PyTree:
+        values = eqx.filter_vmap(fn)(self.members)
+        return jax.tree.map(lambda x: jnp.mean(x, axis=0), values)
+
+
+def solve_ensemble(
+    solver: "AbstractAdams", request: SolveRequest
+) -> tuple[diffrax.Solution, PyTree]:
+    saveat, count = request.saveat, request.num_samples or _DEFAULT_SIZE
+    subs, treedef = jax.tree.flatten(saveat.subs, is_leaf=is_subsaveat)
+    if request.is_adaptive and any(sub.steps for sub in subs):
+        raise ValueError(
+            "With adaptive steps each member of an ensemble has its own times, so "
+            "`SaveAt(steps=...)` has no mean. Use `SaveAt(ts=...)`, or `jax.vmap` over "
+            "`diffeqsolve`."
+        )
+    members = _solve_members(solver, request, subs, count)
+    *times, _ = members.ts
+    *values, final = members.ys
+    field = Field(request.terms, request.t0, request.y0, request.args, first_order=True)
+
+    # In Diffrax's own result, an event overwrites the failure of its step.
+    own = members.solver_state.result
+    step_failed = own != RESULTS.successful
+    results = jax.vmap(RESULTS.where)(step_failed, own, members.result)
+    okay = jax.vmap(diffrax.is_okay)(results)
+    posteriors = []
+    for sub, ts, ys in zip(subs, times, values, strict=True):
+        # At the end of a failed step, Diffrax saves the state from its start.
+        stale = step_failed[:, None] & (ts == members.ts[-1])
+        rows = jax.vmap(jax.vmap(field.flattening.ravel))(ys)[:, :, 0]
+        # With a root finder, the event takes the place of the last step.
+        saves_end = sub.t1 or (sub.steps == 1 and request.event is not None)
+        posteriors.append(
+            EnsemblePosterior.of(
+                ts, rows, ~stale, jnp.all(okay) & saves_end, field.flattening
+            )
+        )
+
+    # The first member that failed, or else the first that met an event.
+    stopped = (results != RESULTS.successful).astype(jnp.int32)
+    reporter = jnp.argmax(stopped + (~okay).astype(jnp.int32))
+    slowest = jnp.argmax(members.stats["num_steps"])
+    offsets = jax.tree.map(lambda y: y[:, 0] - member_mean(y), final)
+    dense, controller_state = members.interpolation, members.controller_state
+    solution = diffrax.Solution(
+        t0=request.t0,
+        t1=request.t1,
+        ts=jax.tree.unflatten(treedef, [posterior.ts for posterior in posteriors]),
+        ys=None,
+        interpolation=dense and MeanInterpolation(dense, request.t0, request.t1),
+        stats=_member(members.stats, slowest),
+        result=_member(results, reporter),
+        solver_state=Members(members.solver_state, offsets)
+        if saveat.solver_state
+        else None,
+        controller_state=Members(controller_state) if saveat.controller_state else None,
+        made_jump=jax.tree.map(jnp.any, members.made_jump),
+        event_mask=jax.tree.map(jnp.any, members.event_mask),
+    )
+    return solution, jax.tree.unflatten(treedef, posteriors)
+
+
+def _solve_members(
+    solver: "AbstractAdams",
+    request: SolveRequest,
+    subs: list[diffrax.SubSaveAt],
+    count: int,
+) -> Any:
+    """A batch of solutions, which save `y` for each of `subs`, and then at the end."""
+    plain = [diffrax.SubSaveAt(t0=x.t0, t1=x.t1, ts=x.ts, steps=x.steps) for x in subs]
+    saveat = diffrax.SaveAt(
+        subs=[*plain, diffrax.SubSaveAt(t1=True)],
+        dense=request.saveat.dense,
+        solver_state=True,
+        controller_state=request.saveat.controller_state,
+        made_jump=request.saveat.made_jump,
+    )
+    shared = request.options | dict(solver_state=request.solver_state)
+    resumed = {name: x for name, x in shared.items() if isinstance(x, Members)}
+    for leaf in filter(eqx.is_array, jax.tree.leaves(resumed)):
+        if len(leaf) != count:
+            raise ValueError(
+                f"`num_samples` must be {len(leaf)}, as in the solve that this one "
+                f"resumes, got {count}."
+            )
+
+    def solve(member: "AbstractAdams", own: dict[str, Members]) -> diffrax.Solution:
+        y0 = request.y0
+        if "solver_state" in own:
+            y0 = jax.tree.map(jnp.add, y0, own["solver_state"].offsets)
+        return diffrax.diffeqsolve(
+            request.terms,
+            member,
+            request.t0,
+            request.t1,
+            request.dt0,
+            y0,
+            request.args,
+            saveat=saveat,
+            stepsize_controller=request.stepsize_controller,
+            event=request.event,
+            throw=False,
+            **(shared | {name: x.states for name, x in own.items()}),
+        )
+
+    return map_members(solve, solver, count, resumed)
+
+
+def _member(batch: T, index: Array) -> T:
+    return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, batch)

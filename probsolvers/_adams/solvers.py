@@ -1,0 +1,229 @@
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
+
+from .._checks import check_part
+from .._jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
+from .._linalg import inverse, matvec
+from .._types import RealLike, Scalar
+from .arguments import as_scale, key_parts
+from .base import AbstractAdams
+from .equation import Equation, Expansion, row_norms, signed_log_determinant
+from .history import Stencil
+from .lagrange import average, combine, error_constant, integrals
+from .noise import AbstractNoise, IsotropicNoise
+from .samplers import AbstractSampler, GaussianSampler
+from .start import explicit_start, implicit_start
+from .step import RESULTS, Proposal, Step, fail_if, finite_part
+
+_ISOTROPIC = IsotropicNoise()
+_GAUSSIAN = GaussianSampler()
+_FORWARD = ForwardJacobian()
+
+
+class ProbAdamsBashforth(AbstractAdams):
+    """The explicit Adams method with noise on each step, for non-stiff problems.
+
+    One solve gives one random trajectory, and `probsolve` an ensemble. A fixed step
+    evaluates the field once, and an adaptive one twice.
+
+    **Arguments:**
+
+    - `order`: from 1, which is forward Euler, to 5.
+    - `key`: the random key. It is required, and fixes the trajectory.
+    - `scale`: a step of length h gets noise of size `scale * h ** (order + 0.5)`. Zero
+        gives the classical method, and `fit_scale` finds a value that fits the error.
+    - `check_divergence`: whether to fail a step once the solve has gone unstable.
+
+    This is the explicit counterpart in Teymur, Lie, Sullivan and Calderhead, *Implicit
+    probabilistic integrators for ODEs*.
+    """
+
+    # Users store solvers, so the order and shapes of the arrays are a format.
+    key: UInt32[Array, " words"]
+    scale: Scalar
+    key_impl: Any = eqx.field(static=True)
+    method_order: int = eqx.field(static=True)
+    check_divergence: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: int,
+        *,
+        key: PRNGKeyArray | None = None,
+        scale: RealLike = 1.0,
+        check_divergence: bool = True,
+    ):
+        self.key, self.key_impl = key_parts(key)
+        self.scale = as_scale(scale)
+        self.method_order = order
+        self.check_divergence = check_divergence
+
+    def order(self, terms: PyTree) -> int:
+        return self.method_order
+
+    def _num_past_slopes(self) -> int:
+        return self.method_order - 1
+
+    def _can_oscillate(self) -> bool:
+        return True
+
+    def _start(self, step: Step, slope: Float[Array, " d"]) -> Proposal:
+        return explicit_start(step, slope, self.method_order, self.check_divergence)
+
+    def _propose(self, step: Step, stencil: Stencil, key: PRNGKeyArray) -> Proposal:
+        nodes, rises = stencil.nodes, step.dt * stencil.slopes
+        mean = average(integrals(nodes), rises)
+        noise = self._noise_size(step)
+        white = jax.random.normal(key, mean.shape, mean.dtype)
+
+        # On fixed steps nothing reads the error, and XLA drops this evaluation.
+        forecast = stencil.forecast()
+        miss = step.slope(step.t1, mean) - forecast
+        error_per_miss = step.dt * error_constant(nodes, nodes)
+        return Proposal(
+            increment=mean + noise * white,
+            nodes=nodes,
+            rises=rises,
+            error=error_per_miss * jnp.abs(miss) + noise,
+            forecast=forecast,
+            error_per_miss=error_per_miss,
+            noise=noise,
+            result=RESULTS.successful,
+        )
+
+
+class ProbAdamsMoulton(AbstractAdams):
+    """The implicit Adams method, with noise on the equation of each step.
+
+    One solve gives one random trajectory, and `probsolve` an ensemble. Orders 1 and 2
+    suit stiff problems; the higher ones do not. A step is cubic in the state size.
+
+    **Arguments:**
+
+    - `order`: from 1 to 5. Order 1 is backward Euler, and 2 the trapezoidal rule.
+    - `key`: the random key. It is required, and fixes the trajectory.
+    - `scale`: in a step of length h, the last slope may miss the field by about
+        `scale * h ** (order - 0.5)`. It is the paper's √α. Zero gives the classical
+        method, and `fit_scale` finds a value that fits the error.
+    - `noise`: the directions of that miss.
+    - `sampler`: how to draw a step.
+    - `jacobian`: how to get the Jacobian of the field.
+    - `check_divergence`: whether to fail a step once the solve has gone unstable, or
+        if it is too long for a growing solution.
+
+    From Teymur, Lie, Sullivan and Calderhead, *Implicit probabilistic integrators for
+    ODEs*.
+    """
+
+    # Users store solvers, so the order and shapes of the arrays are a format.
+    key: UInt32[Array, " words"]
+    scale: Scalar
+    noise: AbstractNoise
+    sampler: AbstractSampler
+    jacobian: AbstractJacobian
+    key_impl: Any = eqx.field(static=True)
+    method_order: int = eqx.field(static=True)
+    check_divergence: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: int,
+        *,
+        key: PRNGKeyArray | None = None,
+        scale: RealLike = 1.0,
+        noise: AbstractNoise = _ISOTROPIC,
+        sampler: AbstractSampler = _GAUSSIAN,
+        jacobian: AbstractJacobian = _FORWARD,
+        check_divergence: bool = True,
+    ):
+        self.key, self.key_impl = key_parts(key)
+        self.scale = as_scale(scale)
+        self.noise = noise
+        self.sampler = sampler
+        self.jacobian = jacobian
+        self.method_order = order
+        self.check_divergence = check_divergence
+
+    def __check_init__(self) -> None:
+        check_part("noise", self.noise, AbstractNoise, "JacobianNoise()")
+        check_part("sampler", self.sampler, AbstractSampler, "ExactSampler()")
+        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
+        if isinstance(self.jacobian, AnalyticDiagonal):
+            raise ValueError(
+                "`ProbAdamsMoulton` needs the full Jacobian. Pass "
+                "`jacobian=AnalyticJacobian(fn)`."
+            )
+
+    def order(self, terms: PyTree) -> int:
+        return self.sampler.order(self.method_order)
+
+    def _num_past_slopes(self) -> int:
+        return max(self.method_order - 2, 0)
+
+    def _can_oscillate(self) -> bool:
+        return self.method_order > 1
+
+    def _start(self, step: Step, slope: Float[Array, " d"]) -> Proposal:
+        return implicit_start(step, slope, self.method_order, self.jacobian)
+
+    def _propose(self, step: Step, stencil: Stencil, key: PRNGKeyArray) -> Proposal:
+        # The oldest slope serves only the error estimate.
+        nodes = _with_end(stencil.nodes)
+        weights, past = integrals(nodes), step.dt * stencil.slopes[:-1]
+        known = jnp.zeros_like(step.y)
+        if len(past):
+            known = (1 - weights[0]) * past[0] + combine(weights[1:], past - past[:1])
+        equation = Equation(step, self.jacobian, known, weights[0] * step.dt)
+
+        point, result = self.sampler.expansion_point(equation)
+        expansion = self._expand(equation, point, weights[0] * self._noise_size(step))
+        if self.check_divergence:
+            # The determinant is one for a short step. To change its sign, the step
+            # has to pass a pole, or Newton's method to land on another root.
+            sign, _ = signed_log_determinant(expansion.matrix)
+            result = fail_if(sign < 0, RESULTS.nonlinear_divergence, result)
+        increment, drawn = self.sampler.draw(equation, expansion, key)
+
+        # Not from the field, which would magnify rounding by the stiffness.
+        rise = (expansion.mean - known) / weights[0]
+        forecast = stencil.forecast(may_lack_oldest=True)
+        # The constant falls as steps shrink, but the error at a jump does not.
+        even = -jnp.arange(len(nodes), dtype=nodes.dtype)
+        constant = jnp.maximum(
+            error_constant(nodes, stencil.nodes), error_constant(_with_end(even), even)
+        )
+        unsolved = matvec(expansion.inverse, equation.residual(expansion.mean))
+        error = constant * jnp.abs(rise - step.dt * forecast) + jnp.abs(unsolved)
+        return Proposal(
+            increment=increment,
+            nodes=nodes,
+            rises=jnp.concatenate([rise[None], past]),
+            error=error + expansion.std(),
+            forecast=forecast,
+            error_per_miss=step.dt * constant,
+            noise=jnp.max(row_norms(expansion.residual_factor)),
+            result=fail_if(drawn != RESULTS.successful, drawn, result),
+        )
+
+    def _expand(
+        self, equation: Equation, point: Float[Array, " d"], noise_size: Scalar
+    ) -> Expansion:
+        residual, jacobian = equation.linearise(point)
+        # Roots and norms have no derivative at zero. Anywhere else, NaN is a failure.
+        at_zero = jnp.any(equation.step.y + point == 0)
+        jacobian = jnp.where(at_zero, finite_part(jacobian), jacobian)
+        matrix = equation.matrix(jacobian)
+        inverted = inverse(matrix)
+        # At a root this is one more Newton step, which leaves only rounding.
+        mean = point - matvec(inverted, residual)
+        factor = noise_size * self.noise.factor(jacobian)
+        return Expansion(mean, matrix, inverted, factor)
+
+
+def _with_end(nodes: Float[Array, " order"]) -> Float[Array, " order"]:
+    """The end of the step in the place of the oldest node."""
+    return jnp.pad(nodes[:-1], (1, 0), constant_values=1)

@@ -1,0 +1,110 @@
+"""Noise-free steps that fill the history, by collocation at `order` Radau nodes.
+
+They are more accurate than the Adams steps that follow, between their ends too.
+"""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jacobian import AbstractJacobian
+from .._linalg import inverse, matmul, matvec
+from .._newton import Tolerance, newton, with_implicit_derivative
+from .lagrange import combine, radau, values_at
+from .step import RESULTS, Proposal, Step, fail_if, finite_part, result_of
+
+# A last correction of this share of the state's size is more than a kink would cause.
+_VISIBLE = 0.1
+
+
+def explicit_start(
+    step: Step, slope: Float[Array, " d"], order: int, check_divergence: bool
+) -> Proposal:
+    """By fixed-point iteration, of which every sweep gains one order."""
+    nodes, matrix = (jnp.asarray(x, slope.dtype) for x in radau(order))
+
+    def sweep(rises: Array, _: None) -> tuple[Array, Array]:
+        new = step.dt * _slopes(step, nodes, matmul(matrix, rises))
+        return new, jnp.abs(combine(matrix[-1], new - rises))
+
+    guess = jnp.broadcast_to(step.dt * slope, (order, len(slope)))
+    rises, changes = jax.lax.scan(sweep, guess, length=order)
+    result = RESULTS.successful
+    if check_divergence:
+        size = jnp.max(jnp.abs(step.y) + jnp.abs(guess[0]))
+        last, before = jnp.max(changes[-1]), jnp.max(changes[:-1])
+        diverges = (last > before) & (last > _VISIBLE * size)
+        result = fail_if(diverges, RESULTS.nonlinear_divergence, result)
+    increment = combine(matrix[-1], rises)
+    return _proposal(step, slope, nodes, rises, increment, changes[-1], result)
+
+
+def implicit_start(
+    step: Step, slope: Float[Array, " d"], order: int, jacobian: AbstractJacobian
+) -> Proposal:
+    """By Newton's method. This is Radau IIA, which is stable at any stiffness."""
+    nodes, matrix = (jnp.asarray(x, slope.dtype) for x in radau(order))
+    shape, size = (order, len(slope)), order * len(slope)
+
+    def mismatch(increments: Array, slopes: Array) -> Array:
+        return increments - step.dt * matmul(matrix, slopes).ravel()
+
+    def residual(increments: Array) -> Array:
+        return mismatch(increments, _slopes(step, nodes, increments.reshape(shape)))
+
+    def linearise(increments: Array) -> tuple[Array, Array]:
+        slopes, jacobians = jax.lax.map(
+            lambda point: step.linearise(jacobian, *point),
+            (step.times(nodes), increments.reshape(shape)),
+        )
+        blocks = matrix[:, None, :, None] * finite_part(jacobians).swapaxes(0, 1)[None]
+        system = jnp.eye(size, dtype=slope.dtype) - step.dt * blocks.reshape(size, size)
+        return mismatch(increments, slopes), system
+
+    root = newton(
+        linearise,
+        jnp.zeros(size, slope.dtype),
+        Tolerance.of(None, None, slope.dtype),
+        offset=jnp.tile(step.y, order),
+    )
+    increments = with_implicit_derivative(
+        jnp.where(root.converged, root.value, 0),
+        residual,
+        lambda x, rhs: matvec(inverse(linearise(x)[1]), rhs),
+    ).reshape(shape)
+    # Not from the field, which would magnify the iteration's error by the stiffness.
+    rises = matmul(jnp.asarray(np.linalg.inv(radau(order)[1]), slope.dtype), increments)
+    return _proposal(step, slope, nodes, rises, increments[-1], 0, result_of(root))
+
+
+def _slopes(
+    step: Step, nodes: Float[Array, " k"], increments: Float[Array, "k d"]
+) -> Float[Array, "k d"]:
+    # Not `vmap`, which a field with a callback need not support.
+    return jax.lax.map(lambda x: step.slope(*x), (step.times(nodes), increments))
+
+
+def _proposal(
+    step: Step,
+    slope: Float[Array, " d"],
+    nodes: Float[Array, " order"],
+    rises: Float[Array, "order d"],
+    increment: Float[Array, " d"],
+    iteration_error: Array | float,
+    result: diffrax.RESULTS,
+) -> Proposal:
+    # The start is no node, so its slope tests the polynomial.
+    defect = step.dt * slope - combine(values_at(nodes, 0), rises)
+    zero = jnp.zeros_like(step.dt)
+    return Proposal(
+        increment=increment,
+        nodes=nodes,
+        rises=rises,
+        error=jnp.abs(defect) + iteration_error,
+        forecast=rises[-1] / jnp.where(step.dt > 0, step.dt, 1),
+        error_per_miss=zero,
+        noise=zero,
+        result=result,
+    )

@@ -1,0 +1,93 @@
+"""What every kind of step is given, and what it gives back."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._field import Field
+from .._jacobian import AbstractJacobian
+from .._newton import Root
+from .._types import Flag, Scalar
+
+RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
+
+
+class Step(eqx.Module):
+    """The ODE over one step, in forward time, from the flat state `y`."""
+
+    field: Field
+    t0: Scalar
+    t1: Scalar
+    y: Float[Array, " d"]
+
+    @property
+    def dt(self) -> Scalar:
+        return (self.t1 - self.t0).astype(self.y.dtype)
+
+    def only_if(self, needed: Flag) -> "Step":
+        """An empty step where it is not needed: masking alone leaves NaN gradients."""
+        return Step(self.field, self.t0, jnp.where(needed, self.t1, self.t0), self.y)
+
+    def times(self, nodes: Float[Array, " k"]) -> Float[Array, " k"]:
+        # From the end, so that rounding cannot cross a jump that lies just beyond it.
+        return self.t1 - (1 - nodes).astype(self.t1.dtype) * (self.t1 - self.t0)
+
+    def slope(self, t: Scalar, increment: Array | float) -> Float[Array, " d"]:
+        return self.field(t, (self.y + increment)[None])
+
+    def linearise(
+        self, jacobian: AbstractJacobian, t: Scalar, increment: Float[Array, " d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        slope, matrix = jacobian.matrix(self.field, t, (self.y + increment)[None])
+        return slope, matrix[:, 0]
+
+    def noise_size(self, scale: Scalar, order: int) -> Scalar:
+        """`scale` times the step to the power of `order` + ½."""
+        dt = self.dt
+        size = scale * jnp.sqrt(jnp.where(dt > 0, dt, 1))
+        # Factor by factor, or a zero scale would meet an overflowed power.
+        for _ in range(order):
+            size = size * dt
+        return size
+
+
+class Proposal(eqx.Module):
+    """A step that has yet to be checked."""
+
+    increment: Float[Array, " d"]
+    # Between the ends, the state follows the integral of the polynomial through these
+    # slopes, which are multiplied by the step.
+    nodes: Float[Array, " order"]
+    rises: Float[Array, "order d"]
+    # It never depends on this step's draw, or rejected steps would bias the noise.
+    error: Float[Array, " d"]
+    # For the divergence check: the slope that is expected at the end, the local error
+    # per unit of missing it, and the noise before stiffness has damped it.
+    forecast: Float[Array, " d"]
+    error_per_miss: Scalar
+    noise: Scalar
+    result: diffrax.RESULTS
+
+
+def fail_if(
+    failed: Flag, failure: diffrax.RESULTS, result: diffrax.RESULTS
+) -> diffrax.RESULTS:
+    """The first failure counts."""
+    return RESULTS.where(failed & (result == RESULTS.successful), failure, result)
+
+
+def all_finite(x: Array) -> Flag:
+    return jnp.all(jnp.isfinite(x))
+
+
+def result_of(root: Root) -> diffrax.RESULTS:
+    result = fail_if(~all_finite(root.value), RESULTS.nonfinite, RESULTS.successful)
+    return fail_if(~root.converged, RESULTS.nonlinear_max_steps_reached, result)
+
+
+def finite_part(jacobian: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """Lets an iteration leave a point with no derivative, as ‖y‖y has none at 0."""
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
