@@ -7,7 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ._checks import check_count
 from ._posterior.base import AbstractPosterior
+from ._posterior.ensemble import EnsemblePosterior
 from ._solve import ProbabilisticSolution
 
 try:
@@ -46,6 +48,7 @@ def trajectory(
     - `labels`: a legend entry for each of those components.
     - `num_std`: the half-width of the band, in standard deviations.
     - `num_samples`, `key`: how many joint samples to draw as thin lines, and their key.
+        An ensemble needs no key: it then shows its first members, each to its own end.
     - `data`: points to mark, shaped like the mean. NaN means missing.
     - `data_ts`: the times of `data`, if they are not the posterior's.
     """
@@ -72,8 +75,8 @@ def trajectory(
         ax.fill_between(
             ts, mean[:, k] - width, mean[:, k] + width, color=colour, alpha=0.25, lw=0
         )
-        for sample in samples:
-            ax.plot(ts, sample[:, k], color=colour, alpha=0.4, lw=0.5)
+        for times, sample in samples:
+            ax.plot(times, sample[:, k], color=colour, alpha=0.4, lw=0.5)
         if points is not None:
             ax.plot(data_times, points[:, k], "o", color=colour, ms=4)
     ax.set_xlabel("t")
@@ -120,7 +123,7 @@ def phase(
             variances, axes = np.linalg.eigh(cov)
             outline = centre + (circle * np.sqrt(np.maximum(variances, 0))) @ axes.T
             ax.add_patch(Polygon(outline, color=colour, alpha=0.15, lw=0))
-    for sample in samples:
+    for _, sample in samples:
         ax.plot(*sample[:, components].T, color=colour, alpha=0.4, lw=0.5)
     if points is not None:
         ax.plot(*points[:, components].T, "o", color=colour, ms=4)
@@ -150,12 +153,23 @@ def _table(series: PyTree, num_leading: int = 1) -> np.ndarray:
 
 def _samples(
     posterior: AbstractPosterior, count: int, key: PRNGKeyArray | None
-) -> list[np.ndarray]:
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The times and the states of each line."""
+    check_count("num_samples", count, least=0)
     if count == 0:
         return []
-    if key is None:
+    if key is not None:
+        ts = np.asarray(posterior.ts)
+        return [(ts, x) for x in _table(posterior.sample(key, (count,)), 2)]
+    if not isinstance(posterior, EnsemblePosterior):
         raise ValueError("`num_samples` needs a `key`, as in `key=jax.random.key(0)`.")
-    return list(_table(posterior.sample(key, (count,)), 2))
+    times, members = np.asarray(posterior.sample_ts), _table(posterior.samples, 2)
+    if count > len(members):
+        raise ValueError(
+            f"`num_samples` must be at most {len(members)}, the size of the ensemble, "
+            f"got {count}."
+        )
+    return list(zip(times[:count], members[:count], strict=True))
 
 
 def _data(data: PyTree | None, size: int, num_times: int | None) -> np.ndarray | None:

@@ -60,3 +60,29 @@ def test_phase(sol):
 def test_bad_input_is_named(sol, draw, options, message):
     with pytest.raises(ValueError, match=message):
         draw(sol, **options)
+
+
+def test_an_ensemble_shows_its_members():
+    solver = ps.ProbAdamsBashforth(1, key=KEY, scale=5)
+    # Each member stops where its own V turns positive.
+    event = diffrax.Event(lambda t, y, args, **_: y[0] > 0)
+    saveat = diffrax.SaveAt(ts=jnp.array([0, 0.1, 0.2]), t1=True)
+    options = dict(dt0=0.02, saveat=saveat, event=event, num_samples=6)
+    sol = solve_problem(problems.fitzhugh_nagumo(), solver, via=ps.probsolve, **options)
+    members, times = np.asarray(sol.posterior.samples), sol.posterior.sample_ts
+    assert len(set(times[:, -1].tolist())) > 1
+
+    ax = plot.trajectory(sol, components=[1], num_samples=6)
+    drawn = np.array([line.get_xydata() for line in ax.lines[1:]])
+    assert_close(drawn, np.stack([times, members[..., 1]], axis=-1))
+    assert_close(ax.lines[0].get_ydata(), members[..., 1].mean(axis=0), rtol=1e-14)
+
+    ax = plot.phase(sol, num_samples=2)
+    assert_close(np.array([line.get_xydata() for line in ax.lines[1:]]), members[:2])
+    offsets = ax.patches[1].get_xy() - members[:, 1].mean(axis=0)
+    distances = np.sum(offsets @ np.linalg.inv(np.cov(members[:, 1].T)) * offsets, 1)
+    assert_close(distances, np.full(len(offsets), 4), rtol=1e-8)
+
+    with pytest.raises(ValueError, match="at most 6"):
+        plot.trajectory(sol, num_samples=7)
+    plt.close("all")
