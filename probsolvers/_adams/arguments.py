@@ -25,8 +25,8 @@ def key_parts(key: Any) -> tuple[UInt32[Array, " words"], Any]:
             raise TypeError(message.format(eqx.tree_pformat(key))) from error
     if key.shape != ():
         raise ValueError(
-            f"`key` must be one key, got a batch of shape {key.shape}. For an ensemble, "
-            "use `probsolve`, or build the solver inside `jax.vmap`."
+            f"`key` must be one key, got a batch of shape {key.shape}. For an "
+            "ensemble, use `probsolve`, or build the solver inside `jax.vmap`."
         )
     return jax.random.key_data(key), jax.random.key_impl(key)
 

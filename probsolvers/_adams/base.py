@@ -42,7 +42,7 @@ class AdamsState(eqx.Module):
 
 
 class AbstractAdams(diffrax.AbstractAdaptiveSolver, AbstractRandomisedSolver):
-    """A multistep method that integrates a polynomial through slopes, and adds noise."""
+    """A method that integrates a polynomial through recent slopes, and adds noise."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = AdamsInterpolation
@@ -115,9 +115,14 @@ class AbstractAdams(diffrax.AbstractAdaptiveSolver, AbstractRandomisedSolver):
         solver_state: AdamsState,
         made_jump: BoolLike,
     ) -> tuple[PyTree, PyTree, dict[str, Any], AdamsState, diffrax.RESULTS]:
+        if not isinstance(solver_state, AdamsState):
+            raise TypeError(
+                "`solver_state` must come from `diffeqsolve` with this solver. To "
+                "resume an ensemble, pass its state to `probsolve`."
+            )
         state, step = solver_state, _step_of(terms, t0, t1, y0, args)
         slope = step.slope(step.t0, 0)
-        interrupted = made_jump | ~state.leads_to(step)
+        interrupted = ~state.leads_to(step) | made_jump
         stencil = state.history.stencil(slope, step.dt, interrupted)
         key = jax.random.fold_in(self._typed_key(), state.num_steps)
         starting = (stencil.num_past < self._num_past_slopes()) & (step.dt > 0)

@@ -106,19 +106,20 @@ def solve_ensemble(
     reporter = jnp.argmax(stopped + (~okay).astype(jnp.int32))
     slowest = jnp.argmax(members.stats["num_steps"])
     offsets = jax.tree.map(lambda y: y[:, 0] - member_mean(y), final)
-    dense, controller_state = members.interpolation, members.controller_state
+    dense: Any = members.interpolation
+    if dense is not None:
+        dense = MeanInterpolation(dense, request.t0, request.t1)
+    states = Members(members.solver_state, offsets), Members(members.controller_state)
     solution = diffrax.Solution(
         t0=request.t0,
         t1=request.t1,
         ts=jax.tree.unflatten(treedef, [posterior.ts for posterior in posteriors]),
         ys=None,
-        interpolation=dense and MeanInterpolation(dense, request.t0, request.t1),
+        interpolation=dense,
         stats=_member(members.stats, slowest),
         result=_member(results, reporter),
-        solver_state=Members(members.solver_state, offsets)
-        if saveat.solver_state
-        else None,
-        controller_state=Members(controller_state) if saveat.controller_state else None,
+        solver_state=states[0] if saveat.solver_state else None,
+        controller_state=states[1] if saveat.controller_state else None,
         made_jump=jax.tree.map(jnp.any, members.made_jump),
         event_mask=jax.tree.map(jnp.any, members.event_mask),
     )
@@ -140,7 +141,7 @@ def _solve_members(
         controller_state=request.saveat.controller_state,
         made_jump=request.saveat.made_jump,
     )
-    shared = request.options | dict(solver_state=request.solver_state)
+    shared: dict[str, Any] = request.options | dict(solver_state=request.solver_state)
     resumed = {name: x for name, x in shared.items() if isinstance(x, Members)}
     for leaf in filter(eqx.is_array, jax.tree.leaves(resumed)):
         if len(leaf) != count:

@@ -143,7 +143,7 @@ def _fit(
     def mismatch(log_scale: Scalar) -> Scalar:
         """The Bhattacharyya distance of the ensemble from N(coarse, error²).
 
-        It is less its value for an ensemble without spread, so that is exactly zero.
+        It is shifted so that an ensemble without spread gets exactly zero.
         """
         scaled = _with_scale(solver, jnp.exp(log_scale))
         ys, okay = map_members(lambda x: solve(x, grid, stride), scaled, num_samples)
@@ -151,8 +151,8 @@ def _fit(
         bias, variance = member_mean(deviations), jnp.var(deviations, axis=0, ddof=1)
         total = variance + error**2
         widths = total / (floor**2 + error**2) * floor / jnp.sqrt(variance)
-        terms = bias**2 / (4 * total) + jnp.log(widths) / 2
-        distance = jnp.sum(jnp.where(counts & (variance > floor**2), terms, 0))
+        parts = bias**2 / (4 * total) + jnp.log(widths) / 2
+        distance = jnp.sum(jnp.where(counts & (variance > floor**2), parts, 0))
         return jnp.where(jnp.all(okay) & ~jnp.isnan(distance), distance, jnp.inf)
 
     # The scale at which undamped noise would add up to the largest error.
@@ -170,7 +170,7 @@ def _fit(
 def _minimise(
     fn: Callable[[Scalar], Scalar], centre: Scalar, radius: float
 ) -> tuple[Scalar, Flag]:
-    """Golden-section search, for a function that is 0 far left and may be inf far right.
+    """Golden-section search, on a function that is 0 far left and may end in inf.
 
     It also says whether the minimum is a dip below 0, with finite values on both sides.
     """

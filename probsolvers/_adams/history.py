@@ -12,7 +12,7 @@ _MAX_CROWDING = 300
 
 
 class History(eqx.Module):
-    """The slopes before the present one, newest first. Only `count` of them are real."""
+    """The slopes before the present one, newest first. Only `count` are real."""
 
     slopes: Float[Array, "order-1 d"]
     # The length of the step that began at each.

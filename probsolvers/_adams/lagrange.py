@@ -1,4 +1,4 @@
-"""Weights from Lagrange polynomials. Time is measured in steps, from the step's start."""
+"""Weights from Lagrange polynomials. Time runs from 0 to 1 over the step."""
 
 import functools as ft
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._checks import check_integer
+from .._checks import check_count
 from .._linalg import matvec
 from .._tracing import select
 from .equation import Equation, Expansion, signed_log_determinant
@@ -90,11 +90,7 @@ class ExactSampler(AbstractSampler):
     num_proposals: int = eqx.field(default=5, static=True)
 
     def __check_init__(self) -> None:
-        check_integer("num_proposals", self.num_proposals)
-        if self.num_proposals < 1:
-            raise ValueError(
-                f"`num_proposals` must be at least 1, got {self.num_proposals}."
-            )
+        check_count("num_proposals", self.num_proposals)
 
     def expansion_point(self, equation: Equation) -> Outcome:
         return _root(equation)

@@ -112,8 +112,8 @@ class ProbAdamsMoulton(AbstractAdams):
     - `noise`: the directions of that miss.
     - `sampler`: how to draw a step.
     - `jacobian`: how to get the Jacobian of the field.
-    - `check_divergence`: whether to fail a step once the solve has gone unstable, or
-        if it is too long for a growing solution.
+    - `check_divergence`: whether to fail a step once the solve has gone unstable or
+        rings, or if the step is too long for a growing solution.
 
     From Teymur, Lie, Sullivan and Calderhead, *Implicit probabilistic integrators for
     ODEs*.
