@@ -11,7 +11,7 @@ import pytest
 import probsolvers as ps
 
 KEY = jax.random.key(0)
-NUM_MEMBERS = 64
+KEYS = jax.random.split(KEY, 64)
 NUM_TIMES = 11
 NUM_POINTS = 257
 
@@ -38,9 +38,9 @@ def order_of(method):
     return int(method[2])
 
 
-def wave(t):
+def wave(t, xp=np):
     """The solution of the problem "wave"."""
-    return jnp.stack([jnp.sin(2 * t), jnp.exp(-t) + jnp.cos(t)], axis=-1)
+    return xp.stack([xp.sin(2 * t), xp.exp(-t) + xp.cos(t)], axis=-1)
 
 
 def wave_field(t, y, a):
@@ -48,7 +48,7 @@ def wave_field(t, y, a):
         return jnp.stack([jnp.sin(y[1]) - y[0] * jnp.cos(t), -y[0] * y[1] / 2])
 
     rate = jnp.stack([2 * jnp.cos(2 * t), -jnp.exp(-t) - jnp.sin(t)])
-    return rate + a * (coupling(y) - coupling(wave(t)))
+    return rate + a * (coupling(y) - coupling(wave(t, jnp)))
 
 
 # Each has two components, and one parameter.
@@ -105,11 +105,10 @@ def _run(method, controller, inputs):
         )
 
     # Compiled ahead of time, so that clearing JAX's caches does not lose it.
-    keys = jax.random.split(KEY, NUM_MEMBERS)
     if (method, controller) not in _compiled:
         members = jax.jit(jax.vmap(member, (None, None, 0)))
-        _compiled[method, controller] = members.lower(*inputs, keys).compile()
-    return _compiled[method, controller](*inputs, keys)
+        _compiled[method, controller] = members.lower(*inputs, KEYS).compile()
+    return jax.device_get(_compiled[method, controller](*inputs, KEYS))
 
 
 def _constant(x):
@@ -144,12 +143,17 @@ def adaptive(
     return _run(method, _pid, _inputs(problem, y0, t0, t1, a, scale, ts, **steps))
 
 
+def _matches(sol, result):
+    # In NumPy, where nothing has to compile.
+    return np.equal(*jax.tree.leaves((sol.result, result)))
+
+
 def all_are(sol, result):
-    return bool(np.all(jax.vmap(lambda x: x == result)(sol.result)))
+    return np.all(_matches(sol, result))
 
 
 def none_succeeds(sol):
-    return not np.any(jax.vmap(diffrax.is_okay)(sol.result))
+    return not np.any(_matches(sol, diffrax.RESULTS.successful))
 
 
 def values(sol):

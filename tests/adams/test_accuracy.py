@@ -47,7 +47,7 @@ def textbook_residuals(method, ys, field, a):
     """By how much each step of 0.1 after the start misses the textbook's formula."""
     weights = np.array(WEIGHTS[method]) / np.sum(WEIGHTS[method])
     at_times = jax.vmap(lambda t, y: field(t, y, a))
-    slopes = np.asarray(jax.vmap(lambda y: at_times(TIMES, y))(ys))
+    slopes = np.asarray(jax.jit(jax.vmap(lambda y: at_times(TIMES, y)))(ys))
     steps = range(max(len(weights) - 1, 1), len(TIMES))
     rises = [sum(w * slopes[:, n - j] for j, w in enumerate(weights)) for n in steps]
     return (
@@ -83,6 +83,10 @@ def test_jacobian_noise_goes_through_the_jacobian():
     assert_close(np.cov(white), np.eye(2), atol=0.17)
     ys = values(fixed("AM2 jacobian", "power", 0, dt0=0.1, scale=1))
     assert np.all(ys == ys[0])
+    # Stiffness does not damp it.
+    stiff = dict(problem="stiff", y0=1, a=1e4, dt0=0.1, scale=1)
+    spreads = [values(fixed(x, **stiff)).std(0)[-1] for x in ("AM2 jacobian", "AM2")]
+    assert np.all(spreads[0] > 1000 * spreads[1])
 
 
 def test_the_linearised_step_follows_the_papers_formula():
@@ -95,7 +99,7 @@ def test_the_linearised_step_follows_the_papers_formula():
 def test_the_linearised_step_has_order_two_at_most():
     def error(dt0):
         ys = values(fixed("AM3 linearised", "wave", START, dt0=dt0))
-        return rms(ys - np.asarray(wave(TIMES)))
+        return rms(ys - wave(TIMES))
 
     assert np.log2(error(0.004) / error(0.002)) == pytest.approx(2, abs=0.1)
 
@@ -104,7 +108,7 @@ def errors_and_spread(solve, method, ts):
     """Rms error without noise; and with much noise, rms error and rms std."""
     quiet = values(solve(scale=0, ts=ts))
     noisy = values(solve(scale=4.0 ** order_of(method), ts=ts))
-    exact = np.asarray(wave(ts))
+    exact = wave(ts)
     return np.array([rms(quiet - exact), rms(noisy - exact), rms(noisy.std(axis=0))])
 
 
@@ -155,7 +159,7 @@ def test_the_start_has_the_order_between_its_steps_too(method):
     def error(dt0):
         # Two steps are fewer than the higher orders need.
         ys = values(fixed(method, "wave", START, t1=2 * dt0, dt0=dt0))
-        return rms(ys[0] - np.asarray(wave(2 * dt0 * TIMES)))
+        return rms(ys[0] - wave(2 * dt0 * TIMES))
 
     assert np.log2(error(0.1) / error(0.05)) > order_of(method) + 0.8
 
@@ -167,7 +171,7 @@ def test_adaptive_steps_keep_the_order(method):
     def measure(rtol):
         sol = adaptive(method, "wave", START, t1=4, rtol=rtol, dt0=1e-3, scale=0.3)
         ys = values(sol)
-        error = rms(ys - np.asarray(wave(4 * TIMES)))
+        error = rms(ys - wave(4 * TIMES))
         count = np.mean(sol.stats["num_accepted_steps"])
         # Each step may add the tolerance.
         assert error < count * rtol

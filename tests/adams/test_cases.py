@@ -1,5 +1,7 @@
 """Small problems that have broken other solvers, and failures that must be reported."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -80,12 +82,13 @@ def test_components_of_different_size(method):
 
 
 @each_method
-@pytest.mark.parametrize("time, size", [(1e-9, 1e9), (1e9, 1e-9), (1e-9, 1e-9)])
-def test_extreme_scales_change_no_digit(method, time, size):
+def test_extreme_scales_change_no_digit(method):
     plain = values(fixed(method, "decay", 1, dt0=1 / 16, scale=0.1))
-    scale = 0.1 * size / time ** (order_of(method) + 0.5)
-    sol = fixed(method, "decay", size, t1=time, dt0=time / 16, a=1 / time, scale=scale)
-    assert_close(values(sol) / size, plain, rtol=1e-12)
+    for time, size in itertools.product([1e-9, 1e9], repeat=2):
+        scale = 0.1 * size / time ** (order_of(method) + 0.5)
+        options = dict(t1=time, dt0=time / 16, a=1 / time, scale=scale)
+        ys = values(fixed(method, "decay", size, **options))
+        assert_close(ys / size, plain, rtol=1e-12)
 
 
 @each_method
@@ -155,18 +158,17 @@ def test_a_field_that_turns_nan_fails(method):
 
 
 @each_method
-@pytest.mark.parametrize("scale", [0, 0.1])
-@pytest.mark.parametrize(
-    "rate, t1", [(1, 10), (2, 10), (5, 10), (25, 10), (70, 10), (1e4, 1)]
-)
-def test_long_steps_on_a_decay_are_right_or_fail(method, rate, t1, scale):
-    sol = fixed(method, "decay", 1, a=rate, t1=t1, dt0=0.1, scale=scale)
+def test_long_steps_on_a_decay_are_right_or_fail(method):
     # The longest stable step, times the rate. The trapezoidal rule rings beyond its.
     limits = [2, 1, 6 / 11, 3 / 10, 90 / 551, np.inf, 20, 6, 3, 90 / 49]
-    if rate / 10 < limits[(BASHFORTH + MOULTON).index(method)]:
-        assert rms(values(sol)[:, -1]) < 0.01
-    else:
-        assert all_are(sol, RESULTS.nonlinear_divergence)
+    limit = limits[(BASHFORTH + MOULTON).index(method)]
+    for rate, scale in itertools.product([1, 2, 5, 25, 70, 1e4], [0, 0.1]):
+        t1 = 1 if rate > 100 else 10
+        sol = fixed(method, "decay", 1, a=rate, t1=t1, dt0=0.1, scale=scale)
+        if rate / 10 < limit:
+            assert rms(values(sol)[:, -1]) < 0.01, (rate, scale)
+        else:
+            assert all_are(sol, RESULTS.nonlinear_divergence), (rate, scale)
 
 
 def test_the_check_can_be_turned_off():

@@ -140,4 +140,4 @@ def test_a_relu_network():
     def end(solver):
         return solve(lambda t, y, mlp: mlp(y), solver, jnp.ones(3), t1=5, args=mlp).ys
 
-    assert_close(end(build("AM2", 1e-3)), end(diffrax.Tsit5()), atol=1e-5)
+    assert_close(end(build("AB2", 1e-3)), end(diffrax.Tsit5()), atol=1e-5)

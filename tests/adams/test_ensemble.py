@@ -147,3 +147,5 @@ def test_resuming_keeps_each_members_trajectory():
     assert_close(second.posterior.samples, whole.posterior.samples, rtol=1e-14)
     with pytest.raises(ValueError, match="`num_samples` must be 4"):
         leg(0.5, 1.0, first.ys[0], first.solver_state, 5)
+    with pytest.raises(TypeError, match="pass its state to `probsolve`"):
+        solve(decay, build("AB2"), y0, dt0=0.1, solver_state=first.solver_state)

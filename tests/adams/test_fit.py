@@ -21,7 +21,8 @@ def test_the_fitted_spread_matches_the_error():
     field = jax.jit(lambda t, y: term.vf(t, y, args))
     exact = scipy.integrate.solve_ivp(field, (0, 20), y0, "DOP853", ts, rtol=1e-8).y.T
 
-    scale = ps.fit_scale(term, build("AM2", 100), 0, 20, 0.1, y0, args).scale
+    span = (0, 20, 0.1, y0, args)
+    scale = ps.fit_scale(term, build("AM2", 100), *span, num_samples=32).scale
     solver = build("AM2", scale, jax.random.key(1))
     # It holds for other steps too.
     for dt0 in jnp.array([0.1, 0.025]):

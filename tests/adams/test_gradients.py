@@ -82,7 +82,8 @@ def test_the_moments_of_an_ensemble():
             posterior = probsolve(rate, build("AB1", x[1]), 1.0, **options).posterior
             return jnp.stack([posterior.mean[1], posterior.std[1], posterior.std[0]])
 
-        return compute(x), jax.jacrev(compute)(x)
+        value, pull = jax.vjp(compute, x)
+        return value, jax.vmap(pull)(jnp.eye(3))[0]
 
     x = np.array([2.0, 0.5])
     value, jacobian = moments(x)
