@@ -3,6 +3,9 @@ nav:
   - index.md
   - solvers.md
   - posterior.md
+  - chunked.md
+  - parallel.md
+  - randomised.md
   - gradients.md
   - limits.md
   - benchmarks.md

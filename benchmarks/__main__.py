@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from . import chunked, chunked_studies, filters, iterated, posterior
+from . import adams, chunked, chunked_studies, filters, iterated, posterior
 
 BENCHMARKS = {
     fn.__name__: fn
@@ -32,6 +32,9 @@ BENCHMARKS = {
         iterated.window_compile_time,
         iterated.iteration_cost,
         iterated.paper_problems,
+        adams.adams_speed,
+        adams.adams_ensemble_size,
+        adams.adams_fitted_scale,
     )
 }
 

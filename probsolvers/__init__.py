@@ -1,5 +1,14 @@
-"""Probabilistic ODE solvers that plug into Diffrax."""
+"""Probabilistic and parallel-in-time ODE solvers that plug into Diffrax."""
 
+from ._adams.fit import fit_scale
+from ._adams.noise import AbstractNoise, IsotropicNoise, JacobianNoise
+from ._adams.samplers import (
+    AbstractSampler,
+    ExactSampler,
+    GaussianSampler,
+    LinearisedSampler,
+)
+from ._adams.solvers import ProbAdamsBashforth, ProbAdamsMoulton
 from ._bidiagonal import BlockBidiagonalOperator, CyclicReduction, Thomas
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filters.calibration import (
@@ -31,13 +40,13 @@ from ._solve_on_grid import solve_on_grid
 from ._terms import SecondOrderTerm
 
 __all__ = [
-    "EK0",
-    "EK1",
     "AbstractCalibration",
     "AbstractInitialisation",
     "AbstractJacobian",
+    "AbstractNoise",
     "AbstractPosterior",
     "AbstractPrior",
+    "AbstractSampler",
     "AnalyticDiagonal",
     "AnalyticJacobian",
     "AutomaticInit",
@@ -47,17 +56,27 @@ __all__ = [
     "CyclicReduction",
     "DiagonalEK1",
     "DynamicScale",
+    "EK0",
+    "EK1",
+    "ExactSampler",
     "FixedScale",
     "ForwardJacobian",
     "ForwardModeInit",
+    "GaussianSampler",
     "IntegratedWiener",
+    "IsotropicNoise",
+    "JacobianNoise",
+    "LinearisedSampler",
     "MLEScale",
     "ParaIEKS",
+    "ProbAdamsBashforth",
+    "ProbAdamsMoulton",
     "ReverseJacobian",
     "RungeKuttaInit",
     "SecondOrderTerm",
     "TaylorModeInit",
     "Thomas",
+    "fit_scale",
     "probsolve",
     "smooth",
     "solve_on_grid",

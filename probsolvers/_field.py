@@ -130,7 +130,7 @@ class Field(eqx.Module):
         return rows * self._jacobian_signs()[:, None]
 
     def _call_user(self, fn: UserFunction, t: Scalar, state: Array) -> PyTree:
-        if _is_adjoint(self.terms):
+        if is_adjoint(self.terms):
             raise ValueError(
                 "An analytic `jacobian` does not describe the system that "
                 "`BacksolveAdjoint` solves backwards. Give that pass its own solver, "
@@ -182,11 +182,11 @@ def ode_order(terms: diffrax.AbstractTerm) -> int:
                 "ODEs. Use an `ODETerm`, or `ControlTerm(...).to_ode()` for a "
                 "differentiable control. An SDE needs one of Diffrax's SDE solvers."
             )
-    alone = len(innermost) == 1 and not _is_adjoint(terms)
+    alone = len(innermost) == 1 and not is_adjoint(terms)
     return 2 if alone and isinstance(innermost[0], SecondOrderTerm) else 1
 
 
-def _is_adjoint(terms: diffrax.AbstractTerm) -> bool:
+def is_adjoint(terms: diffrax.AbstractTerm) -> bool:
     # Diffrax does not export the class.
     return any(type(term).__name__ == "AdjointTerm" for term in _walk(terms))
 

@@ -35,7 +35,9 @@ def numbers(label, output):
     return np.array(re.search(rf"{label}: ([\d. ]+)", output)[1].split(), float)
 
 
-@pytest.mark.parametrize("page", ["solvers", "posterior", "chunked", "parallel"])
+@pytest.mark.parametrize(
+    "page", ["solvers", "posterior", "chunked", "parallel", "randomised"]
+)
 def test_manual(page, tmp_path):
     blocks = code_in(f"docs/{page}.md")
     assert blocks

@@ -49,6 +49,20 @@ def test_a_stored_solver_opens():
     assert_close(jax.tree.leaves(loaded), [np.array(2.5)])
 
 
+def grid_solvers(x):
+    grid = jnp.array([0, x, 3 * x])
+    return [
+        ps.ChunkedImplicitEuler(grid=grid, rtol=x / 10, atol=x / 100),
+        ps.ChunkedEuler(grid=2 * grid),
+        ps.ParaIEKS(grid=3 * grid, calibration=ps.FixedScale(x)),
+    ]
+
+
+def test_stored_grid_solvers_open():
+    loaded = eqx.tree_deserialise_leaves(STORED / "grid_solvers.eqx", grid_solvers(1.0))
+    assert eqx.tree_equal(loaded, grid_solvers(0.5))
+
+
 FILTER_OPTIONS = (
     "num_derivatives, *, prior, calibration, initialisation, check_divergence"
 )
@@ -70,15 +84,21 @@ SIGNATURES = {
     "ParaIEKS": "num_derivatives, *, window_size, grid, max_iterations, fallback, "
     "calibration, jacobian, parallel, mesh, initialisation, check_divergence, "
     "max_covariance_size",
+    "ProbAdamsBashforth": "order, *, key, scale, check_divergence",
+    "ProbAdamsMoulton": "order, *, key, scale, noise, sampler, jacobian, "
+    "check_divergence",
+    "ExactSampler": "*, num_proposals",
+    "fit_scale": "terms, solver, t0, t1, dt0, y0, args, *, num_samples",
     "smooth": "sol, ts, *, parallel",
     "probsolve": "terms, solver, t0, t1, dt0, y0, args, *, saveat, "
     "stepsize_controller, adjoint, event, max_steps, throw, progress_meter, "
-    "solver_state, controller_state, made_jump",
+    "solver_state, controller_state, made_jump, num_samples",
 }
 OTHER_NAMES = """AbstractCalibration AbstractInitialisation AbstractJacobian
     AbstractPosterior AbstractPrior AutomaticInit ForwardJacobian ForwardModeInit
     IntegratedWiener ReverseJacobian RungeKuttaInit TaylorModeInit
-    Thomas""".split()
+    Thomas AbstractNoise AbstractSampler GaussianSampler IsotropicNoise JacobianNoise
+    LinearisedSampler""".split()
 
 
 @pytest.mark.quick

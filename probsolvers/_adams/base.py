@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._checks import check_integer, check_part
-from .._field import Field, _is_adjoint
+from .._field import Field, is_adjoint
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest
 from .._tracing import replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
@@ -92,7 +92,7 @@ class AbstractAdams(diffrax.AbstractAdaptiveSolver, AbstractRandomisedSolver):
         # A traced or trained scale has not met the constructor's check.
         valid = jnp.isfinite(self.scale) & (self.scale >= 0)
         num_steps = eqx.error_if(jnp.zeros((), jnp.int32), ~valid, f"{BAD_SCALE}.")
-        if _is_adjoint(terms):
+        if is_adjoint(terms):
             num_steps = eqx.error_if(num_steps, self.scale != 0, _NO_BACKSOLVE)
         watched = self.check_divergence and self._can_oscillate()
         return AdamsState(

@@ -13,7 +13,7 @@ from .._field import Flattening
 from .._gaussian import Blocks
 from .._linalg import matmul, powers, safe_sqrt
 from .._types import Scalar
-from .base import AbstractPosterior
+from .base import AbstractPosterior, sample_shape
 from .chain import Chain, Observations
 from .data import check_data, check_noise, flatten_series, observation_matrix
 
@@ -68,14 +68,7 @@ class GaussianPosterior(AbstractPosterior):
         return jnp.where(self._reached[:, None, None], cov, jnp.inf)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:
-        sizes = (shape,) if isinstance(shape, int) else shape
-        if not isinstance(sizes, tuple | list) or not all(
-            isinstance(size, int) and size >= 0 for size in sizes
-        ):
-            raise ValueError(
-                f"`shape` must be a tuple of sizes, as in (10,), got {shape!r}."
-            )
-        return self._sample(key, tuple(sizes))
+        return self._sample(key, sample_shape(shape))
 
     def derivative(self, k: int) -> "GaussianPosterior":
         """A posterior like this one, over the `k`-th time derivative of the state."""
