@@ -25,7 +25,7 @@ from .interpolation import FilterInterpolation, Segment
 from .record import StepRecord
 from .smoothing import Bracket, lengthen, no_steps
 from .state import FilterState
-from .targets import LiftedSolve, Targets
+from .targets import AbstractLiftedSolver, LiftedSolve, Targets
 
 if TYPE_CHECKING:
     from .base import AbstractODEFilter
@@ -90,22 +90,12 @@ class _FixedPointInterpolation(diffrax.AbstractLocalInterpolation):
         return [pack(Bracket.at(t, *step, x), dtype) for x in self.carried]
 
 
-class _FixedPointSolver(diffrax.AbstractSolver):
-    term_structure: ClassVar = diffrax.AbstractTerm
+class _FixedPointSolver(AbstractLiftedSolver):
     interpolation_cls: ClassVar[Callable[..., Any]] = _FixedPointInterpolation
 
     solver: "AbstractODEFilter"
     targets: list[Targets]
     resume_from: FilterState | None
-
-    def order(self, terms: PyTree) -> int:
-        return self.solver.order(terms)
-
-    def error_order(self, terms: PyTree) -> int:
-        return self.solver.error_order(terms)
-
-    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
-        return self.solver.func(terms, t0, y0, args)
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Lifted, args: Any

@@ -1,7 +1,7 @@
 """A `diffeqsolve` that saves a `Bracket` at each target, and their posteriors."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -50,10 +50,25 @@ class Targets(eqx.Module):
         return count + passed.astype(count.dtype)
 
 
+class AbstractLiftedSolver(diffrax.AbstractSolver):
+    """Wraps a solver, to pass one packed bracket for each `SubSaveAt` through `y`."""
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+
+    solver: eqx.AbstractVar[Any]
+
+    def order(self, terms: PyTree) -> int:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: PyTree) -> int:
+        return self.solver.error_order(terms)
+
+    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
+        return self.solver.func(terms, t0, y0, args)
+
+
 @dataclasses.dataclass(frozen=True)
 class LiftedSolve:
-    """Its solver passes one packed bracket for each `SubSaveAt` through `y`."""
-
     request: SolveRequest
     stepper: Stepper
 
@@ -62,7 +77,7 @@ class LiftedSolve:
         return [Targets.of(sub, self.request.t0) for sub in self._subs]
 
     def run(
-        self, solver: diffrax.AbstractSolver, save_end: bool
+        self, solver: AbstractLiftedSolver, save_end: bool
     ) -> tuple[diffrax.Solution, list[Float[Array, " packed"]]]:
         """With `save_end`, also returns the brackets at the time where it ended."""
         request, saveat = self.request, self.request.saveat

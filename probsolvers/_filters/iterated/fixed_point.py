@@ -22,7 +22,7 @@ from ..._tracing import pack, select, take, unpack
 from ..._types import BoolLike, RealLike
 from ..carrying import carry_backward
 from ..smoothing import Bracket, lengthen, no_steps, step_backward
-from ..targets import LiftedSolve, Targets
+from ..targets import AbstractLiftedSolver, LiftedSolve, Targets
 from .advance import WindowState
 from .interpolation import Trace, WindowInterpolation
 
@@ -100,22 +100,12 @@ class _FixedPointInterpolation(diffrax.AbstractLocalInterpolation):
         return [pack(x, segment.dt.dtype) for x in brackets]
 
 
-class _FixedPointSolver(diffrax.AbstractSolver):
-    term_structure: ClassVar = diffrax.AbstractTerm
+class _FixedPointSolver(AbstractLiftedSolver):
     interpolation_cls: ClassVar[Callable[..., Any]] = _FixedPointInterpolation
 
     solver: "ParaIEKS"
     targets: list[Targets]
     resume_from: WindowState | None
-
-    def order(self, terms: PyTree) -> int:
-        return self.solver.order(terms)
-
-    def error_order(self, terms: PyTree) -> int:
-        return self.solver.error_order(terms)
-
-    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
-        return self.solver.func(terms, t0, y0, args)
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Lifted, args: Any
