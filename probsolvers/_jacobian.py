@@ -144,7 +144,7 @@ def _map_over_basis(fn: Callable[[Array], Array], like: Array) -> Array:
 
 _NO_DERIVATIVE = (
     "JAX cannot differentiate the vector field in {} mode. Pass {}`jacobian="
-    "AnalyticJacobian(fn)`, or use an explicit solver, such as `EK0`."
+    "AnalyticJacobian(fn)`, or use an explicit solver."
 )
 
 

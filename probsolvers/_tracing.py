@@ -76,11 +76,11 @@ def primitive_names(traced: ClosedJaxpr | Jaxpr) -> Iterator[str]:
 
 def map_over_time(fn: Callable[..., T], *series: jax.Array) -> T:
     """`jax.vmap`, or a loop if `fn` calls back into Python, which may forbid that."""
-    fn = jax.jit(fn)  # So that it is traced once.
-    traced = jax.make_jaxpr(fn)(*(x[0] for x in series))
+    once = jax.jit(lambda *inputs: fn(*inputs))  # So that it is traced once.
+    traced = jax.make_jaxpr(once)(*(x[0] for x in series))
     if {"pure_callback", "io_callback"} & set(primitive_names(traced)):
-        return jax.lax.map(lambda inputs: fn(*inputs), series)
-    return jax.vmap(fn)(*series)
+        return jax.lax.map(lambda inputs: once(*inputs), series)
+    return jax.vmap(once)(*series)
 
 
 def call_if_finite(traced: ClosedJaxpr, *inputs: Any) -> tuple[jax.Array, Flag]:

@@ -82,8 +82,8 @@ SIGNATURES = {
     "CyclicReduction": "levels",
     "solve_on_grid": "terms, solver, grid, y0, args, *, throw",
     "ParaIEKS": "num_derivatives, *, window_size, grid, max_iterations, fallback, "
-    "calibration, jacobian, parallel, mesh, initialisation, check_divergence, "
-    "max_covariance_size",
+    "calibration, jacobian, constant_scale, parallel, mesh, initialisation, "
+    "check_divergence, max_covariance_size",
     "ProbAdamsBashforth": "order, *, key, scale, check_divergence",
     "ProbAdamsMoulton": "order, *, key, scale, noise, sampler, jacobian, "
     "check_divergence",

@@ -91,7 +91,12 @@ class FilterState(eqx.Module):
         """Means survive an overflow of the covariance's unit. A posterior does not."""
         results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
         sizes = jnp.concatenate([self.unit, 1 / self.unit, self.total_misfit])
-        overflow = diffrax.is_okay(result) & ~jnp.all(jnp.isfinite(sizes))
+        # In a unit that is nearly too large, the whitened defects underflow.
+        limits, largest = jnp.finfo(self.unit.dtype), jnp.max(self.monitor.size)
+        faint = (jnp.max(self.unit) * limits.tiny > limits.eps**1.5 * largest) & (
+            largest > 0
+        )
+        overflow = diffrax.is_okay(result) & (faint | ~jnp.all(jnp.isfinite(sizes)))
         return results.where(overflow, results.nonfinite, result)
 
 

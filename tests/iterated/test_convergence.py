@@ -111,6 +111,47 @@ def test_failures_keep_what_came_before_and_the_guards_spare_a_start_from_rest()
         assert_close(sol.ys[-1], expected, atol=0.02 if index == 3 else 1e-5)
 
 
+def robertson(t, y, args=None, xp=jnp):
+    slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return xp.stack([-slow, slow - fast, fast])
+
+
+def on_logarithmic_grid(solver, decades):
+    """The solution, and its errors relative to each component's size."""
+    grid, y0 = np.append(0, np.logspace(-6, decades, 200)), np.array([1.0, 0, 0])
+    sol = ps.solve_on_grid(diffrax.ODETerm(robertson), solver, grid, y0, throw=False)
+    exact = scipy.integrate.solve_ivp(
+        lambda t, y: robertson(t, y, xp=np),
+        (0, grid[-1]),
+        y0,
+        "LSODA",
+        grid,
+        rtol=1e-10,
+        atol=1e-16,
+    ).y.T
+    return sol, np.abs(sol.ys - exact)[np.isfinite(sol.ts)] / exact.max(0)
+
+
+def test_an_instability_leaves_no_wrong_value_however_late_it_begins():
+    solver = ps.ParaIEKS(max_iterations=1, parallel=False)  # So that it falls back.
+    for decades in (1.2, 1.25, 2, 5):
+        sol, errors = on_logarithmic_grid(solver, decades)
+        assert sol.result == RESULTS.nonlinear_divergence
+        assert len(errors) > 100 and errors.max() < 0.01
+
+
+def test_level_noise_suits_a_logarithmic_grid():
+    solver = ps.ParaIEKS(constant_scale=False, parallel=False)
+    sol, errors = on_logarithmic_grid(solver, 5)
+    assert sol.result == RESULTS.successful and errors.max() < 1e-4
+    assert 1e-2 < sol.posterior.std[:, 0].max() / errors[:, 0].max() < 1e3
+
+
+def test_a_posterior_that_underflows_is_a_failure(float32):
+    sol, _ = on_logarithmic_grid(ps.ParaIEKS(parallel=False), 2)
+    assert sol.result == RESULTS.nonfinite
+
+
 def test_a_blow_up_keeps_the_earlier_targets():
     solver = ps.ParaIEKS(3, window_size=8, parallel=False)
     options = dict(

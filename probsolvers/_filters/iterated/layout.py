@@ -56,14 +56,20 @@ class Layout(eqx.Module):
 
     @classmethod
     def of(
-        cls, lengths: Float[Array, " k"], state: FilterState, order: int, on_grid: bool
+        cls,
+        lengths: Float[Array, " k"],
+        state: FilterState,
+        order: int,
+        on_grid: bool,
+        constant_scale: bool,
     ) -> "Layout":
         """For `order` derivatives. Lengths of zero pad the end."""
         count = jnp.sum(lengths > 0, dtype=jnp.int32)
         dts = jnp.append(state.dt, lengths.astype(state.dt.dtype))
         dts = dts[jnp.minimum(jnp.arange(len(dts), dtype=jnp.int32), count)]
 
-        power = order + 0.5
+        # The noise in `y` goes with this power of the step.
+        power = order + 0.5 if constant_scale else 0
         first = jnp.log(state.noise[0]) + power * jnp.log(dts[1] / dts[0])
         first = jnp.where(state.num_updates == 0, 0, first)
         if not on_grid:

@@ -18,8 +18,8 @@ from .linear import Nodes
 from .window import Window
 
 _RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
-# The guard: the filter's predictions may miss the smoothed trajectory by this share of
-# a component's range in the window, plus this share of its size so far.
+# The guard: the filter may miss the smoothed trajectory by this share of a
+# component's range in the window, plus this share of its size so far.
 _GAP_IN_RANGE = 0.05
 _GAP_IN_SIZE = 1e-3
 
@@ -139,11 +139,15 @@ def _passes_guard(
     """On a wrong trajectory, the linearised ODE leads the filter somewhere else."""
     extent, size = _range_and_size(window, reference)
     size = size.at[-1].max(window.state.monitor.size)
-    gaps = nodes.predicted - nodes.smoothed[1:]
-    gaps = jnp.abs(window.in_units_of_y(gaps, window.layout.dts[1:]))
+    predicted, filtered = (
+        jnp.abs(window.in_units_of_y(x - nodes.smoothed[1:], window.layout.dts[1:]))
+        for x in (nodes.predicted, nodes.filtered[1:])
+    )
     rounding = 1000 * jnp.finfo(size.dtype).eps * jnp.max(size)
-    allowed = _GAP_IN_RANGE * extent + _GAP_IN_SIZE * size + rounding
-    return jnp.all(gaps <= allowed[None])
+    allowed = (_GAP_IN_RANGE * extent + _GAP_IN_SIZE * size + rounding)[None]
+    # A small, stiff component is predicted badly even on the right trajectory.
+    leeway = _GAP_IN_SIZE * jnp.max(size)
+    return jnp.all((filtered <= allowed) & (predicted <= allowed + leeway))
 
 
 def _monitor(window: Window, reference: Float[Array, "k+1 n d"]) -> Monitor:

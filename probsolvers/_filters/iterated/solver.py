@@ -59,6 +59,8 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
     - `fallback`: whether a window that does not converge, or converges to a trajectory
         that cannot be trusted, is redone by `EK1`. Otherwise it fails.
     - `calibration`: `MLEScale()` or `FixedScale(scale)`, with one scale.
+    - `constant_scale`: `False` gives every sub-step the same noise in `y`, whatever its
+        length. Choose that on a log-spaced grid.
     - `parallel`: `False` gives the same answer by a sequential scan, with less work.
     - `mesh`: spread each window's sub-steps over the devices of this mesh.
     - `jacobian`, `initialisation`, `check_divergence`, `max_covariance_size`: as for
@@ -77,6 +79,7 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
     fallback: bool = eqx.field(default=True, static=True)
     calibration: AbstractCalibration = MLEScale()
     jacobian: AbstractJacobian = ForwardJacobian()
+    constant_scale: bool = eqx.field(default=True, static=True)
     parallel: bool = eqx.field(default=True, static=True)
     mesh: Mesh | None = eqx.field(default=None, static=True)
     initialisation: AbstractInitialisation = AutomaticInit()
@@ -92,6 +95,7 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
                 f"{self.num_derivatives}. `EK1` takes more."
             )
         check_part("fallback", self.fallback, bool, "False")
+        check_part("constant_scale", self.constant_scale, bool, "False")
         check_part("parallel", self.parallel, bool, "False")
         if self.mesh is not None:
             check_part("mesh", self.mesh, Mesh, "jax.make_mesh((4,), ('time',))")
@@ -184,7 +188,9 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
             )
         # Equal sub-steps are all needed, however short beside the last window's.
         steps = without_slivers(steps, SLIVER * state.dt if on_grid else 0)
-        window = Window(stepper, self._schedule, on_grid, steps, y, state)
+        window = Window(
+            stepper, self._schedule, on_grid, self.constant_scale, steps, y, state
+        )
         return advance(window, solver_state.counts, self.max_iterations, self.fallback)
 
     def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:

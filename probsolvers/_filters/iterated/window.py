@@ -25,6 +25,7 @@ class Window:
     stepper: Stepper
     schedule: Schedule
     on_grid: bool
+    constant_scale: bool
     steps: SubSteps
     y: Float[Array, "order d"]
     state: FilterState
@@ -32,7 +33,8 @@ class Window:
     @property
     def layout(self) -> Layout:
         order = self.stepper.num_derivatives
-        return Layout.of(self.steps.lengths, self.state, order, self.on_grid)
+        options = (self.on_grid, self.constant_scale)
+        return Layout.of(self.steps.lengths, self.state, order, *options)
 
     @property
     def start(self) -> Float[Array, "n d"]:
