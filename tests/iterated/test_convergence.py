@@ -134,10 +134,11 @@ def on_logarithmic_grid(solver, decades):
 
 def test_an_instability_leaves_no_wrong_value_however_late_it_begins():
     solver = ps.ParaIEKS(max_iterations=1, parallel=False)  # So that it falls back.
-    for decades in (1.2, 1.25, 2, 5):
+    for decades in (1.15, 1.2, 1.22, 1.25, 1.3, 2, 5):
         sol, errors = on_logarithmic_grid(solver, decades)
-        assert sol.result == RESULTS.nonlinear_divergence
-        assert len(errors) > 100 and errors.max() < 0.01
+        assert len(errors) > 100 and errors.max() < 0.01, decades
+        assert (sol.result == RESULTS.successful) == (len(errors) == 201)
+    assert sol.result == RESULTS.nonlinear_divergence
 
 
 def test_level_noise_suits_a_logarithmic_grid():
