@@ -75,7 +75,9 @@ def test_many_unannounced_jumps_in_float32(kind, float32):
     for k, length in enumerate(np.diff(np.r_[np.arange(0, 20, np.pi / 3), 20])):
         exact = (-1) ** k + (exact - (-1) ** k) * np.exp(-length)
     for rtol in jnp.array([1e-3, 1e-5]):
-        sol = solve(field, kind(), 1.0, t1=20.0, stepsize_controller=pid(rtol, 1e-6))
+        # No solver can see a pulse that it steps over.
+        controller = pid(rtol, 1e-6, dtmax=1.0)
+        sol = solve(field, kind(), 1.0, t1=20.0, stepsize_controller=controller)
         # A jump can be placed only to within a few floats of time.
         assert_close(sol.ys[0], exact, atol=rtol + 1e-4)
 

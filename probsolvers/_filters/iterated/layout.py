@@ -17,9 +17,9 @@ from ..state import SLIVER, FilterState
 # first.
 _MAX_STEP_RATIO = 2
 # `ConstantStepSize` changes the length twice. After more, the noise is at least this
-# share of the std of `y`, or updates would blame their defects on `y`.
+# share of the least std in `y`, or updates would blame their defects on `y`.
 _MAX_CHANGES = 2
-_MIN_NOISE = 0.01
+_MIN_NOISE = 1e-3
 
 
 def without_slivers(steps: SubSteps, covered: RealLike = 0) -> SubSteps:
@@ -111,6 +111,7 @@ def _follow_controller(log_noise: Scalar, state: FilterState, power: float) -> S
     band, log_unit = power * math.log(_MAX_STEP_RATIO), jnp.log(state.unit[0])
     log_noise = jnp.clip(log_noise, -band - log_unit, band - log_unit)
     rows = state.factor[0, : state.higher.shape[1]]
-    std = rms(rows.reshape(1, -1))[0] * math.sqrt(rows.shape[1])
+    # Noise beyond a component's own uncertainty would compound from window to window.
+    std = jnp.min(rms(rows)) * math.sqrt(rows.shape[1])
     floor = jnp.maximum(log_noise, jnp.log(_MIN_NOISE * std))
     return jnp.where(state.num_cutbacks > _MAX_CHANGES, floor, log_noise)
