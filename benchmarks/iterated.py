@@ -27,7 +27,7 @@ from .timing import (
 )
 
 # What a window of the rigid body needs, for the estimate of lanes.
-_ITERATIONS = 8
+_ITERATIONS = 11
 
 
 def _window(size: int, parallel: bool) -> tuple[int, int]:
