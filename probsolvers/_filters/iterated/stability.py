@@ -14,9 +14,8 @@ from .search import Found
 from .window import Window
 
 _RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
-# The shares of a component's size by which one update and by which smoothing may move
-# it, and the share of the largest component's that does not count.
-_MAX_SHIFT = 0.1
+# The share of a component's size by which smoothing may move it, and the share that
+# does not count.
 _MAX_REVISION = 0.25
 _NEGLIGIBLE = 1e-3
 # A start from rest revises its first few steps by as much.
@@ -34,7 +33,10 @@ def cut_before_instability(
     count: Int[Array, ""],
     result: diffrax.RESULTS,
 ) -> tuple[Int[Array, ""], diffrax.RESULTS]:
-    """The monitor takes several steps to be sure, and those are no answers."""
+    """An instability takes several steps to be certain, and those are no answers.
+
+    So the steps that count end where an update first moved `y` visibly.
+    """
     sizes = jax.vmap(lambda x: x.size)(monitors)
     shifts = jnp.abs(window.in_units_of_y(corrections, window.layout.dts))[1:, -1]
     steps = jnp.arange(len(shifts), dtype=count.dtype)
@@ -51,8 +53,7 @@ def cut_before_instability(
     rises = jnp.abs(dts[:, None] * slopes)
     rings = jnp.any(rises > _MAX_RISE * sizes[1:] + rounding, axis=1) & (steps < count)
 
-    unstable = jnp.any(rings | (shares > _MAX_SHIFT))
-    unstable = unstable | (result == _RESULTS.nonlinear_divergence)
+    unstable = jnp.any(rings) | (result == _RESULTS.nonlinear_divergence)
     sound = jnp.min(jnp.where(rings | (shares > _NEGLIGIBLE), steps, count))
     result = _RESULTS.where(unstable, _RESULTS.nonlinear_divergence, result)
     return jnp.where(unstable, sound, count), result
