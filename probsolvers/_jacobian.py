@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._checks import check_part
 from ._tracing import primitive_names
 from ._types import FlatField, Scalar, UserFunction
 
@@ -126,6 +127,14 @@ class AnalyticDiagonal(AbstractJacobian):
         self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
     ) -> tuple[Float[Array, " d"], Float[Array, "order d"]]:
         return field(t, state), field.user_diagonal(self.fn, t, state)
+
+
+def check_full_jacobian(solver: str, jacobian: object) -> None:
+    check_part("jacobian", jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
+    if isinstance(jacobian, AnalyticDiagonal):
+        raise ValueError(
+            f"`{solver}` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`."
+        )
 
 
 def _check_callable(fn: object) -> None:

@@ -65,6 +65,11 @@ def safe_reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
 
 
+def finite_part(jacobian: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Lets an iteration leave a point with no derivative, as ‖y‖y has none at 0."""
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
 def smallest_scale(dtype: np.dtype) -> float:
     """A positive floor for scales, with room left to divide by it."""
     return float(jnp.finfo(dtype).tiny) ** (2 / 3)

@@ -13,7 +13,7 @@ LAYERS = [
     ["_types", "_checks", "_tracing", "_linalg", "_scan"],
     ["_gaussian", "_bidiagonal"],
     ["_priors", "_taylor", "_jacobian", "_newton"],
-    ["_terms", "_field", "_grid", "_posterior"],
+    ["_results", "_terms", "_field", "_grid", "_posterior"],
     ["_filters", "_chunked", "_adams"],
     ["_solve", "_solve_on_grid"],
     ["__init__"],

@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 from .._field import Field
 from .._posterior.base import SolveRequest, is_subsaveat
 from .._posterior.ensemble import EnsemblePosterior, member_mean
+from .._results import RESULTS
 from .._types import RealLike
-from .step import RESULTS
 
 if TYPE_CHECKING:
     from .base import AbstractAdams

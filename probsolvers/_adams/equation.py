@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._jacobian import AbstractJacobian
-from .._linalg import inverse, matmul, matvec
+from .._linalg import finite_part, inverse, matmul, matvec
 from .._newton import Tolerance, newton, with_implicit_derivative
 from .._types import Scalar
-from .step import Step, finite_part, result_of
+from .step import Step, result_of
 
 _MAX_PLAIN_DETERMINANT = 20
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._checks import check_part
-from .._jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
-from .._linalg import inverse, matvec
+from .._jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
+from .._linalg import finite_part, inverse, matvec
+from .._results import RESULTS
 from .._types import RealLike, Scalar
 from .arguments import as_scale, key_parts
 from .base import AbstractAdams
@@ -17,7 +18,7 @@ from .lagrange import average, combine, error_constant, integrals
 from .noise import AbstractNoise, IsotropicNoise
 from .samplers import AbstractSampler, GaussianSampler
 from .start import explicit_start, implicit_start
-from .step import RESULTS, Proposal, Step, fail_if, finite_part
+from .step import Proposal, Step, fail_if
 
 _ISOTROPIC = IsotropicNoise()
 _GAUSSIAN = GaussianSampler()
@@ -151,12 +152,7 @@ class ProbAdamsMoulton(AbstractAdams):
     def __check_init__(self) -> None:
         check_part("noise", self.noise, AbstractNoise, "JacobianNoise()")
         check_part("sampler", self.sampler, AbstractSampler, "ExactSampler()")
-        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
-        if isinstance(self.jacobian, AnalyticDiagonal):
-            raise ValueError(
-                "`ProbAdamsMoulton` needs the full Jacobian. Pass "
-                "`jacobian=AnalyticJacobian(fn)`."
-            )
+        check_full_jacobian("ProbAdamsMoulton", self.jacobian)
 
     def order(self, terms: PyTree) -> int:
         return self.sampler.order(self.method_order)

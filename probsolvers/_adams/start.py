@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jacobian import AbstractJacobian
-from .._linalg import inverse, matmul, matvec
+from .._linalg import finite_part, inverse, matmul, matvec
 from .._newton import Tolerance, newton, with_implicit_derivative
+from .._results import RESULTS
 from .lagrange import combine, radau, values_at
-from .step import RESULTS, Proposal, Step, fail_if, finite_part, result_of
+from .step import Proposal, Step, fail_if, result_of
 
 # A last correction of this share of the state's size is more than a kink would cause.
 _VISIBLE = 0.1

@@ -1,7 +1,5 @@
 """What every kind of step is given, and what it gives back."""
 
-from typing import Any
-
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,9 +8,8 @@ from jaxtyping import Array, Float
 from .._field import Field
 from .._jacobian import AbstractJacobian
 from .._newton import Root
+from .._results import RESULTS
 from .._types import Flag, Scalar
-
-RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
 
 
 class Step(eqx.Module):
@@ -86,8 +83,3 @@ def all_finite(x: Array) -> Flag:
 def result_of(root: Root) -> diffrax.RESULTS:
     result = fail_if(~all_finite(root.value), RESULTS.nonfinite, RESULTS.successful)
     return fail_if(~root.converged, RESULTS.nonlinear_max_steps_reached, result)
-
-
-def finite_part(jacobian: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
-    """Lets an iteration leave a point with no derivative, as ‖y‖y has none at 0."""
-    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)

@@ -21,8 +21,9 @@ from .._grid import (
     SubSteps,
     solve_every_step,
 )
-from .._jacobian import AbstractJacobian, AnalyticDiagonal
+from .._jacobian import AbstractJacobian, check_full_jacobian
 from .._newton import with_implicit_derivative
+from .._results import RESULTS
 from .._tracing import stop_gradient, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import ChunkInterpolation
@@ -45,12 +46,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         check_part(
             "linear_solver", self.linear_solver, lx.AbstractLinearSolver, "Thomas()"
         )
-        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
-        if isinstance(self.jacobian, AnalyticDiagonal):
-            raise ValueError(
-                f"`{type(self).__name__}` needs the full Jacobian. Pass "
-                "`jacobian=AnalyticJacobian(fn)`."
-            )
+        check_full_jacobian(type(self).__name__, self.jacobian)
 
     @abc.abstractmethod
     def _search(self, scheme: Any) -> Found:
@@ -175,7 +171,6 @@ def _hold(
 
 
 def _result(found: Found) -> diffrax.RESULTS:
-    results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
     finite = jnp.all(jnp.isfinite(found.ys[found.num_solved]))
-    failure = results.where(finite, results.nonlinear_divergence, results.nonfinite)
-    return results.where(found.num_solved < len(found.ys), failure, results.successful)
+    failure = RESULTS.where(finite, RESULTS.nonlinear_divergence, RESULTS.nonfinite)
+    return RESULTS.where(found.num_solved < len(found.ys), failure, RESULTS.successful)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -14,6 +14,7 @@ from .._field import Field
 from .._gaussian import Blocks, Conditional
 from .._linalg import powers, rms
 from .._priors import AbstractPrior
+from .._results import RESULTS
 from .._tracing import select
 from .._types import Flag, RealLike, Scalar
 from .calibration import AbstractCalibration
@@ -311,6 +312,5 @@ class Stepper:
 
 
 def _result(finite: Flag, diverges: Flag) -> diffrax.RESULTS:
-    results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
-    result = results.where(diverges, results.nonlinear_divergence, results.successful)
-    return results.where(finite, result, results.nonfinite)
+    result = RESULTS.where(diverges, RESULTS.nonlinear_divergence, RESULTS.successful)
+    return RESULTS.where(finite, result, RESULTS.nonfinite)

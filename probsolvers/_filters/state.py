@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float
 from .._field import Field
 from .._gaussian import Blocks
 from .._linalg import powers
+from .._results import RESULTS
 from .._types import Flag, RealLike, Scalar
 from .divergence import Monitor
 from .initialisation import AbstractInitialisation
@@ -89,7 +89,6 @@ class FilterState(eqx.Module):
 
     def check_overflow(self, result: diffrax.RESULTS) -> diffrax.RESULTS:
         """Means survive an overflow of the covariance's unit. A posterior does not."""
-        results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
         sizes = jnp.concatenate([self.unit, 1 / self.unit, self.total_misfit])
         # In a unit that is nearly too large, the whitened defects underflow.
         limits, largest = jnp.finfo(self.unit.dtype), jnp.max(self.monitor.size)
@@ -97,7 +96,7 @@ class FilterState(eqx.Module):
             largest > 0
         )
         overflow = diffrax.is_okay(result) & (faint | ~jnp.all(jnp.isfinite(sizes)))
-        return results.where(overflow, results.nonfinite, result)
+        return RESULTS.where(overflow, RESULTS.nonfinite, result)
 
 
 def slope(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._field import Flattening
 from .._posterior.base import SolveRequest, is_subsaveat
 from .._posterior.lifting import Lifted, LiftedController, LiftedTerm, lift_event
+from .._results import RESULTS
 from .._scan import Schedule
 from .._tracing import pack
 from .._types import Flag, RealLike, Scalar
@@ -138,10 +139,9 @@ class LiftedSolve:
                 build_posterior(*saved, last, stepped, self._flattening, schedule)
             )
 
-        results: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
         # In Diffrax's own result, an event overwrites the failure of its step.
-        fine = last_result == results.successful
-        result = state.check_overflow(results.where(fine, solution.result, last_result))
+        fine = last_result == RESULTS.successful
+        result = state.check_overflow(RESULTS.where(fine, solution.result, last_result))
         treedef = jax.tree.structure(self.request.saveat.subs, is_leaf=is_subsaveat)
         ts = treedef.unflatten([posterior.ts for posterior in posteriors])
         solution = dataclasses.replace(solution, ts=ts, result=result)

@@ -202,9 +202,7 @@ def _trace(
     # The last window ended at the filter's mean.
     means = reference + jnp.concatenate([nodes.filtered[:1], nodes.smoothed[1:]])
     starts = means[:-1] * ratios
-    transition, _ = window.stepper.prior.discretise(size - 1, dts[0])
-    growth = transition - jnp.eye(size, dtype=dts.dtype)
-    corrections = (means[1:] - starts) - matmul(growth[None], starts)
+    corrections = (means[1:] - starts) - matmul(window.growth[None], starts)
     flattening = jax.tree.map(
         lambda x: jnp.full(len(dts), x), window.stepper.field.flattening
     )

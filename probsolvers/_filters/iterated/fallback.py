@@ -1,7 +1,6 @@
 """A window by `EK1` and its smoother: each step is linearised at its own prediction."""
 
 import dataclasses
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._gaussian.smoother import smooth_whitened
 from ..._linalg import matmul
+from ..._results import RESULTS
 from ..._scan import Schedule
 from ..._tracing import prepend, select, take
 from ..divergence import Monitor
@@ -21,8 +21,6 @@ from .linear import Nodes
 from .search import Found, rest
 from .stability import cut_before_instability, wanders
 from .window import Window
-
-_RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
 
 
 class _Progress(eqx.Module):
@@ -38,8 +36,7 @@ def redo_sequentially(window: Window) -> Found:
     """As far as it can: it stops at a step that is not finite, or has gone unstable."""
     stepper, layout, state = window.stepper, window.layout, window.state
     blocks, order, size = stepper.blocks, len(window.y), len(window.start)
-    transition, noise_factor = stepper.prior.discretise(size - 1, state.dt)
-    growth = transition - jnp.eye(size, dtype=state.dt.dtype)
+    _, noise_factor = stepper.prior.discretise(size - 1, state.dt)
     rank = state.factor.shape[-1]
     keep = jnp.eye(rank, rank + 1, dtype=state.dt.dtype)[None]
     # As in `LinearWindow.smooth`.
@@ -48,7 +45,7 @@ def redo_sequentially(window: Window) -> Found:
     def step(old: _Progress, inputs: tuple[Array, ...]) -> tuple[_Progress, tuple]:
         t, dt, ratios, shrinkage, noise, unit, active = inputs
         start = (old.predicted + old.correction) * ratios[:, None]
-        predicted = start + matmul(growth, start)
+        predicted = start + matmul(window.growth, start)
         constraint = window.constraint(t, predicted, dt)
         factor = old.factor * blocks.spread(ratios) * shrinkage
         model = StepModel(
@@ -65,11 +62,9 @@ def redo_sequentially(window: Window) -> Found:
             y[-1], slope(mean[order:], dt, order), error[-1], dt
         )
         diverges = monitor.diverges(error[-1], size - 1) & stepper.check_divergence
-        result = _RESULTS.where(diverges, _RESULTS.nonlinear_divergence, old.result)
-        result = _RESULTS.where(jnp.all(jnp.isfinite(mean)), result, _RESULTS.nonfinite)
-        result = _RESULTS.where(
-            active & diffrax.is_okay(old.result), result, old.result
-        )
+        result = RESULTS.where(diverges, RESULTS.nonlinear_divergence, old.result)
+        result = RESULTS.where(jnp.all(jnp.isfinite(mean)), result, RESULTS.nonfinite)
+        result = RESULTS.where(active & diffrax.is_okay(old.result), result, old.result)
 
         taken = active & diffrax.is_okay(result)
         new = _Progress(predicted, update.correction, update.factor, monitor, result)
@@ -81,7 +76,7 @@ def redo_sequentially(window: Window) -> Found:
 
     nothing = jnp.zeros_like(window.start)
     start = _Progress(
-        window.start, nothing, state.factor, state.monitor, _RESULTS.successful
+        window.start, nothing, state.factor, state.monitor, RESULTS.successful
     )
     scales = (layout.ratios(size), layout.shrinkage, layout.noise, units[1:])
     inputs = (window.steps.times[1:], layout.dts[1:], *scales, layout.active)
@@ -113,5 +108,5 @@ def redo_sequentially(window: Window) -> Found:
         whitened_defects=jnp.where(kept.active[:, None, None, None], whitened, 0),
     )
     found = Found(reference, constraints, nodes, end.monitor, count, result)
-    lost = dataclasses.replace(rest(window), result=_RESULTS.nonlinear_divergence)
+    lost = dataclasses.replace(rest(window), result=RESULTS.nonlinear_divergence)
     return select(wanders(window, found) & stepper.check_divergence, lost, found)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._newton import Change
+from ..._results import RESULTS
 from ..._tracing import select
 from ..._types import Flag
 from ..divergence import Monitor
@@ -17,7 +18,6 @@ from ..step import Constraint
 from .linear import Nodes
 from .window import Window
 
-_RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
 # The guard: the filter may miss the smoothed trajectory by this share of a
 # component's range in the window, plus this share of its size so far.
 _GAP_IN_RANGE = 0.05
@@ -77,15 +77,15 @@ def iterate(window: Window, max_iterations: int) -> tuple[Found, Int[Array, ""]]
     end = jax.lax.while_loop(unfinished, improve, start)
 
     trusted = _passes_guard(window, end.reference, end.nodes)
-    result = _RESULTS.where(trusted, _RESULTS.successful, _RESULTS.nonlinear_divergence)
-    result = _RESULTS.where(end.settled, result, _RESULTS.nonlinear_max_steps_reached)
-    result = _RESULTS.where(jnp.isfinite(end.change.mixed), result, _RESULTS.nonfinite)
+    result = RESULTS.where(trusted, RESULTS.successful, RESULTS.nonlinear_divergence)
+    result = RESULTS.where(end.settled, result, RESULTS.nonlinear_max_steps_reached)
+    result = RESULTS.where(jnp.isfinite(end.change.mixed), result, RESULTS.nonfinite)
     monitor = _monitor(window, end.reference)
     found = Found(
         end.reference, end.constraints, end.nodes, monitor, layout.count, result
     )
     found = select((end.settled & trusted), found, resting)
-    result = _RESULTS.where(layout.count == 0, _RESULTS.successful, result)
+    result = RESULTS.where(layout.count == 0, RESULTS.successful, result)
     return eqx.tree_at(lambda x: x.result, found, result), end.num_iterations
 
 
@@ -102,15 +102,8 @@ def rest(window: Window) -> Found:
     nodes = Nodes(zeros[1:], zeros, zeros, factors, constraints.defect)
     nothing = jnp.zeros((), jnp.int32)
     return Found(
-        reference, constraints, nodes, state.monitor, nothing, _RESULTS.successful
+        reference, constraints, nodes, state.monitor, nothing, RESULTS.successful
     )
-
-
-def _range_and_size(
-    window: Window, reference: Float[Array, "k+1 n d"]
-) -> tuple[Float[Array, "order d"], Float[Array, "order d"]]:
-    ys = window.in_units_of_y(reference, window.layout.dts)
-    return jnp.ptp(ys, axis=0), jnp.max(jnp.abs(ys), axis=0)
 
 
 def _measure(
@@ -118,7 +111,7 @@ def _measure(
 ) -> Change:
     # On `y` alone: rounding in the highest derivative never settles.
     limits = jnp.finfo(reference.dtype)
-    extent, size = _range_and_size(window, reference + nodes.smoothed)
+    extent, size = window.range_and_size(reference + nodes.smoothed)
     moved = jnp.abs(window.in_units_of_y(nodes.smoothed, window.layout.dts))
     rtol = tolerance(reference.dtype)
     strict = rtol * extent + 2 * limits.eps * size + limits.tiny
@@ -137,7 +130,7 @@ def _passes_guard(
     window: Window, reference: Float[Array, "k+1 n d"], nodes: Nodes
 ) -> Flag:
     """On a wrong trajectory, the linearised ODE leads the filter somewhere else."""
-    extent, size = _range_and_size(window, reference)
+    extent, size = window.range_and_size(reference)
     size = size.at[-1].max(window.state.monitor.size)
     predicted, filtered = (
         jnp.abs(window.in_units_of_y(x - nodes.smoothed[1:], window.layout.dts[1:]))
@@ -153,6 +146,6 @@ def _passes_guard(
 def _monitor(window: Window, reference: Float[Array, "k+1 n d"]) -> Monitor:
     """A window that passed the guard has no instability to remember."""
     order = len(window.y)
-    _, size = _range_and_size(window, reference)
+    _, size = window.range_and_size(reference)
     last_slope = slope(reference[-1, order:], window.layout.dts[-1], order)
     return Monitor.start(size[-1], last_slope).with_size_of(window.state.monitor)

@@ -18,7 +18,7 @@ from ..._grid import (
     as_grid,
     solve_every_step,
 )
-from ..._jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
+from ..._jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from ..._posterior.base import (
     AbstractProbabilisticSolver,
     ProbabilisticSolution,
@@ -110,11 +110,7 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
                 "`calibration=MLEScale()` or `FixedScale(number)`. A scale that "
                 "follows each step is sequential by nature, and is for `EK1`."
             )
-        if isinstance(self.jacobian, AnalyticDiagonal):
-            raise ValueError(
-                "`ParaIEKS` needs the full Jacobian. Pass "
-                "`jacobian=AnalyticJacobian(fn)`."
-            )
+        check_full_jacobian("ParaIEKS", self.jacobian)
         self._filter()  # It checks the other arguments.
 
     def order(self, terms: PyTree) -> int:

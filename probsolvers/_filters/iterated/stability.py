@@ -1,19 +1,17 @@
 """Checks on a fall-back. It is the last resort, so only gross errors fail them."""
 
-from typing import Any
-
 import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._results import RESULTS
 from ..._tracing import map_over_time
 from ..._types import Flag
 from ..divergence import Monitor
 from .search import Found
 from .window import Window
 
-_RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
 # The share of a component's size by which smoothing may move it, and the share that
 # does not count.
 _MAX_REVISION = 0.25
@@ -53,16 +51,16 @@ def cut_before_instability(
     rises = jnp.abs(dts[:, None] * slopes)
     rings = jnp.any(rises > _MAX_RISE * sizes[1:] + rounding, axis=1) & (steps < count)
 
-    unstable = jnp.any(rings) | (result == _RESULTS.nonlinear_divergence)
+    unstable = jnp.any(rings) | (result == RESULTS.nonlinear_divergence)
     sound = jnp.min(jnp.where(rings | (shares > _NEGLIGIBLE), steps, count))
-    result = _RESULTS.where(unstable, _RESULTS.nonlinear_divergence, result)
+    result = RESULTS.where(unstable, RESULTS.nonlinear_divergence, result)
     return jnp.where(unstable, sound, count), result
 
 
 def wanders(window: Window, found: Found) -> Flag:
     """Whether smoothing overturns the filter, which has then left the solution too."""
     dts, nodes = window.layout.dts, found.nodes
-    size = jnp.max(jnp.abs(window.in_units_of_y(found.reference, dts)), axis=0)
+    _, size = window.range_and_size(found.reference)
     size = size.at[-1].max(window.state.monitor.size)
     revisions = jnp.abs(window.in_units_of_y(nodes.smoothed - nodes.filtered, dts))
     # A component that is truly zero holds nothing but error.

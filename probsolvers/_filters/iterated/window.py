@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._gaussian import Gaussian
 from ..._grid import SubSteps
-from ..._linalg import matmul, powers
+from ..._linalg import finite_part, matmul, powers
 from ..._scan import Schedule
 from ..._tracing import map_over_time, select
 from ..._types import Scalar
@@ -40,6 +40,13 @@ class Window:
     def start(self) -> Float[Array, "n d"]:
         return self.state.coefficients(self.y)
 
+    @property
+    def growth(self) -> Float[Array, "n n"]:
+        """What the prior's mean adds to the Taylor coefficients in one step."""
+        order, dt = self.stepper.num_derivatives, self.state.dt
+        transition, _ = self.stepper.prior.discretise(order, dt)
+        return transition - jnp.eye(order + 1, dtype=dt.dtype)
+
     def first(self, count: Int[Array, ""]) -> "Window":
         return dataclasses.replace(self, steps=self.steps.first(count))
 
@@ -55,15 +62,19 @@ class Window:
         units = jax.vmap(lambda dt: powers(dt, order))(dts)
         return coefficients[:, :order] / units[..., None]
 
+    def range_and_size(
+        self, means: Float[Array, "k+1 n d"]
+    ) -> tuple[Float[Array, "order d"], Float[Array, "order d"]]:
+        ys = self.in_units_of_y(means, self.layout.dts)
+        return jnp.ptp(ys, axis=0), jnp.max(jnp.abs(ys), axis=0)
+
     def constraint(
         self, t: Scalar, coefficients: Float[Array, "n d"], dt: Scalar
     ) -> Constraint:
         """The ODE, linearised at a point, as a condition on the deviation from it."""
         (y,) = self.in_units_of_y(coefficients[None], dt[None])
         constraint = self.stepper.constraint(t, y, coefficients, dt)
-        # A start from rest can have no derivative. One pass without it moves on.
-        usable = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), constraint)
-        return dataclasses.replace(usable, defect=constraint.defect)
+        return eqx.tree_at(lambda x: x.coupling, constraint, replace_fn=finite_part)
 
     def linearise(
         self,
@@ -87,11 +98,9 @@ class Window:
         self, reference: Float[Array, "k+1 n d"], constraints: Constraint
     ) -> LinearWindow:
         layout, size = self.layout, reference.shape[1]
-        transition, _ = self.stepper.prior.discretise(size - 1, layout.dts[0])
-        growth = transition - jnp.eye(size, dtype=transition.dtype)
         before = reference[:-1] * layout.ratios(size)[..., None]
         # In this order, `y` itself cancels exactly.
-        offsets = matmul(growth[None], before) + (before - reference[1:])
+        offsets = matmul(self.growth[None], before) + (before - reference[1:])
 
         parts = (offsets, constraints)
         parts = jax.vmap(select)(

@@ -1,0 +1,5 @@
+from typing import Any
+
+import diffrax
+
+RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
