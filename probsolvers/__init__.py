@@ -14,6 +14,7 @@ from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filters.calibration import (
     AbstractCalibration,
     DynamicScale,
+    ErrorMatchedScale,
     FixedScale,
     MLEScale,
 )
@@ -34,10 +35,15 @@ from ._jacobian import (
     ReverseJacobian,
 )
 from ._posterior.base import AbstractPosterior
-from ._priors import AbstractPrior, IntegratedWiener
+from ._priors import (
+    AbstractPrior,
+    IntegratedOrnsteinUhlenbeck,
+    IntegratedWiener,
+    Matern,
+)
 from ._solve import probsolve, smooth
 from ._solve_on_grid import solve_on_grid
-from ._terms import SecondOrderTerm
+from ._terms import MassMatrixTerm, SecondOrderTerm
 
 __all__ = [
     "AbstractCalibration",
@@ -58,16 +64,20 @@ __all__ = [
     "DynamicScale",
     "EK0",
     "EK1",
+    "ErrorMatchedScale",
     "ExactSampler",
     "FixedScale",
     "ForwardJacobian",
     "ForwardModeInit",
     "GaussianSampler",
+    "IntegratedOrnsteinUhlenbeck",
     "IntegratedWiener",
     "IsotropicNoise",
     "JacobianNoise",
     "LinearisedSampler",
     "MLEScale",
+    "MassMatrixTerm",
+    "Matern",
     "ParaIEKS",
     "ProbAdamsBashforth",
     "ProbAdamsMoulton",

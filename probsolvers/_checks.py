@@ -1,6 +1,14 @@
 """Checks of constructor arguments, with errors that name the argument and the cure."""
 
 import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 
 def check_integer(name: str, value: object) -> None:
@@ -25,3 +33,30 @@ def check_part(name: str, value: object, kind: type, example: str) -> None:
         f"`{name}` must be of type `{kind.__name__}`, as in `{name}={example}`, got "
         f"{value!r}."
     )
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def as_real_array(
+    value: Any,
+    requirement: str,
+    *,
+    max_ndim: int,
+    valid: Callable[[np.ndarray], Any] = np.isfinite,
+) -> Float[Array, "..."]:
+    """`value` as floats, checked as far as it is known. `requirement` is the error."""
+    try:
+        with jax.ensure_compile_time_eval():
+            array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{requirement}, got {value!r}.") from error
+    if array.ndim > max_ndim or array.size == 0 or jnp.iscomplexobj(array):
+        raise ValueError(f"{requirement}, got {eqx.tree_pformat(array)}.")
+    if not is_traced(array):
+        if not np.all(np.isfinite(np.asarray(array)) & valid(np.asarray(array))):
+            raise ValueError(f"{requirement}, got {value}.")
+    # Never a weak type, so that however it was written, it recompiles nothing.
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    return array.astype(array.dtype if floating else jnp.result_type(float))

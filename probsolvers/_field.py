@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._terms import SecondOrderTerm
+from ._terms import NO_MASS_MATRIX, MassMatrixTerm, SecondOrderTerm
 from ._types import RealLike, Scalar, UserFunction
+
+_ODE_TERMS = diffrax.ODETerm | SecondOrderTerm | MassMatrixTerm
 
 
 class Flattening(eqx.Module):
@@ -66,11 +68,13 @@ class Field(eqx.Module):
     """The terms that Diffrax hands a solver, as a `FlatField`.
 
     With `first_order`, a `SecondOrderTerm` is its first-order system, in one row.
+    With `takes_mass`, it may be the right-hand side of a `MassMatrixTerm`.
     """
 
     terms: diffrax.AbstractTerm
     args: Any
     flattening: Flattening
+    mass: Float[Array, "d d"] | None
     time_dtype: np.dtype = eqx.field(static=True)
 
     def __init__(
@@ -81,17 +85,22 @@ class Field(eqx.Module):
         args: Any,
         *,
         first_order: bool = False,
+        takes_mass: bool = False,
     ):
         self.terms = terms
         self.args = args
         self.time_dtype = jnp.result_type(t)
         order = min(ode_order(terms), 1 if first_order else 2)
         self.flattening = _describe(y, order, time_direction(terms, t))
+        self.mass = _mass_matrix(terms, self.flattening, takes_mass)
 
     def __call__(self, t: Scalar, state: Float[Array, "order d"]) -> Float[Array, " d"]:
         y = self.flattening.unflatten(state)
         time = t.astype(self.time_dtype)
         # Diffrax flips the time inside `vf`, but leaves the sign to the control.
+        if self.mass is not None:
+            value = self.flattening.flatten(self.terms.vf(time, y, self.args))
+            return self.flattening.direction * value[0]
         control = _unit_control(self.terms, self.time_dtype)
         rate = self.terms.vf_prod(time, y, self.args, control)
         return self.flattening.flatten(rate)[-1]
@@ -162,6 +171,23 @@ def _describe(y: PyTree, order: int, direction: RealLike) -> Flattening:
     return Flattening(jnp.asarray(direction, dtype), order, treedef, shapes, dtypes)
 
 
+def _mass_matrix(
+    terms: diffrax.AbstractTerm, flattening: Flattening, allowed: bool
+) -> Float[Array, "d d"] | None:
+    found = [term for term in _walk(terms) if isinstance(term, MassMatrixTerm)]
+    if not found:
+        return None
+    if not allowed or len(_innermost(terms)) > 1 or is_adjoint(terms):
+        raise ValueError(NO_MASS_MATRIX)
+    mass, size = found[0].mass.astype(flattening.dtype), flattening.size
+    if mass.ndim and len(mass) != size:
+        raise ValueError(
+            f"`mass` has the shape {mass.shape}, for a state with {size} components. "
+            "Pass a row for each, in the order of `jax.tree.leaves(y0)`."
+        )
+    return mass if mass.ndim == 2 else jnp.diag(jnp.broadcast_to(mass, (size,)))
+
+
 def time_direction(terms: diffrax.AbstractTerm, t: RealLike) -> Scalar:
     """-1 if Diffrax has reversed time in these terms, or else 1."""
     return jax.tree.leaves(_unit_control(terms, jnp.result_type(t)))[0]
@@ -174,9 +200,9 @@ def _unit_control(terms: diffrax.AbstractTerm, time_dtype: np.dtype) -> PyTree:
 
 def ode_order(terms: diffrax.AbstractTerm) -> int:
     """2 if a `SecondOrderTerm` is the whole field, or else 1. Refuses all but ODEs."""
-    innermost = [term for term in _walk(terms) if not _inner_terms(term)]
+    innermost = _innermost(terms)
     for term in innermost:
-        if not isinstance(term, diffrax.ODETerm | SecondOrderTerm):
+        if not isinstance(term, _ODE_TERMS):
             raise ValueError(
                 f"`terms` holds a `{type(term).__name__}`, but this solver takes only "
                 "ODEs. Use an `ODETerm`, or `ControlTerm(...).to_ode()` for a "
@@ -191,13 +217,17 @@ def is_adjoint(terms: diffrax.AbstractTerm) -> bool:
     return any(type(term).__name__ == "AdjointTerm" for term in _walk(terms))
 
 
+def _innermost(terms: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
+    return [term for term in _walk(terms) if not _inner_terms(term)]
+
+
 def _walk(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
     return [term, *(x for inner in _inner_terms(term) for x in _walk(inner))]
 
 
 def _inner_terms(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
     # A vector field may hold terms of its own, as that of `.to_ode()` does.
-    if isinstance(term, diffrax.ODETerm | diffrax.ControlTerm | SecondOrderTerm):
+    if isinstance(term, _ODE_TERMS | diffrax.ControlTerm):
         return []
 
     def is_inner(node: object) -> bool:

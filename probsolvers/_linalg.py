@@ -65,6 +65,15 @@ def safe_reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
 
 
+def hypot(
+    a: Float[Array, "*shape"], b: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """√(a² + b²), with no overflow, and with finite derivatives at zero."""
+    peak = jax.lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
+    peak = jnp.maximum(peak, smallest_scale(peak.dtype))
+    return peak * safe_sqrt(jnp.square(a / peak) + jnp.square(b / peak))
+
+
 def finite_part(jacobian: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Lets an iteration leave a point with no derivative, as ‖y‖y has none at 0."""
     return jnp.where(jnp.isfinite(jacobian), jacobian, 0)

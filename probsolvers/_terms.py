@@ -3,9 +3,17 @@ from typing import Any
 
 import diffrax
 import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ._types import RealLike
+from ._checks import as_real_array
+from ._types import RealLike, UserFunction
+
+_BAD_MASS = "`mass` must be finite and real: a square matrix, or its diagonal"
+NO_MASS_MATRIX = (
+    "A `MassMatrixTerm` must be the only term, and needs `EK1` or "
+    "`ChunkedImplicitEuler`, with any adjoint but `BacksolveAdjoint`. If `mass` is "
+    "invertible, other solvers take `ODETerm` with the field `solve(mass, fn(...))`."
+)
 
 
 class SecondOrderTerm(diffrax.AbstractTerm):
@@ -55,6 +63,42 @@ class SecondOrderTerm(diffrax.AbstractTerm):
             )
 
         return diffrax.ODETerm(system)
+
+
+class MassMatrixTerm(diffrax.AbstractTerm):
+    """The equation `mass` y' = fn(t, y, args), for `EK1` and `ChunkedImplicitEuler`.
+
+    A singular `mass` makes it a differential-algebraic equation. Its index must be 1,
+    and `y0` must satisfy its algebraic equations. Every other solver refuses the term.
+
+    **Arguments:**
+
+    - `fn`: `fn(t, y, args)` gives the right-hand side, a pytree like `y`.
+    - `mass`: a constant square matrix over the flattened state, or a vector for a
+        diagonal one. Gradients reach it, for changes that keep its rank.
+    """
+
+    fn: UserFunction
+    mass: Float[Array, "..."]
+
+    def __init__(self, fn: UserFunction, mass: Float[ArrayLike, "..."]):
+        if not callable(fn):
+            raise TypeError(f"`fn` must be a function `fn(t, y, args)`, got {fn!r}.")
+        self.fn = fn
+        self.mass = as_real_array(mass, _BAD_MASS, max_ndim=2)
+        if self.mass.ndim == 2 and len(self.mass) != len(self.mass.T):
+            raise ValueError(f"{_BAD_MASS}, got the shape {self.mass.shape}.")
+
+    def vf(self, t: RealLike, y: PyTree, args: Any) -> PyTree:
+        """The right-hand side, which is not y'."""
+        return diffrax.ODETerm(self.fn).vf(t, y, args)
+
+    def contr(self, t0: RealLike, t1: RealLike, **kwargs: Any) -> RealLike:
+        return t1 - t0
+
+    def prod(self, vf: PyTree, control: RealLike) -> PyTree:
+        # Any solver that takes `vf` for y' comes through here.
+        raise ValueError(NO_MASS_MATRIX)
 
 
 def _alike(u: PyTree, du: PyTree) -> bool:

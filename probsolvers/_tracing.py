@@ -74,6 +74,16 @@ def primitive_names(traced: ClosedJaxpr | Jaxpr) -> Iterator[str]:
                 yield from primitive_names(parameter)
 
 
+def is_opaque(fn: Callable[..., Any], *inputs: Any) -> bool:
+    """Whether the derivatives of `fn` may run out at some order.
+
+    Trying is not enough: the user's own gradient needs one order more than we do.
+    """
+    names = primitive_names(jax.make_jaxpr(lambda *xs: fn(*xs))(*inputs))
+    marks = ("custom_vjp", "pure_callback", "io_callback", "ffi_call")
+    return any(name.startswith(marks) for name in names)
+
+
 def map_over_time(fn: Callable[..., T], *series: jax.Array) -> T:
     """`jax.vmap`, or a loop if `fn` calls back into Python, which may forbid that."""
     once = jax.jit(lambda *inputs: fn(*inputs))  # So that it is traced once.

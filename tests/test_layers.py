@@ -12,7 +12,7 @@ PACKAGE = Path(probsolvers.__file__).parent
 LAYERS = [
     ["_types", "_checks", "_tracing", "_linalg", "_scan"],
     ["_gaussian", "_bidiagonal"],
-    ["_priors", "_taylor", "_jacobian", "_newton"],
+    ["_priors", "_taylor", "_jacobian", "_newton", "_mass", "_collocation"],
     ["_results", "_terms", "_field", "_grid", "_posterior"],
     ["_filters", "_chunked", "_adams"],
     ["_solve", "_solve_on_grid"],

@@ -5,9 +5,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, UInt32
 
+from .._checks import as_real_array
 from .._types import Scalar
 
 BAD_SCALE = "`scale` must be one finite number that is not negative"
@@ -32,15 +32,6 @@ def key_parts(key: Any) -> tuple[UInt32[Array, " words"], Any]:
 
 
 def as_scale(scale: Any) -> Scalar:
-    try:
-        with jax.ensure_compile_time_eval():
-            array = jnp.asarray(scale)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{BAD_SCALE}, got {scale!r}.") from error
-    if array.ndim or jnp.iscomplexobj(array):
-        raise ValueError(f"{BAD_SCALE}, got {eqx.tree_pformat(array)}.")
-    is_traced = isinstance(array, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
-    if not is_traced and not 0 <= np.asarray(array) < np.inf:
-        raise ValueError(f"{BAD_SCALE}, got {scale}.")
+    array = as_real_array(scale, BAD_SCALE, max_ndim=0, valid=lambda x: x >= 0)
     # One dtype however it was written, so that a new value recompiles nothing.
     return array.astype(jnp.result_type(float))

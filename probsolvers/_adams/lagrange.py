@@ -58,15 +58,3 @@ def error_constant(used: Float[Array, " k"], past: Float[Array, " k"]) -> Scalar
     points, weights = (jnp.asarray(x, past.dtype) for x in (_POINTS, _WEIGHTS))
     ratios = (points[None] - used[:, None]) / (1 - past[:, None])
     return jnp.abs(jnp.sum(weights * _product(ratios, axis=0)))
-
-
-@ft.cache
-def radau(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of Radau IIA collocation, and the matrix that integrates up to each."""
-    difference = np.polynomial.Legendre([0] * (count - 1) + [-1, 1], domain=[0, 1])
-    nodes = np.append(np.sort(difference.roots().real)[:-1], 1)
-    degrees = np.arange(count)
-    monomials = nodes[:, None] ** degrees
-    return nodes, (monomials * nodes[:, None] / (degrees + 1)) @ np.linalg.inv(
-        monomials
-    )

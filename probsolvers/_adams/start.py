@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._collocation import radau
 from .._jacobian import AbstractJacobian
 from .._linalg import finite_part, inverse, matmul, matvec
 from .._newton import Tolerance, newton, with_implicit_derivative
 from .._results import RESULTS
-from .lagrange import combine, radau, values_at
+from .lagrange import combine, values_at
 from .step import Proposal, Step, fail_if, result_of
 
 # A last correction of this share of the state's size is more than a kink would cause.

@@ -13,18 +13,22 @@ from jaxtyping import Array, Float, PyTree
 from .._field import Field
 from .._gaussian import Blocks, Conditional
 from .._linalg import powers, rms
+from .._mass import Mass, Tangent
 from .._priors import AbstractPrior
 from .._results import RESULTS
-from .._tracing import select
-from .._types import Flag, RealLike, Scalar
+from .._tracing import replace_where, select
+from .._types import BoolLike, Flag, RealLike, Scalar
 from .calibration import AbstractCalibration
+from .constraint import Constraint
+from .error_equation import integrate_error
+from .global_error import StepError
 from .initialisation import AbstractInitialisation
 from .interpolation import Segment
 from .local_error import LocalError, estimate_local_error
 from .prediction import Prediction
 from .record import StepRecord
 from .state import FilterState, expand, slope
-from .step import Constraint, StepModel, Update
+from .step import StepModel, Update
 
 # The field's value, and the blocks of its Jacobian that the solver uses.
 BlockJacobian: TypeAlias = Callable[
@@ -65,27 +69,47 @@ class Stepper:
     check_divergence: bool
     # After this many cutbacks, gradients of the mean hold the gain constant.
     max_cutbacks: float
+    # Whether `jacobian` is the whole of the field's.
+    jacobian_is_exact: bool
+    mass: Mass | None
 
     def start(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
     ) -> FilterState:
-        higher, dt = expand(
-            self.initialisation, self.field, t0, t1, y, self.num_derivatives
-        )
-        per_dimension = self.calibration.per_dimension
-        return FilterState.exact(y, higher, dt, self.blocks, per_dimension)
+        if self.mass is not None:
+            y = self.mass.checked(self._tangent(t0), y[0])[None]
+        return self._expand(t0, t1, y)
 
     def blank(self, y: Float[Array, "order d"]) -> FilterState:
         """A state with the shapes of `start`'s, at no cost."""
         higher = jnp.zeros((self.num_derivatives + 1 - len(y), y.shape[1]), y.dtype)
-        dt, per_dimension = jnp.ones((), y.dtype), self.calibration.per_dimension
-        return FilterState.exact(y, higher, dt, self.blocks, per_dimension)
+        return self.tracking_error(self._exact(y, higher, jnp.ones((), y.dtype)))
+
+    def tracking_error(self, state: FilterState) -> FilterState:
+        """A first state, with the global error if the posterior needs that."""
+        if not self.calibration._matches_error:
+            return state
+        error = jnp.zeros(
+            (self.field.flattening.order, self.blocks.size), state.dt.dtype
+        )
+        return dataclasses.replace(state, global_error=error)
+
+    def make_consistent(
+        self, t: RealLike, y: Float[Array, "order d"], needed: BoolLike
+    ) -> Float[Array, "order d"]:
+        """Solve for the algebraic variables, which jump when the field does."""
+        mass, tangent = self.mass, self._tangent(t)
+        if mass is None:
+            return y
+        return replace_where(
+            needed, lambda: mass.make_consistent(tangent, y[0])[None], y
+        )
 
     def restart(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"], state: FilterState
     ) -> FilterState:
         """After a jump: find the derivatives anew, and keep the uncertainty of `y`."""
-        fresh, order = self.start(t0, t1, y), len(y)
+        fresh, order = self._expand(t0, t1, y), len(y)
         ratio = fresh.dt / state.dt
         kept = state.factor[:, : order * self.blocks.group]
         kept = kept * self.blocks.spread(powers(ratio, order))
@@ -101,6 +125,7 @@ class Stepper:
             num_updates=state.num_updates,
             num_cutbacks=state.num_cutbacks,
             monitor=fresh.monitor.with_size_of(state.monitor),
+            global_error=state.global_error,
         )
 
     def advance(
@@ -112,15 +137,31 @@ class Stepper:
         query: Float[Array, "blocks k rank"],
     ) -> Advance:
         """Step to `t1`. `backward` gives `query @ old` given `new`, both whitened."""
-        prediction = Prediction.of(self.prior, state, y, t1 - t0)
+        prediction = self.predict(state, y, t1 - t0)
         constraint = self.constraint(
             t1, prediction.y, prediction.end, prediction.length
         )
         local = estimate_local_error(constraint, prediction.noise_factor, self.blocks)
         error = jax.lax.stop_gradient(prediction.in_units_of_y(local.error))
         model = self._model(state, prediction, local, constraint)
-        update = model.update(query, state.num_cutbacks > self.max_cutbacks)
+        update = model.update(
+            query,
+            state.num_cutbacks > self.max_cutbacks,
+            (prediction.transition, prediction.noise_factor),
+        )
         updated_y, updated = self._updated(y, state, prediction, model, update, error)
+        step_error = None
+        if state.global_error is not None:
+            after, step_error = integrate_error(
+                self,
+                (t0, t1),
+                (y, updated_y),
+                (state, updated),
+                prediction,
+                model,
+                update,
+            )
+            updated = dataclasses.replace(updated, global_error=after)
 
         finite = jnp.all(jnp.isfinite(updated.higher)) & jnp.all(
             jnp.isfinite(updated_y)
@@ -144,22 +185,25 @@ class Stepper:
 
         # A step that holds is described in the old units: its own may underflow.
         resting = self._resting_segment(y, state)
-        correction = update.correction + prediction.beyond_taylor
         segment = dataclasses.replace(
             resting,
             start=jnp.where(holds, resting.start, prediction.start),
-            correction=jnp.where(holds, 0, correction),
+            correction=jnp.where(holds, 0, update.correction),
             dt=new_state.dt,
             valid=(~failed).astype(y.dtype),
         )
-        model = select(holds, self.resting_model(state), model)
+        model, step_error = select(
+            holds,
+            (self.resting_model(state), self._resting_error(state)),
+            (model, step_error),
+        )
         return Advance(
             y=self.field.flattening.unflatten(new_y),
             error=self.field.flattening.unravel(jnp.where(failed, jnp.inf, error)),
             state=new_state,
             result=_result(finite, diverges),
             segment=segment,
-            record=self._record(model, ~holds, new_state),
+            record=self._record(model, ~holds, new_state, step_error),
             backward=select(holds, update.backward.with_map(query), update.backward),
         )
 
@@ -167,8 +211,14 @@ class Stepper:
         self, y: Float[Array, "order d"], state: FilterState
     ) -> tuple[Segment, StepRecord]:
         """The description of a step of length zero."""
-        record = self._record(self.resting_model(state), jnp.asarray(False), state)
+        model, error = self.resting_model(state), self._resting_error(state)
+        record = self._record(model, jnp.asarray(False), state, error)
         return self._resting_segment(y, state), record
+
+    def predict(
+        self, state: FilterState, y: Float[Array, "order d"], step: RealLike
+    ) -> Prediction:
+        return Prediction.of(self.prior, self.blocks, state, y, step)
 
     def constraint(
         self,
@@ -182,7 +232,38 @@ class Stepper:
         else:
             value, jacobian = self.jacobian(self.field, jnp.asarray(t), y)
         predicted = coefficients[: len(y) + 1]
+        if self.mass is not None and jacobian is not None:
+            return Constraint.with_mass(
+                self.mass, value, jacobian[0, :, 0], predicted, dt
+            )
         return Constraint.linearised(value, jacobian, predicted, dt, self.blocks)
+
+    def _expand(
+        self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
+    ) -> FilterState:
+        def slope(t: Scalar, y: Float[Array, "order d"]) -> Float[Array, " d"]:
+            if self.mass is None:
+                return self.field(t, y)
+            jacobian, dt = self._tangent(t)(y[0])[1], jnp.where(t1 > t0, t1 - t0, 1)
+            return self.mass.slope(self.field, t, y, jacobian, dt)
+
+        higher, dt = expand(self.initialisation, slope, t0, t1, y, self.num_derivatives)
+        return self._exact(y, higher, dt)
+
+    def _exact(
+        self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar
+    ) -> FilterState:
+        per_dimension = self.calibration.per_dimension
+        state = FilterState.exact(y, higher, dt, self.blocks, per_dimension)
+        return dataclasses.replace(state, algebraic=self.mass and self.mass.algebraic)
+
+    def _tangent(self, t: RealLike) -> Tangent:
+        def tangent(y: Float[Array, " d"]) -> tuple[Array, Array]:
+            assert self.jacobian is not None
+            value, matrix = self.jacobian(self.field, jnp.asarray(t), y[None])
+            return value, matrix[0, :, 0]
+
+        return tangent
 
     def _within_reach(
         self,
@@ -214,7 +295,7 @@ class Stepper:
         dt, change = model.dt, prediction.change + update.correction
         # Increments are summed apart from `y`, which is then rounded only once.
         y = y + prediction.in_units_of_y(change)
-        higher = (prediction.start + change)[len(y) :]
+        higher = (prediction.end + update.correction)[len(y) :]
         misfit = self._rms_by_scale(update.whitened_defect)
         return y, FilterState(
             higher=higher,
@@ -230,6 +311,7 @@ class Stepper:
             monitor=state.monitor.record(
                 y[-1], slope(higher, dt, len(y)), error[-1], dt
             ),
+            algebraic=state.algebraic,
         )
 
     def _model(
@@ -282,7 +364,10 @@ class Stepper:
             noise=state.noise,
             unit=state.unit,
             constraint=Constraint(
-                defect, None if self.jacobian is None else coupling, order
+                defect,
+                None if self.jacobian is None else coupling,
+                order,
+                state.algebraic,
             ),
             blocks=self.blocks,
         )
@@ -299,8 +384,22 @@ class Stepper:
             flattening=self.field.flattening,
         )
 
+    def _resting_error(self, state: FilterState) -> StepError | None:
+        if state.global_error is None:
+            return None
+        order, size = state.global_error.shape
+        return StepError(
+            state.global_error * powers(state.dt, order)[:, None],
+            jnp.zeros((self.num_derivatives + 1, size), state.dt.dtype),
+            state.std(self.blocks, order),
+        )
+
     def _record(
-        self, model: StepModel, updated: Flag, state: FilterState
+        self,
+        model: StepModel,
+        updated: Flag,
+        state: FilterState,
+        error: StepError | None,
     ) -> StepRecord:
         return StepRecord(
             model=model,
@@ -308,6 +407,7 @@ class Stepper:
             calibration=jax.tree.map(jnp.asarray, self.calibration),
             total_misfit=state.total_misfit,
             num_updates=state.num_updates,
+            error=error,
         )
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .._checks import check_integer, check_part
 from .._field import Field, ode_order
 from .._gaussian import Blocks
+from .._mass import Mass
 from .._posterior.base import AbstractProbabilisticSolver, SolveRequest
 from .._priors import AbstractPrior
 from .._tracing import replace_where
@@ -38,6 +39,8 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
     calibration: eqx.AbstractVar[AbstractCalibration]
     initialisation: eqx.AbstractVar[AbstractInitialisation]
     check_divergence: eqx.AbstractVar[bool]
+    max_covariance_size: eqx.AbstractVar[int]
+    _jacobian_is_exact: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_integer("num_derivatives", self.num_derivatives)
@@ -55,14 +58,20 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
             "AutomaticInit()",
         )
         check_part("check_divergence", self.check_divergence, bool, "False")
+        check_integer("max_covariance_size", self.max_covariance_size)
 
     @abc.abstractmethod
     def _blocks(self, size: int) -> Blocks:
         """The covariance structure for `size` components."""
 
     @abc.abstractmethod
-    def _block_jacobian(self) -> BlockJacobian | None:
-        """How to get the part of the Jacobian that fits that structure."""
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian | None:
+        """How to get the part of the Jacobian that fits that structure.
+
+        `linear_part` is the prior's, and stands in for what the solver leaves out.
+        """
 
     def order(self, terms: PyTree) -> int:
         return self.num_derivatives
@@ -103,23 +112,35 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
         return solve_with_posterior(solver, request)
 
     def _stepper(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Stepper:
-        field = Field(terms, t, y, args)
+        field = Field(terms, t, y, args, takes_mass=self._jacobian_is_exact)
         flattening = field.flattening
         if self.num_derivatives < flattening.order:
             raise ValueError(
                 "A `SecondOrderTerm` needs `num_derivatives` of at least 2, got "
                 f"{self.num_derivatives}."
             )
+        prior = self.prior._bind(flattening.direction)
+        blocks = prior._refine(self._blocks(flattening.size))
+        if blocks.group > 1:
+            name, limit = type(self).__name__, self.max_covariance_size
+            check_covariance_size(name, blocks.size, self.num_derivatives, limit)
+            if self.calibration.per_dimension:
+                raise ValueError(
+                    "A prior with a matrix `rate` couples the components, so the "
+                    "`calibration` cannot have a scale per dimension. Use one scale."
+                )
         return Stepper(
             field=field,
-            jacobian=self._block_jacobian(),
-            blocks=self._blocks(flattening.size),
+            jacobian=self._block_jacobian(blocks, prior._linear_part(blocks)),
+            blocks=blocks,
             num_derivatives=self.num_derivatives,
-            prior=self.prior,
+            prior=prior,
             calibration=self.calibration,
             initialisation=self.initialisation,
             check_divergence=self.check_divergence,
             max_cutbacks=self.calibration._max_cutbacks(),
+            jacobian_is_exact=self._jacobian_is_exact,
+            mass=None if field.mass is None else Mass.of(field.mass),
         )
 
     @eqx.filter_jit  # Diffrax traces a step several times.
@@ -136,6 +157,11 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
     ) -> Advance:
         stepper = self._stepper(terms, t0, y0, args)
         y = stepper.field.flattening.flatten(y0)
+        if stepper.mass is not None and state.algebraic is not None:
+            # The projector takes an SVD, so reuse that of the start.
+            mass = Mass(stepper.mass.matrix, state.algebraic)
+            stepper = dataclasses.replace(stepper, mass=mass)
+            y = stepper.make_consistent(t0, y, made_jump | (state.num_updates == 0))
         if made_jump is True:
             state = stepper.restart(t0, t1, y, state)
         elif made_jump is not False:
@@ -144,3 +170,15 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
                 made_jump, lambda: stepper.restart(t0, t1, y, old), old
             )
         return stepper.advance(t0, t1, y, state, query)
+
+
+def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:
+    rows = size * (order + 1)
+    if rows > limit:
+        raise ValueError(
+            f"`{name}` on {size} components needs a covariance of {rows} rows, above "
+            f"`max_covariance_size={limit}`. Raise that, or use `DiagonalEK1` or "
+            "`EK0`, without a matrix `rate`. `BacksolveAdjoint` adds every "
+            "parameter to the state: give it its own "
+            "solver, `BacksolveAdjoint(solver=...)`."
+        )

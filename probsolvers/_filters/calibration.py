@@ -4,12 +4,10 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import check_part
+from .._checks import as_real_array, check_part
 
 _BAD_SCALE = "`FixedScale`'s `scale` must be positive and finite: a number or a vector"
 
@@ -22,6 +20,7 @@ class AbstractCalibration(eqx.Module):
 
     per_dimension: eqx.AbstractVar[bool]
     _follows_defect: ClassVar[bool] = False
+    _matches_error: ClassVar[bool] = False
 
     @abc.abstractmethod
     def step_scale(
@@ -51,7 +50,34 @@ class AbstractCalibration(eqx.Module):
         return self
 
 
-class DynamicScale(AbstractCalibration):
+class AbstractLocalScale(AbstractCalibration):
+    """A new output scale at each step, from that step's residual."""
+
+    exact_gradient: eqx.AbstractVar[bool]
+    _follows_defect: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        _check_per_dimension(self.per_dimension)
+        check_part("exact_gradient", self.exact_gradient, bool, "True")
+
+    def _max_cutbacks(self) -> float:
+        return math.inf if self.exact_gradient else 24
+
+    def _with_exact_gradient(self) -> "AbstractLocalScale":
+        return dataclasses.replace(self, exact_gradient=True)
+
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        return local
+
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        return jnp.zeros_like(log_scale)
+
+
+class DynamicScale(AbstractLocalScale):
     """A new output scale at each step, from that step's residual.
 
     Choose it for adaptive steps. On fixed steps `MLEScale` is more accurate, and at
@@ -72,27 +98,25 @@ class DynamicScale(AbstractCalibration):
     per_dimension: bool = eqx.field(default=False, static=True)
     _: dataclasses.KW_ONLY
     exact_gradient: bool = eqx.field(default=False, static=True)
-    _follows_defect: ClassVar[bool] = True
 
-    def __check_init__(self) -> None:
-        _check_per_dimension(self.per_dimension)
-        check_part("exact_gradient", self.exact_gradient, bool, "True")
 
-    def _max_cutbacks(self) -> float:
-        return math.inf if self.exact_gradient else 24
+class ErrorMatchedScale(AbstractLocalScale):
+    """Error bars of the size of the actual error, at each time and in each component.
 
-    def _with_exact_gradient(self) -> "DynamicScale":
-        return dataclasses.replace(self, exact_gradient=True)
+    The steps and the means are those of `DynamicScale()`. Beside them, `probsolve`
+    integrates the global error e by a collocation method of far higher order. The
+    posterior's covariance is e eᵀ, plus the filter's own, scaled to a fraction of the
+    error nearby. `smooth` refuses it.
 
-    def step_scale(
-        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
-    ) -> Float[Array, " blocks"]:
-        return local
+    **Arguments:**
 
-    def log_rescaling(
-        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
-    ) -> Float[Array, " scales"]:
-        return jnp.zeros_like(log_scale)
+    - `exact_gradient`: as for `DynamicScale`.
+    """
+
+    _: dataclasses.KW_ONLY
+    exact_gradient: bool = eqx.field(default=False, static=True)
+    per_dimension: ClassVar[bool] = False
+    _matches_error: ClassVar[bool] = True
 
 
 class MLEScale(AbstractCalibration):
@@ -136,18 +160,7 @@ class FixedScale(AbstractCalibration):
     scale: Float[Array, "*d"]
 
     def __init__(self, scale: Float[ArrayLike, "*d"]):
-        try:
-            with jax.ensure_compile_time_eval():
-                array = jnp.asarray(scale)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{_BAD_SCALE}, got {scale!r}.") from error
-        if array.ndim > 1 or array.size == 0 or jnp.iscomplexobj(array):
-            raise ValueError(f"{_BAD_SCALE}, got {eqx.tree_pformat(array)}.")
-        if not isinstance(array, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-            if not np.all(np.isfinite(array) & (np.asarray(array) > 0)):
-                raise ValueError(f"{_BAD_SCALE}, got {scale}.")
-        floating = jnp.issubdtype(array.dtype, jnp.floating)
-        self.scale = array.astype(array.dtype if floating else float)
+        self.scale = as_real_array(scale, _BAD_SCALE, max_ndim=1, valid=lambda x: x > 0)
 
     @property
     def per_dimension(self) -> bool:

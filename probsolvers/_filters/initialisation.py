@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
 from .._taylor import by_collocation, by_jet, by_nested_jvp
-from .._tracing import call_if_finite, primitive_names, replace_where
+from .._tracing import call_if_finite, is_opaque, primitive_names, replace_where
 from .._types import FirstOrderField
 
 # Above this, nested forward mode compiles more slowly than the alternatives.
@@ -40,7 +40,7 @@ class AutomaticInit(AbstractInitialisation):
     def taylor_coefficients(
         self, field: FirstOrderField, y0: Float[Array, " size"], degree: int
     ) -> Float[Array, "degree+1 size"]:
-        if degree == 1 or _is_opaque(field, y0):
+        if degree == 1 or is_opaque(field, jnp.zeros((), y0.dtype), y0):
             return by_collocation(field, y0, degree)
         expand = by_nested_jvp if degree <= _MAX_NESTED_DEGREE else by_jet
         try:
@@ -87,16 +87,6 @@ class RungeKuttaInit(AbstractInitialisation):
         self, field: FirstOrderField, y0: Float[Array, " size"], degree: int
     ) -> Float[Array, "degree+1 size"]:
         return by_collocation(field, y0, degree)
-
-
-def _is_opaque(field: FirstOrderField, y0: Array) -> bool:
-    """Whether the field's derivatives may run out at some order.
-
-    Trying is not enough: the user's own gradient needs one order more than we do.
-    """
-    names = primitive_names(jax.make_jaxpr(field)(jnp.zeros((), y0.dtype), y0))
-    marks = ("custom_vjp", "pure_callback", "io_callback", "ffi_call")
-    return any(name.startswith(marks) for name in names)
 
 
 def _trace(

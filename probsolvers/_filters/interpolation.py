@@ -1,16 +1,13 @@
-import functools as ft
-import math
-
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._field import Flattening
-from .._linalg import matmul, powers, safe_reciprocal
+from .._linalg import powers, safe_reciprocal
 from .._types import RealLike, Scalar
+from .path import mean_increment
 from .record import StepRecord
 
 
@@ -18,7 +15,7 @@ class Segment(eqx.Module):
     """The filter's mean over one step, in Taylor coefficients for a time unit `dt`."""
 
     start: Float[Array, "n d"]
-    # The coefficients at the end, less what the Taylor polynomial gives there.
+    # The coefficients at the end, less the prior's prediction.
     correction: Float[Array, "n d"]
     dt: Scalar
     # One, or zero if the step failed. Diffrax pads `dense_info` with float infinities.
@@ -31,15 +28,15 @@ class Segment(eqx.Module):
 
 
 class FilterInterpolation(diffrax.AbstractLocalInterpolation):
-    """The Hermite polynomial through the means of all derivatives at both ends.
+    """The prior's mean, plus the Hermite polynomial that blends in the step's update.
 
-    It is the integrated Wiener process's mean given those ends.
+    It passes through the means of all derivatives at both ends. For the integrated
+    Wiener process, it is the mean given those ends.
     """
 
     t0: RealLike
     t1: RealLike
     segment: Segment
-    # Only smoothing reads it.
     record: StepRecord
 
     def evaluate(
@@ -47,37 +44,13 @@ class FilterInterpolation(diffrax.AbstractLocalInterpolation):
     ) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        segment = self.segment
-        start, flattening = segment.start, segment.flattening
-        size = len(start)
+        segment, flattening = self.segment, self.segment.flattening
+        start, order = segment.start, flattening.order
         fraction = segment.fraction(t0 - self.t0)
-
-        def increment(fraction: Scalar) -> Float[Array, "1 d"]:
-            rising = powers(fraction, size)
-            falling = powers(1 - fraction, size)
-            table = jnp.asarray(_hermite_table(size), start.dtype)
-            blend = jnp.sum(table * falling[None], axis=1) * rising[-1] * fraction
-            taylor = matmul(rising[None, 1:], start[1:])
-            return taylor + matmul(blend[None], segment.correction)
-
-        if flattening.order == 1:
-            rows = start[:1] + increment(fraction)
-        else:
-            change, slope = jax.jvp(increment, (fraction,), (jnp.ones_like(fraction),))
-            rows = jnp.concatenate(
-                [start[:1] + change, slope * safe_reciprocal(segment.dt)]
-            )
+        change = mean_increment(self.record.model, start, segment.correction, fraction)
+        rows = start[:order] + change
+        if order == 2:
+            rows = rows * safe_reciprocal(powers(segment.dt, order))[:, None]
         # A failed step has no answer. Diffrax marks unreached times the same way.
         reached = (segment.valid != 0) | (t0 <= self.t0)
         return flattening.unflatten(jnp.where(reached, rows, jnp.inf))
-
-
-@ft.cache
-def _hermite_table(size: int) -> np.ndarray:
-    """Row k, applied to the powers of 1 - x and multiplied by x**size, is the basis
-    polynomial for the k-th coefficient at x = 1. Its terms share a sign."""
-    table = np.zeros((size, size))
-    for k in range(size):
-        for j in range(k, size):
-            table[k, j] = (-1) ** k * math.comb(size - 1 + j - k, size - 1)
-    return table

@@ -3,8 +3,9 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import matmul, powers, safe_reciprocal, smallest_scale
-from .._priors import AbstractPrior, pascal
+from .._gaussian import Blocks
+from .._linalg import powers, safe_reciprocal, smallest_scale
+from .._priors import AbstractPrior, Transition
 from .._types import RealLike, Scalar
 from .state import FilterState
 
@@ -19,16 +20,18 @@ class Prediction:
     dt: Scalar
     # The powers of this step over the last.
     ratios: Float[Array, " n"]
-    transition: Float[Array, "n n"]
-    noise_factor: Float[Array, "n n"]
+    transition: Transition
+    noise_factor: Transition
     start: Float[Array, "n d"]
     change: Float[Array, "n d"]
+    end: Float[Array, "n d"]
     y: Float[Array, "order d"]
 
     @classmethod
     def of(
         cls,
         prior: AbstractPrior,
+        blocks: Blocks,
         state: FilterState,
         y: Float[Array, "order d"],
         step: RealLike,
@@ -38,20 +41,10 @@ class Prediction:
         dt = jnp.where(length > 0, length, state.dt)
         ratios = powers(length / state.dt, size)
         start = state.coefficients(y) * ratios[:, None]
-        transition, noise_factor = prior.discretise(size - 1, dt)
-        change = matmul(transition - jnp.eye(size, dtype=y.dtype), start)
+        transition, noise_factor = prior._discretise(blocks, size - 1, dt)
+        change, end = prior._extrapolate(blocks, transition, start, dt)
         y = y + _in_units_of_y(change, length, len(y))
-        return cls(length, dt, ratios, transition, noise_factor, start, change, y)
-
-    @property
-    def end(self) -> Float[Array, "n d"]:
-        return self.start + self.change
-
-    @property
-    def beyond_taylor(self) -> Float[Array, "n d"]:
-        """What the prior adds to the Taylor polynomial's coefficients at the end."""
-        taylor = jnp.asarray(pascal(len(self.start)), self.start.dtype)
-        return matmul(self.transition - taylor, self.start)
+        return cls(length, dt, ratios, transition, noise_factor, start, change, end, y)
 
     def change_in_last_unit(self) -> Float[Array, "n d"]:
         # Where the ratio underflows, the step is too short to change anything.

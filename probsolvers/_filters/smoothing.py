@@ -178,7 +178,14 @@ def _describe(
     model = record.model
     transition, noise_factor = model.discretise(bracket.fraction)
     readout = model.spread(transition, noise_factor * record.updated)
-    shift = matmul(readout, latent.mean) * model.unit[:, None, None]
+    shift = model.blocks.unpack(
+        matmul(readout, latent.mean) * model.unit[:, None, None]
+    )
+    _, predicted = model.extrapolate(transition, bracket.start, bracket.fraction)
+    factor = matmul(readout, latent.factor)
+    match = record.error and record.error.match(
+        bracket.fraction, predicted, shift, model.blocks.std(factor, model.unit)
+    )
     # Before the first update there is no scale yet.
     log_scale = jnp.where(
         record.num_updates > 0, record.log_scale(), last.record.log_scale()
@@ -187,11 +194,12 @@ def _describe(
         output_scale=jnp.where(reached, jnp.exp(log_scale + log_rescaling), jnp.inf),
         _reached=reached,
         _dt=model.dt,
-        _coefficients=matmul(transition, bracket.start) + model.blocks.unpack(shift),
+        _coefficients=predicted + shift,
         _unit=jnp.exp(jnp.log(model.unit) + log_rescaling),
         _readout=readout,
-        _factor=matmul(readout, latent.factor),
+        _factor=factor,
         _chain=Chain(link.gain, link.noise.factor),
+        _match=match,
     )
 
 
@@ -241,17 +249,19 @@ def _shorten(
     part = dataclasses.replace(model, dt=model.dt * extent)
     _, before = part.discretise(share)
     transition, after = part.discretise(1 - share)
-    whole = jnp.concatenate([matmul(transition, before), after], axis=1)
-    wanted = jnp.eye(*whole.shape, dtype=whole.dtype)
-    bridge = split(whole[None], wanted[None], len(whole))
+    whole = jnp.concatenate([matmul(transition, before), after], axis=-1)
+    stack = whole.reshape(-1, *whole.shape[-2:])
+    wanted = jnp.broadcast_to(jnp.eye(*stack.shape[1:], dtype=stack.dtype), stack.shape)
+    bridge = split(stack, wanted, stack.shape[1])
+    cross, rest = (x if whole.ndim == 3 else x[0] for x in (bridge.cross, bridge.rest))
 
     blocks, rank = model.blocks, model.factor.shape[-1]
 
     def shorten(matrix: Array) -> Array:
-        noise_rows = blocks.apply(bridge.cross[0], matrix[:, rank:])
+        noise_rows = blocks.apply(cross, matrix[:, rank:])
         return jnp.concatenate([matrix[:, :rank], noise_rows], axis=1)
 
     sources = jax.tree.map(shorten, sources)
-    fresh = jnp.pad(blocks.lift(bridge.rest[0]), [(0, 0), (rank, 0), (0, 0)])
+    fresh = jnp.pad(blocks.lift(rest), [(0, 0), (rank, 0), (0, 0)])
     factor = jnp.concatenate([sources.noise.factor, fresh], axis=-1)
     return Conditional(sources.gain, Gaussian(sources.noise.mean, factor))

@@ -1,9 +1,11 @@
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import check_integer, check_part
+from .._checks import check_part
 from .._field import Field
 from .._gaussian import Blocks
 from .._jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
@@ -29,6 +31,8 @@ class EK0(AbstractODEFilter):
     - `calibration`: how to choose the prior's scale. Use `MLEScale()` on fixed steps.
     - `initialisation`: how to find the derivatives at the start.
     - `check_divergence`: whether to fail a step once the solve has gone unstable.
+    - `max_covariance_size`: refuse a dense covariance, as a prior with a matrix rate
+        needs, with more rows than this. A component has `num_derivatives + 1`.
 
     From Krämer and Hennig, *Stable implementation of probabilistic ODE solvers*.
     """
@@ -39,14 +43,19 @@ class EK0(AbstractODEFilter):
     calibration: AbstractCalibration = DynamicScale()
     initialisation: AbstractInitialisation = AutomaticInit()
     check_divergence: bool = eqx.field(default=True, static=True)
+    max_covariance_size: int = eqx.field(default=2048, static=True)
 
     def _blocks(self, size: int) -> Blocks:
         if self.calibration.per_dimension:
             return Blocks.diagonal(size)
         return Blocks.isotropic(size)
 
-    def _block_jacobian(self) -> None:
-        return None
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian | None:
+        if linear_part is None:
+            return None
+        return lambda field, t, y: (field(t, y), _on_last_row(linear_part, len(y)))
 
 
 class EK1(AbstractODEFilter):
@@ -58,8 +67,6 @@ class EK1(AbstractODEFilter):
     **Arguments:** those of `EK0`, with one scale for all components, and
 
     - `jacobian`: how to get the Jacobian of the field.
-    - `max_covariance_size`: refuse a problem whose covariance would have more rows than
-        this. It has `num_derivatives + 1` for each component.
 
     From Krämer and Hennig, *Stable implementation of probabilistic ODE solvers*.
     """
@@ -72,10 +79,10 @@ class EK1(AbstractODEFilter):
     check_divergence: bool = eqx.field(default=True, static=True)
     jacobian: AbstractJacobian = ForwardJacobian()
     max_covariance_size: int = eqx.field(default=2048, static=True)
+    _jacobian_is_exact: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
-        check_integer("max_covariance_size", self.max_covariance_size)
         if isinstance(self.jacobian, AnalyticDiagonal):
             raise ValueError(
                 "`EK1` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`, "
@@ -89,12 +96,11 @@ class EK1(AbstractODEFilter):
             )
 
     def _blocks(self, size: int) -> Blocks:
-        check_covariance_size(
-            "EK1", size, self.num_derivatives, self.max_covariance_size
-        )
         return Blocks.dense(size)
 
-    def _block_jacobian(self) -> BlockJacobian:
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian:
         def full(
             field: Field, t: Scalar, y: Float[Array, "order d"]
         ) -> tuple[Float[Array, " d"], Float[Array, "1 d order d"]]:
@@ -125,6 +131,7 @@ class DiagonalEK1(AbstractODEFilter):
     initialisation: AbstractInitialisation = AutomaticInit()
     check_divergence: bool = eqx.field(default=True, static=True)
     jacobian: AbstractJacobian = ForwardJacobian()
+    max_covariance_size: int = eqx.field(default=2048, static=True)
 
     def __check_init__(self) -> None:
         check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticDiagonal(fn)")
@@ -132,22 +139,23 @@ class DiagonalEK1(AbstractODEFilter):
     def _blocks(self, size: int) -> Blocks:
         return Blocks.diagonal(size)
 
-    def _block_jacobian(self) -> BlockJacobian:
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian:
         def diagonal(
             field: Field, t: Scalar, y: Float[Array, "order d"]
-        ) -> tuple[Float[Array, " d"], Float[Array, "d 1 order 1"]]:
+        ) -> tuple[Float[Array, " d"], Float[Array, "blocks group order group"]]:
             value, entries = self.jacobian.diagonal(field, t, y)
-            return value, entries.T[:, None, :, None]
+            if linear_part is None or blocks.group == 1:
+                return value, entries.T[:, None, :, None]
+            own = jnp.eye(blocks.group, dtype=bool)[None, :, None]
+            others = _on_last_row(linear_part, len(y))
+            return value, jnp.where(own, entries[None, None], others)
 
         return diagonal
 
 
-def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:
-    rows = size * (order + 1)
-    if rows > limit:
-        raise ValueError(
-            f"`{name}` on {size} components needs a covariance of {rows} rows, above "
-            f"`max_covariance_size={limit}`. Raise that, or use `DiagonalEK1` or "
-            "`EK0`. `BacksolveAdjoint` adds every parameter to the state: give it its "
-            "own solver, `BacksolveAdjoint(solver=...)`."
-        )
+def _on_last_row(
+    matrix: Float[Array, "blocks group group"], order: int
+) -> Float[Array, "blocks group order group"]:
+    return jnp.pad(matrix[:, :, None], [(0, 0), (0, 0), (order - 1, 0), (0, 0)])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import diffrax
 import equinox as eqx
@@ -10,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._field import Field
 from .._gaussian import Blocks
 from .._linalg import powers
 from .._results import RESULTS
@@ -43,6 +43,10 @@ class FilterState(eqx.Module):
     lag: Scalar
     last_error: Scalar
     monitor: Monitor
+    # For a `MassMatrixTerm`, the projector onto the algebraic variables.
+    algebraic: Float[Array, "d d"] | None = None
+    # For `ErrorMatchedScale` in `probsolve`, the exact solution less `y`.
+    global_error: Float[Array, "order d"] | None = None
 
     @classmethod
     def exact(
@@ -74,6 +78,10 @@ class FilterState(eqx.Module):
         """The whole mean, given `y`."""
         lower = y * powers(self.dt, len(y))[:, None]
         return jnp.concatenate([lower, self.higher])
+
+    def std(self, blocks: Blocks, order: int) -> Float[Array, "order d"]:
+        """That of the lowest Taylor coefficients."""
+        return blocks.std(self.factor[:, : order * blocks.group], self.unit)
 
     def hold(self, length: Scalar, higher: Float[Array, "n-order d"]) -> "FilterState":
         """The state after a step without an update."""
@@ -108,7 +116,7 @@ def slope(
 
 def expand(
     initialisation: AbstractInitialisation,
-    field: Field,
+    field: Callable[[Scalar, Float[Array, "order d"]], Float[Array, " d"]],
     t0: RealLike,
     t1: RealLike,
     y: Float[Array, "order d"],
@@ -123,7 +131,7 @@ def expand(
     @jax.jit  # So that the user's field is traced once, whatever the initialisation.
     def first_order(fraction: Scalar, scaled: Array) -> Array:
         rows = scaled.reshape(y.shape)
-        t = (fraction * dt).astype(field.time_dtype) + t0
+        t = (fraction * dt).astype(jnp.result_type(t0)) + t0
         top = field(t, rows / units)[None] * units[-1:] * dt
         return jnp.concatenate([rows[1:], top]).ravel()
 

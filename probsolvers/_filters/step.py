@@ -5,94 +5,17 @@ preconditioner of Krämer and Hennig up to a scalar, and keeps every row in the 
 `y`. A covariance factor is held as a matrix of order one, times a `unit`.
 """
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks, Conditional, Gaussian, Split, split
-from .._linalg import matmul, powers
-from .._priors import AbstractPrior
+from .._linalg import matmul
+from .._priors import AbstractPrior, Transition
 from .._tracing import select
 from .._types import Flag, Scalar
-
-
-class Constraint(eqx.Module):
-    """The linearised ODE, as a condition on the deviation x from the predicted mean.
-
-    It reads `x[order] - coupling @ x[:order] = defect`. `EK0` has no coupling.
-    """
-
-    defect: Float[Array, "blocks group columns"]
-    coupling: Float[Array, "blocks group order*group"] | None
-    order: int = eqx.field(static=True)
-
-    @classmethod
-    def linearised(
-        cls,
-        value: Float[Array, " d"],
-        jacobian: Float[Array, "blocks group order group"] | None,
-        predicted: Float[Array, "order+1 d"],
-        dt: Scalar,
-        blocks: Blocks,
-    ) -> "Constraint":
-        """From the field and its Jacobian at the predicted Taylor coefficients."""
-        order = len(predicted) - 1
-        weights = powers(dt, order + 1)[:0:-1] / math.factorial(order)
-        defect = blocks.pack(weights[0] * value - predicted[order])
-        if jacobian is None:
-            return cls(defect, None, order)
-        coupling = jacobian * weights[None, None, :, None]
-        return cls(defect, coupling.reshape(blocks.count, blocks.group, -1), order)
-
-    def observed(
-        self, rows: Float[Array, "blocks rows width"]
-    ) -> Float[Array, "blocks group width"]:
-        """The left-hand side."""
-        start, end = self._bounds()
-        if self.coupling is None:
-            return rows[:, start:end]
-        return rows[:, start:end] - matmul(self.coupling, rows[:, :start])
-
-    def free(
-        self, rows: Float[Array, "blocks rows width"]
-    ) -> Float[Array, "blocks rank width"]:
-        """The rows that the constraint leaves uncertain, the lowest ones last."""
-        start, end = self._bounds()
-        return jnp.concatenate([rows[:, end:], rows[:, :start]], axis=1)
-
-    def complete(
-        self, free: Float[Array, "blocks rank width"], defect: Array | None = None
-    ) -> Float[Array, "blocks rows width"]:
-        """Undo `free`, for a deviation whose left-hand side is `defect`, or zero."""
-        start, end = self._bounds()
-        higher, lower = free[:, :-start], free[:, -start:]
-        fixed = jnp.zeros_like(free[:, : end - start]) if defect is None else defect
-        if self.coupling is not None:
-            fixed = fixed + matmul(self.coupling, lower)
-        return jnp.concatenate([lower, fixed, higher], axis=1)
-
-    def extend(
-        self, lower: Float[Array, "blocks order*group width"], num_rows: int
-    ) -> Float[Array, "blocks rows width"]:
-        """The deviation of every coefficient, when the ODE carries that of `lower`."""
-        group, order = self.defect.shape[1], self.order
-        rows = jnp.split(lower, order, axis=1)
-        for k in range(num_rows - order):
-            # Differentiate the constraint k times, with a constant coupling.
-            inputs = [math.perm(k + j, k) * rows[k + j] for j in range(order)]
-            if self.coupling is None:
-                rows.append(jnp.zeros_like(lower[:, :group]))
-            else:
-                coupled = matmul(self.coupling, jnp.concatenate(inputs, axis=1))
-                rows.append(coupled / math.perm(k + order, k))
-        return jnp.concatenate(rows, axis=1)
-
-    def _bounds(self) -> tuple[int, int]:
-        group = self.defect.shape[1]
-        return self.order * group, (self.order + 1) * group
+from .constraint import Constraint
 
 
 class Update(eqx.Module):
@@ -126,11 +49,21 @@ class StepModel(eqx.Module):
 
     def discretise(
         self, fraction: Scalar | None = None
-    ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-        return self.prior.discretise(self.num_derivatives, self.dt, fraction)
+    ) -> tuple[Transition, Transition]:
+        return self.prior._discretise(
+            self.blocks, self.num_derivatives, self.dt, fraction
+        )
+
+    def extrapolate(
+        self, transition: Transition, start: Float[Array, "n d"], fraction: Scalar
+    ) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
+        """The change in the prior's mean over part of the step, and its end."""
+        return self.prior._extrapolate(
+            self.blocks, transition, start, self.dt, fraction
+        )
 
     def spread(
-        self, transition: Float[Array, "n n"], noise_factor: Float[Array, "n n"]
+        self, transition: Transition, noise_factor: Transition
     ) -> Float[Array, "blocks rows sources"]:
         """The deviation that a transition gives, as a linear map of the sources."""
         carried = self.blocks.apply(transition, self.factor)
@@ -138,14 +71,17 @@ class StepModel(eqx.Module):
         return jnp.concatenate([carried, fresh], axis=-1)
 
     def update(
-        self, query: Float[Array, "blocks k width"], freeze_gain: Flag
+        self,
+        query: Float[Array, "blocks k width"],
+        freeze_gain: Flag,
+        discretised: tuple[Transition, Transition] | None = None,
     ) -> Update:
         """Condition on the constraint, with a single triangularisation.
 
         `query` is a linear map of the leading sources, to describe given the new state.
         """
         constraint = self.constraint
-        predicted = self.spread(*self.discretise())
+        predicted = self.spread(*(discretised or self.discretise()))
         query = jnp.pad(
             query, [(0, 0), (0, 0), (0, predicted.shape[2] - query.shape[2])]
         )
@@ -153,7 +89,7 @@ class StepModel(eqx.Module):
         # and differentiable. In this order, the higher rows' noise stays triangular.
         stack = [constraint.observed(predicted), constraint.free(predicted)]
         group = self.blocks.group
-        num_triangular = (self.num_derivatives + 1 - constraint.order) * group
+        num_triangular = constraint.num_triangular(self.num_derivatives + 1)
         joint = split(jnp.concatenate(stack, axis=1), query, num_triangular)
         state = Split.of_lower(joint.observed, group)
 

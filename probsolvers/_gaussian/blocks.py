@@ -3,7 +3,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import matmul
+from .._linalg import matmul, safe_sqrt
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,21 +43,54 @@ class Blocks:
         return array.swapaxes(0, 1).reshape(-1, self.size)
 
     def apply(
-        self, matrix: Float[Array, "m n"], factor: Float[Array, "blocks rows width"]
+        self,
+        matrix: Float[Array, "*blocks m n"],
+        factor: Float[Array, "blocks rows width"],
     ) -> Float[Array, "blocks new_rows width"]:
         """`lift(matrix) @ factor`, without the zeros."""
+        if matrix.ndim == 3:
+            return matmul(matrix, factor)
         mixed = matmul(matrix[None], factor.reshape(self.count, matrix.shape[1], -1))
         return mixed.reshape(self.count, -1, factor.shape[-1])
 
-    def lift(self, matrix: Float[Array, "m n"]) -> Float[Array, "blocks rows width"]:
-        """The matrix that does to every component what `matrix` does to one."""
+    def act(
+        self, matrix: Float[Array, "*blocks m n"], array: Float[Array, "n d"]
+    ) -> Float[Array, "m d"]:
+        """`apply`, to an array that is not packed."""
+        if matrix.ndim == 3:
+            return self.unpack(matmul(matrix, self.pack(array)))
+        return matmul(matrix, array)
+
+    def lift(
+        self, matrix: Float[Array, "*blocks m n"]
+    ) -> Float[Array, "blocks rows width"]:
+        """The blocks that do to every component what `matrix` does to one.
+
+        A matrix with three axes is in blocks already.
+        """
+        if matrix.ndim == 3:
+            return matrix
         lifted = jnp.kron(matrix, jnp.eye(self.group, dtype=matrix.dtype))
         return jnp.broadcast_to(lifted, (self.count, *lifted.shape))
+
+    def gather(self, each: Float[Array, "d n n"]) -> Float[Array, "blocks rows rows"]:
+        """The blocks that apply its own matrix to each component."""
+        size = each.shape[-1]
+        each = each.reshape(self.count, self.group, size, size, 1).swapaxes(1, 2)
+        own = jnp.eye(self.group, dtype=each.dtype)[None, None, :, None]
+        return (each * own).reshape(self.count, size * self.group, -1)
 
     def spread(self, values: Float[Array, " n"]) -> Float[Array, "1 rows 1"]:
         """One value per quantity, shaped to scale the rows of a factor."""
         shape = (len(values), self.group)
         return jnp.broadcast_to(values[:, None], shape).reshape(1, -1, 1)
+
+    def std(
+        self, factor: Float[Array, "blocks rows width"], unit: Float[Array, " blocks"]
+    ) -> Float[Array, "n d"]:
+        """The standard deviations for the factor `unit * factor`."""
+        std = safe_sqrt(jnp.sum(factor**2, axis=-1)) * unit[:, None]
+        return self.unpack(jnp.broadcast_to(std[..., None], (*std.shape, self.columns)))
 
     def to_dense(
         self, matrix: Float[Array, "blocks rows width"]

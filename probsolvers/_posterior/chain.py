@@ -5,15 +5,36 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._gaussian import Blocks, Conditional, Gaussian, Split
 from .._linalg import diagonal, matmul, triangularise
+from .._types import Scalar
 
 
 class Observations(eqx.Module):
     """At each time, `residual = matrix @ latent + noise_std * standard normal`."""
 
     matrix: Float[Array, "times blocks size latent"]
-    residual: Float[Array, "times blocks size"]
+    # Each column is filtered alike.
+    residual: Float[Array, "times blocks size columns"]
     noise_std: Float[Array, "times blocks size"]
     present: Bool[Array, "times blocks size"]
+
+
+class Innovations(eqx.Module):
+    """Both are zero where a datum is missing."""
+
+    whitened: Float[Array, "times blocks size columns"]
+    # The logarithm of each one's density at zero.
+    log_peak: Float[Array, "times blocks size"]
+
+    def log_likelihood(self) -> Scalar:
+        """Of the first column. A second is added to it, times one standard normal."""
+        residual, total = self.whitened[..., 0], jnp.sum(self.log_peak)
+        if self.whitened.shape[-1] == 2:
+            shared = self.whitened[..., 1]
+            precision = 1 + jnp.sum(shared**2)
+            weight = jnp.sum(shared * residual) / precision
+            residual = residual - weight * shared
+            total = total - (weight**2 + jnp.log(precision)) / 2
+        return total - jnp.sum(residual**2) / 2
 
 
 class Chain(eqx.Module):
@@ -48,16 +69,15 @@ class Chain(eqx.Module):
         last = jax.random.normal(keys[-1], (count, size, columns), dtype)
         return jax.lax.scan(step, last, (self, readout, keys[:-1]), reverse=True)[1]
 
-    def log_likelihood(
-        self, observations: Observations, densify: Blocks | None
-    ) -> Float[Array, "times blocks"]:
-        """The terms of the log-likelihood, by a Kalman filter.
+    def whiten(self, observations: Observations, densify: Blocks | None) -> Innovations:
+        """Make the residuals independent, by a Kalman filter.
 
         With `densify`, the chain's blocks are first joined into one. Otherwise a
         shared block is repeated for each block of the observations.
         """
         _, count, _, size = observations.matrix.shape
-        zeros = jnp.zeros((count, size, 1), self.gain.dtype)
+        columns = observations.residual.shape[-1]
+        zeros = jnp.zeros((count, size, columns), self.gain.dtype)
 
         def match(matrix: Array) -> Array:
             if densify is not None:
@@ -66,7 +86,7 @@ class Chain(eqx.Module):
 
         def step(
             latent: Gaussian, inputs: tuple["Chain", Observations]
-        ) -> tuple[Gaussian, Array]:
+        ) -> tuple[Gaussian, Innovations]:
             link, observed = inputs
             link = Conditional(match(link.gain), Gaussian(zeros, match(link.noise)))
             return _observe(link.push(latent), observed)
@@ -75,17 +95,17 @@ class Chain(eqx.Module):
         return jax.lax.scan(step, last, (self, observations), reverse=True)[1]
 
 
-def _observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Array]:
+def _observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Innovations]:
     present = observed.present
     size = present.shape[-1]
     # A missing datum becomes one that says nothing about the state.
     matrix = jnp.where(present[..., None], observed.matrix, 0)
     noise_std = jnp.where(present, observed.noise_std, 1)
-    residual = jnp.where(present, observed.residual, 0)
+    residual = jnp.where(present[..., None], observed.residual, 0)
     # Rows of order one keep their squares in range.
     unit = jax.lax.stop_gradient(noise_std + jnp.max(jnp.abs(matrix), axis=-1))
     unit = jnp.where(unit > 0, unit, 1)[..., None]
-    matrix, residual = matrix / unit, residual[..., None] / unit
+    matrix, residual = matrix / unit, residual / unit
     noise = jnp.eye(size, dtype=matrix.dtype)[None] * (noise_std[..., None] / unit)
 
     joint = jnp.concatenate(
@@ -100,6 +120,6 @@ def _observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Array]
     change = parts.given(whitened)
 
     log_std = jnp.log(diagonal(parts.observed)) + jnp.log(unit[..., 0])
-    log_density = -(whitened[..., 0] ** 2 + jnp.log(2 * jnp.pi)) / 2 - log_std
-    total = jnp.sum(jnp.where(present, log_density, 0), axis=-1)
-    return Gaussian(latent.mean + change.mean, change.factor), total
+    log_peak = jnp.where(present, -jnp.log(2 * jnp.pi) / 2 - log_std, 0)
+    latent = Gaussian(latent.mean + change.mean, change.factor)
+    return latent, Innovations(whitened, log_peak)

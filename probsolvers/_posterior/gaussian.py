@@ -11,11 +11,20 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._checks import check_integer
 from .._field import Flattening
 from .._gaussian import Blocks
-from .._linalg import matmul, powers, safe_sqrt
+from .._linalg import hypot, matmul, powers, safe_sqrt
+from .._tracing import take
 from .._types import Scalar
 from .base import AbstractPosterior, sample_shape
 from .chain import Chain, Observations
 from .data import check_data, check_noise, flatten_series, observation_matrix
+
+
+class ErrorMatch(eqx.Module):
+    """The deviation becomes `gain` times the filter's, plus `error` times one standard
+    normal that all times share. Both are given for each Taylor coefficient."""
+
+    gain: Float[Array, "*times n d"]
+    error: Float[Array, "*times n d"]
 
 
 class GaussianPosterior(AbstractPosterior):
@@ -41,6 +50,7 @@ class GaussianPosterior(AbstractPosterior):
     _flattening: Flattening
     _blocks: Blocks = eqx.field(static=True)
     _derivative: int = eqx.field(default=0, static=True)
+    _match: ErrorMatch | None = None
 
     @property
     @eqx.filter_jit
@@ -53,7 +63,10 @@ class GaussianPosterior(AbstractPosterior):
         factor, weights = self._state_rows(self._factor)
         std = safe_sqrt(jnp.sum(factor**2, axis=-1, keepdims=True)) * jnp.abs(weights)
         std = jnp.broadcast_to(std, (*std.shape[:-1], self._blocks.columns))
-        return self._as_state(jax.vmap(self._blocks.unpack)(std))
+        std = jax.vmap(self._blocks.unpack)(std)
+        if match := self._matched_rows():
+            std = hypot(match.gain * std, match.error)
+        return self._as_state(std)
 
     @property
     @eqx.filter_jit
@@ -65,7 +78,7 @@ class GaussianPosterior(AbstractPosterior):
             return blocks.unpack_rows(blocks.unpack_rows(cov).T)
 
         cov = jax.vmap(dense)(jnp.multiply(*self._state_rows(self._factor)))
-        return jnp.where(self._reached[:, None, None], cov, jnp.inf)
+        return self._as_cov(cov, slice(None))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:
         return self._sample(key, sample_shape(shape))
@@ -128,33 +141,55 @@ class GaussianPosterior(AbstractPosterior):
         )
         residual = values - flatten_series(expected, flattening.dtype)
 
-        readout = jnp.multiply(*self._state_rows(self._readout))
-        if observe is None:
-            # Components may differ in noise and gaps, so they cannot share a block.
-            layout = Blocks(blocks.count * blocks.columns, blocks.group, 1)
-            matrix = jnp.broadcast_to(
-                readout, (len(self.ts), layout.count, *readout.shape[2:])
-            )
-            series = [
-                jax.vmap(layout.pack)(x)[..., 0] for x in (residual, noise, present)
-            ]
-        else:
+        mixing = None
+        if observe is not None:
             mixing = observation_matrix(
                 lambda flat: observe(flattening.unravel(flat.reshape(means.shape[1:]))),
                 means.reshape(len(means), -1),
             )
-            dense = jax.vmap(lambda x: blocks.unpack_rows(blocks.to_dense(x)))(readout)
-            matrix = matmul(mixing[None], dense)[:, None]
-            series = [x[:, None] for x in (residual, noise, present)]
-        densify = None if observe is None else blocks
-        terms = self._chain.log_likelihood(Observations(matrix, *series), densify)
+        observations = self._observations(residual, noise, present, mixing)
+        innovations = self._chain.whiten(
+            observations, None if observe is None else blocks
+        )
         total = eqx.error_if(
-            jnp.sum(terms),
-            terms == jnp.inf,
+            innovations.log_likelihood(),
+            innovations.log_peak == jnp.inf,
             "`noise_std` is zero where the solution is known exactly, as at `t0`, so "
             "the data have no density. Pass a positive `noise_std`.",
         )
         return jnp.where(jnp.any(given & ~present), -jnp.inf, total)
+
+    def _observations(
+        self,
+        residual: Float[Array, "times size"],
+        noise: Float[Array, "times size"],
+        present: Bool[Array, "times size"],
+        mixing: Float[Array, "size state"] | None,
+    ) -> Observations:
+        blocks, match, times = self._blocks, self._matched_rows(), len(self.ts)
+        readout = jnp.multiply(*self._state_rows(self._readout))
+        columns = [residual]
+        if mixing is None:
+            # Components may differ in noise and gaps, so they cannot share a block.
+            layout = Blocks(blocks.count * blocks.columns, blocks.group, 1)
+            matrix = jnp.broadcast_to(
+                readout, (times, layout.count, *readout.shape[2:])
+            )
+            if match:
+                matrix = matrix * jax.vmap(layout.pack)(match.gain)
+                columns.append(match.error)
+        else:
+            layout = Blocks.dense(len(mixing))
+            dense = jax.vmap(lambda x: blocks.unpack_rows(blocks.to_dense(x)))(readout)
+            if match:
+                dense = dense * match.gain.reshape(times, -1, 1)
+                columns.append(matmul(match.error.reshape(times, -1), mixing.T))
+            matrix = matmul(mixing[None], dense)[:, None]
+        pack = jax.vmap(layout.pack)
+        residuals = jnp.concatenate([pack(x) for x in columns], axis=-1)
+        return Observations(
+            matrix, residuals, pack(noise)[..., 0], pack(present)[..., 0]
+        )
 
     @eqx.filter_jit
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> PyTree:
@@ -162,8 +197,14 @@ class GaussianPosterior(AbstractPosterior):
 
         def one(key: PRNGKeyArray) -> PyTree:
             deviation = self._chain.sample(key, readout, self._blocks.columns)
-            rows = self._mean_rows() + jax.vmap(self._blocks.unpack)(deviation)
-            return self._as_state(rows)
+            rows = jax.vmap(self._blocks.unpack)(deviation)
+            if match := self._matched_rows():
+                # The chain has used the key's first `len(ts) + 1` offspring.
+                key = jax.random.fold_in(key, len(self.ts) + 1)
+                rows = match.gain * rows + match.error * jax.random.normal(
+                    key, (), rows.dtype
+                )
+            return self._as_state(self._mean_rows() + rows)
 
         samples = jax.vmap(one)(jax.random.split(key, math.prod(shape)))
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), samples)
@@ -176,6 +217,18 @@ class GaussianPosterior(AbstractPosterior):
         rows = factor[:, block, order * self._blocks.group + member]
         coupled = (block[:, None] == block) & (column[:, None] == column)
         cov = jnp.where(coupled[None], matmul(rows, rows.mT), 0)
+        return self._as_cov(cov, np.array(components))
+
+    def _as_cov(
+        self, cov: Float[Array, "times k k"], components: slice | np.ndarray
+    ) -> Float[Array, "times k k"]:
+        """From the filter's own covariance."""
+        if match := self._matched_rows():
+            gain, error = (
+                x.reshape(len(x), -1, 1)[:, components]
+                for x in (match.gain, match.error)
+            )
+            cov = gain * cov * gain.mT + error * error.mT
         return jnp.where(self._reached[:, None, None], cov, jnp.inf)
 
     def _derivatives(self) -> slice:
@@ -197,6 +250,12 @@ class GaussianPosterior(AbstractPosterior):
 
     def _mean_rows(self) -> Float[Array, "times order d"]:
         return self._weights()[..., None] * self._coefficients[:, self._derivatives()]
+
+    def _matched_rows(self) -> ErrorMatch | None:
+        if self._match is None:
+            return None
+        match = take(self._match, (slice(None), self._derivatives()))
+        return ErrorMatch(match.gain, self._weights()[..., None] * match.error)
 
     def _state_rows(
         self, matrix: Float[Array, "times blocks rows latent"]

@@ -15,7 +15,6 @@ from ..._types import Flag
 from ..advance import MAX_SHIFT
 from ..interpolation import Segment
 from ..local_error import estimate_local_error
-from ..prediction import Prediction
 from ..record import StepRecord
 from ..state import FilterState
 from ..step import StepModel
@@ -92,7 +91,7 @@ def _extrapolate(
     """Whether the whole window is a sliver, and if so its `y`, state and error."""
     stepper, state = window.stepper, window.state
     t0, t1 = window.steps.times[0], window.steps.times[-1]
-    prediction = Prediction.of(stepper.prior, state, window.y, t1 - t0)
+    prediction = stepper.predict(state, window.y, t1 - t0)
     length = prediction.length
 
     def local_error() -> Array:
@@ -105,9 +104,7 @@ def _extrapolate(
     error = without_gradient(local_error)
     holds = state.is_sliver(length, error, window.y) | (length == 0)
     # Over a whole window, the polynomial may overflow.
-    prediction = Prediction.of(
-        stepper.prior, state, window.y, jnp.where(holds, length, 0)
-    )
+    prediction = stepper.predict(state, window.y, jnp.where(holds, length, 0))
     higher = state.higher + prediction.change_in_last_unit()[len(window.y) :]
     return holds, prediction.y, state.hold(prediction.length, higher), error
 

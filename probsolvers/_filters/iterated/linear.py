@@ -15,7 +15,7 @@ from ..._linalg import matmul
 from ..._priors import IntegratedWiener
 from ..._scan import Schedule
 from ..._tracing import prepend, select, take
-from ..step import Constraint
+from ..constraint import Constraint
 from .layout import Layout
 
 

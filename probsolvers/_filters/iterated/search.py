@@ -12,9 +12,9 @@ from ..._newton import Change
 from ..._results import RESULTS
 from ..._tracing import select
 from ..._types import Flag
+from ..constraint import Constraint
 from ..divergence import Monitor
 from ..state import slope
-from ..step import Constraint
 from .linear import Nodes
 from .window import Window
 

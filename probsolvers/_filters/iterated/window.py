@@ -14,8 +14,8 @@ from ..._scan import Schedule
 from ..._tracing import map_over_time, select
 from ..._types import Scalar
 from ..advance import Stepper
+from ..constraint import Constraint
 from ..state import FilterState
-from ..step import Constraint
 from .layout import Layout
 from .linear import LinearWindow
 

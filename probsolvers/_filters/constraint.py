@@ -1,0 +1,140 @@
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._gaussian import Blocks
+from .._linalg import matmul, matvec, powers
+from .._mass import Mass
+from .._types import Scalar
+
+
+class Constraint(eqx.Module):
+    """The linearised ODE, as a condition on the deviation x from the predicted mean.
+
+    It reads `x[order] - coupling @ x[:order] = defect`. `EK0` has no coupling.
+
+    A singular mass matrix fixes the value of an algebraic variable, not its slope. Then
+    the condition reads so once the `algebraic` parts of x[0] and x[1] are swapped.
+    """
+
+    defect: Float[Array, "blocks group columns"]
+    coupling: Float[Array, "blocks group order*group"] | None
+    order: int = eqx.field(static=True)
+    algebraic: Float[Array, "d d"] | None = None
+
+    @classmethod
+    def linearised(
+        cls,
+        value: Float[Array, " d"],
+        jacobian: Float[Array, "blocks group order group"] | None,
+        predicted: Float[Array, "order+1 d"],
+        dt: Scalar,
+        blocks: Blocks,
+    ) -> "Constraint":
+        """From the field and its Jacobian at the predicted Taylor coefficients."""
+        order = len(predicted) - 1
+        weights = powers(dt, order + 1)[:0:-1] / math.factorial(order)
+        defect = blocks.pack(weights[0] * value - predicted[order])
+        if jacobian is None:
+            return cls(defect, None, order)
+        coupling = jacobian * weights[None, None, :, None]
+        return cls(defect, coupling.reshape(blocks.count, blocks.group, -1), order)
+
+    @classmethod
+    def with_mass(
+        cls,
+        mass: Mass,
+        value: Float[Array, " d"],
+        jacobian: Float[Array, "d d"],
+        predicted: Float[Array, "2 d"],
+        dt: Scalar,
+    ) -> "Constraint":
+        """`linearised`, for a dense covariance and a mass matrix."""
+        to_differential, to_algebraic = mass.resolve(jacobian)
+        # Finished members of a batch step by zero.
+        dt = jnp.where(dt > 0, dt, 1)
+        to_fixed = dt * to_differential + to_algebraic
+        defect = matvec(to_fixed, value) - matvec(mass.differential, predicted[1])
+        coupling = matmul(to_fixed, matmul(jacobian, mass.differential))
+        return cls(defect[None, :, None], coupling[None], 1, mass.algebraic)
+
+    def num_triangular(self, size: int) -> int:
+        """How many columns of a triangular factor over `size` coefficients stay so,
+        once its `observed` rows are stacked on its `free` ones."""
+        swapped = self.algebraic is not None
+        return 0 if swapped else (size - self.order) * self.defect.shape[1]
+
+    def observed(
+        self, rows: Float[Array, "blocks rows width"]
+    ) -> Float[Array, "blocks group width"]:
+        """The left-hand side."""
+        (start, end), rows = self._bounds(), self._swap(rows)
+        if self.coupling is None:
+            return rows[:, start:end]
+        return rows[:, start:end] - matmul(self.coupling, rows[:, :start])
+
+    def free(
+        self, rows: Float[Array, "blocks rows width"]
+    ) -> Float[Array, "blocks rank width"]:
+        """The rows that the constraint leaves uncertain, the lowest ones last."""
+        (start, end), rows = self._bounds(), self._swap(rows)
+        return jnp.concatenate([rows[:, end:], rows[:, :start]], axis=1)
+
+    def complete(
+        self, free: Float[Array, "blocks rank width"], defect: Array | None = None
+    ) -> Float[Array, "blocks rows width"]:
+        """Undo `free`, for a deviation whose left-hand side is `defect`, or zero."""
+        start, end = self._bounds()
+        higher, lower = free[:, :-start], free[:, -start:]
+        fixed = jnp.zeros_like(free[:, : end - start]) if defect is None else defect
+        if self.coupling is not None:
+            fixed = fixed + matmul(self.coupling, lower)
+        return self._swap(jnp.concatenate([lower, fixed, higher], axis=1))
+
+    def extend(
+        self, lower: Float[Array, "blocks order*group width"], num_rows: int
+    ) -> Float[Array, "blocks rows width"]:
+        """The deviation of every coefficient, when the ODE carries that of `lower`."""
+        group, order = self.defect.shape[1], self.order
+        if self.algebraic is not None:
+            return self._extend_on_manifold(lower, num_rows)
+        rows = jnp.split(lower, order, axis=1)
+        for k in range(num_rows - order):
+            # Differentiate the constraint k times, with a constant coupling.
+            inputs = [math.perm(k + j, k) * rows[k + j] for j in range(order)]
+            if self.coupling is None:
+                rows.append(jnp.zeros_like(lower[:, :group]))
+            else:
+                coupled = matmul(self.coupling, jnp.concatenate(inputs, axis=1))
+                rows.append(coupled / math.perm(k + order, k))
+        return jnp.concatenate(rows, axis=1)
+
+    def _extend_on_manifold(
+        self, lower: Float[Array, "1 d width"], num_rows: int
+    ) -> Float[Array, "1 rows width"]:
+        assert self.algebraic is not None and self.coupling is not None
+        projector, rows = self.algebraic[None], []
+        differential = lower - matmul(projector, lower)
+        for k in range(num_rows):
+            fixed = matmul(self.coupling, differential)
+            algebraic = matmul(projector, fixed)
+            rows.append(differential + algebraic)
+            differential = (fixed - algebraic) / (k + 1)
+        return jnp.concatenate(rows, axis=1)
+
+    def _swap(
+        self, rows: Float[Array, "blocks rows width"]
+    ) -> Float[Array, "blocks rows width"]:
+        if self.algebraic is None:
+            return rows
+        value, slope, higher = jnp.split(rows, self._bounds(), axis=1)
+        algebraic = self.algebraic[None]
+        of_value, of_slope = matmul(algebraic, value), matmul(algebraic, slope)
+        swapped = [(value - of_value) + of_slope, (slope - of_slope) + of_value]
+        return jnp.concatenate([*swapped, higher], axis=1)
+
+    def _bounds(self) -> tuple[int, int]:
+        group = self.defect.shape[1]
+        return self.order * group, (self.order + 1) * group

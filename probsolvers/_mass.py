@@ -1,0 +1,124 @@
+"""The equation M y' = f(t, y), where M may be singular and the index is at most one.
+
+Everything follows from the projector Q onto the null space of M. Its part of `y` is
+algebraic, and the rest differential. The index is one if M − J Q is invertible.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
+from ._newton import Tolerance, newton, with_implicit_derivative
+from ._tracing import is_opaque, without_gradient
+from ._types import BoolLike, FlatField, Scalar
+
+# The field and its Jacobian at one time, as functions of the state.
+Tangent: TypeAlias = Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]]
+
+# The share of a component's size by which `y0` may miss the constraints.
+_CONSISTENT = 1e-3
+_INCONSISTENT = (
+    "`y0` does not satisfy the algebraic equations of the `MassMatrixTerm`. Solve them "
+    "for a consistent `y0` first, for example with `optimistix.root_find`."
+)
+_HIGHER_INDEX = (
+    "At `y0`, the algebraic equations of the `MassMatrixTerm` do not determine the "
+    "algebraic variables, or are not finite. If the index of the DAE is above 1, "
+    "differentiate those equations until they do."
+)
+
+
+class Mass(eqx.Module):
+    matrix: Float[Array, "d d"]
+    algebraic: Float[Array, "d d"]
+
+    @classmethod
+    def of(cls, matrix: Float[Array, "d d"]) -> "Mass":
+        # The equations may each have their own unit.
+        level = matrix * _row_weights(matrix)[:, None]
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return cls(matrix, identity - matmul(jnp.linalg.pinv(level), level))
+
+    @property
+    def differential(self) -> Float[Array, "d d"]:
+        return jnp.eye(len(self.matrix), dtype=self.matrix.dtype) - self.algebraic
+
+    def resolve(
+        self, jacobian: Float[Array, "d d"]
+    ) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+        """The maps from b to a differential v and an algebraic x with M v − J x = b."""
+        weights = _row_weights(self.matrix)[:, None]
+        coupled = weights * matmul(jacobian, self.algebraic)
+        # Where the two are of one size, neither is lost in the other's rounding.
+        size = jax.lax.stop_gradient(jnp.max(jnp.abs(coupled)))
+        balance = jnp.where(size > 0, safe_reciprocal(size), 1)
+        # If M is invertible, the projector is only rounding.
+        balance = jnp.where(jnp.trace(self.algebraic) > 0.5, balance, 0)
+        both = inverse(weights * self.matrix - balance * coupled) * weights.T
+        return matmul(self.differential, both), balance * matmul(self.algebraic, both)
+
+    def slope(
+        self,
+        field: FlatField,
+        t: Scalar,
+        y: Float[Array, "1 d"],
+        jacobian: Float[Array, "d d"],
+        dt: Scalar,
+    ) -> Float[Array, " d"]:
+        """y', from the differentiated constraints. The field reaches to t + dt."""
+        if is_opaque(field, t, y):
+            h = (dt * jnp.finfo(y.dtype).eps ** (1 / 3)).astype(t.dtype)
+            value, near, far = (field(t + k * h, y) for k in range(3))
+            drift = (4 * near - 3 * value - far) / (2 * h.astype(y.dtype))
+        else:
+            value, drift = jax.jvp(lambda t: field(t, y), (t,), (jnp.ones_like(t),))
+        to_differential, to_algebraic = self.resolve(jacobian)
+        slope = matvec(to_differential, value)
+        return slope + matvec(
+            to_algebraic, matvec(jacobian, slope) + finite_part(drift)
+        )
+
+    def make_consistent(
+        self, tangent: Tangent, y: Float[Array, " d"]
+    ) -> Float[Array, " d"]:
+        """`y` with its algebraic part solved for, or NaN if that fails."""
+        _, to_algebraic = self.resolve(without_gradient(lambda: tangent(y)[1]))
+
+        def linearise(x: Array) -> tuple[Array, Array]:
+            value, jacobian = tangent(x)
+            residual = matvec(self.differential, x - y) - matvec(to_algebraic, value)
+            return residual, self.differential - matmul(to_algebraic, jacobian)
+
+        root = newton(linearise, y, Tolerance.of(None, None, y.dtype))
+        return with_implicit_derivative(
+            jnp.where(root.converged, root.value, jnp.nan),
+            lambda x: linearise(x)[0],
+            lambda x, rhs: matvec(inverse(linearise(x)[1]), rhs),
+        )
+
+    def checked(
+        self,
+        tangent: Tangent,
+        y: Float[Array, " d"],
+        is_start: BoolLike = True,
+    ) -> Float[Array, " d"]:
+        """`make_consistent`. At the start of a solve, it may only mend rounding."""
+        mended = self.make_consistent(tangent, y)
+        _, to_algebraic = without_gradient(lambda: self.resolve(tangent(y)[1]))
+        # A component that should be zero has no size of its own.
+        eps = jnp.finfo(y.dtype).eps
+        floor = eps**0.4 * jnp.max(jnp.abs(y)) + 100 * eps
+        near = jnp.abs(mended - y) <= _CONSISTENT * jnp.abs(y) + floor
+        determined = jnp.all(jnp.isfinite(to_algebraic))
+        mended = eqx.error_if(mended, is_start & ~determined, _HIGHER_INDEX)
+        return eqx.error_if(mended, is_start & ~jnp.all(near), _INCONSISTENT)
+
+
+def _row_weights(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
+    peaks = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
+    return jnp.where(peaks > 0, safe_reciprocal(peaks), 1)
