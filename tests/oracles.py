@@ -40,6 +40,27 @@ def wiener_step(order, h):
     return np.array(transition), np.array([[noise(i, j) for j in n] for i in n])
 
 
+def drifting_step(last_rows, h):
+    """For the prior whose highest derivative has the drift `last_rows @ state`."""
+    d, size = last_rows.shape
+    drift = np.concatenate([np.eye(size, k=d)[:-d], last_rows])
+
+    def integrand(t):
+        response = scipy.linalg.expm(drift * t)[:, -d:]
+        return response @ response.T
+
+    # Quadrature keeps the digits of the small entries, which Van Loan's method loses.
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    values = [integrand(t) for t in h * (nodes + 1) / 2]
+    return scipy.linalg.expm(drift * h), np.tensordot(h * weights / 2, values, 1)
+
+
+def prior_step(last_rows, order, d, h):
+    if last_rows is not None:
+        return drifting_step(last_rows, h)
+    return tuple(np.kron(x, np.eye(d)) for x in wiener_step(order, h))
+
+
 @dataclasses.dataclass
 class AffineODE:
     """The `order`-th derivative is `matrix @ (the lower ones) + forcing * sin(t)`."""
@@ -102,12 +123,16 @@ class Filtered:
     final_cov: np.ndarray
     scales: np.ndarray  # (steps, components)
     constraints: list  # (H, b) for each step: H x = b
+    drift: np.ndarray | None
 
 
-def textbook_filter(ode, grid, order, *, jacobian, scale, per_dimension=False):
+def textbook_filter(
+    ode, grid, order, *, jacobian, scale, per_dimension=False, drift=None, mass=None
+):
     """An extended Kalman filter in covariance form.
 
-    `jacobian` is "none", "diagonal" or "full". `scale` is "dynamic", "mle" or a number.
+    `jacobian` is "none", "diagonal" or "full", and the `drift` of `drifting_step` fills
+    in the rest of it, if it is a rate. `scale` is "dynamic", "mle" or a number.
     """
     start = ode.derivatives(grid[0], order + 1)
     d, q = start.shape[1], ode.order
@@ -119,21 +144,24 @@ def textbook_filter(ode, grid, order, *, jacobian, scale, per_dimension=False):
         return squares if per_dimension else np.full(d, squares.mean())
 
     for t, h in zip(grid[1:], np.diff(grid), strict=True):
-        transition, noise = wiener_step(order, h)
-        transition = np.kron(transition, np.eye(d))
+        transition, noise = prior_step(drift, order, d, h)
         mean = transition @ mean
         mask = {"none": 0, "diagonal": np.tile(np.eye(d), q), "full": 1}[jacobian]
         matrix = np.zeros((d, start.size))
         matrix[:, : q * d] = -ode.jacobian(t, mean[: q * d]) * mask
-        matrix[:, q * d : (q + 1) * d] = np.eye(d)
-        residual = mean[q * d : (q + 1) * d] - ode(t, mean[: q * d])
+        if drift is not None and not drift[:, :-d].any():
+            rate = np.pad(drift[:, -d:], [(0, 0), ((q - 1) * d, 0)])
+            matrix[:, : q * d] -= rate * (1 - mask)
+        highest = slice(q * d, (q + 1) * d)
+        matrix[:, highest] = np.eye(d) if mass is None else mass
+        residual = matrix[:, highest] @ mean[highest] - ode(t, mean[: q * d])
         constraints.append((matrix, matrix @ mean - residual))
 
         if isinstance(scale, str) and scale == "dynamic":
-            variance = estimate(residual, matrix @ np.kron(noise, np.eye(d)) @ matrix.T)
+            variance = estimate(residual, matrix @ noise @ matrix.T)
         else:
             variance = np.ones(d) * (1 if isinstance(scale, str) else np.square(scale))
-        cov = transition @ cov @ transition.T + np.kron(noise, np.diag(variance))
+        cov = transition @ cov @ transition.T + noise * np.tile(variance, order + 1)
         innovation = matrix @ cov @ matrix.T
         gain = np.linalg.solve(innovation, matrix @ cov).T
         mean = mean - gain @ residual
@@ -149,7 +177,7 @@ def textbook_filter(ode, grid, order, *, jacobian, scale, per_dimension=False):
         scales = scales * fitted
         cov = cov * np.outer(*[np.tile(fitted, order + 1)] * 2)
     means = np.reshape(means, (len(grid), *start.shape))
-    return Filtered(np.asarray(grid), means, cov, scales, constraints)
+    return Filtered(np.asarray(grid), means, cov, scales, constraints, drift)
 
 
 @dataclasses.dataclass
@@ -174,12 +202,11 @@ def dense_joint(filtered, targets):
     means = [filtered.means[0].ravel()]
     roots = [np.zeros((width, width * len(times)))]
     for k, (t, h) in enumerate(zip(times[1:], np.diff(times), strict=True)):
-        transition, noise = wiener_step(size - 1, h)
-        transition = np.kron(transition, np.eye(d))
+        transition, noise = prior_step(filtered.drift, size - 1, d, h)
         scale = filtered.scales[np.searchsorted(grid, t) - 1]
         root = transition @ roots[-1]
-        root[:, k * width : (k + 1) * width] = np.kron(
-            np.linalg.cholesky(noise), np.diag(scale)
+        root[:, k * width : (k + 1) * width] = np.linalg.cholesky(noise) * np.tile(
+            scale, size
         )
         means.append(transition @ means[-1])
         roots.append(root)

@@ -22,6 +22,7 @@ from .._grid import (
     solve_every_step,
 )
 from .._jacobian import AbstractJacobian, check_full_jacobian
+from .._mass import Mass
 from .._newton import with_implicit_derivative
 from .._results import RESULTS
 from .._tracing import stop_gradient, without_gradient
@@ -82,20 +83,29 @@ class AbstractChunkedSolver(AbstractGridSolver):
         solver_state: IterationCounts,
         made_jump: BoolLike,
     ) -> StepOutput:
-        field = Field(terms, steps.times[0], y0, args, first_order=True)
+        field = self._field(terms, steps.times[0], y0, args)
         flattening = field.flattening
         start = flattening.flatten(y0)[0]
         scheme = self._scheme(field, self.jacobian, steps, start)
+        if field.mass is not None:
+            # The algebraic variables jump when the field does.
+            is_start = (solver_state.num_iterations == 0) & ~jnp.asarray(made_jump)
+            mended = Mass.of(field.mass).checked(
+                scheme.tangent_at_start, start, is_start
+            )
+            scheme = dataclasses.replace(
+                scheme, y0=jnp.where(jnp.isfinite(mended), mended, start)
+            )
         found = without_gradient(lambda: self._search(scheme))
         failed = found.num_solved < len(found.ys)
 
         # What follows a failure becomes padding, so no derivative meets its NaNs.
         scheme = dataclasses.replace(scheme, steps=steps.first(found.num_solved))
-        ys = self._differentiable(scheme, _hold(start, found.ys, found.num_solved))
+        ys = self._differentiable(scheme, _hold(scheme.y0, found.ys, found.num_solved))
         error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys)))
         dense_info = dict(
             times=scheme.steps.times,
-            ys=jnp.concatenate([start[None], ys]),
+            ys=jnp.concatenate([scheme.y0[None], ys]),
             failed=failed.astype(start.dtype),
             flattening=flattening,
         )
@@ -103,6 +113,10 @@ class AbstractChunkedSolver(AbstractGridSolver):
         y1 = flattening.unflatten(jnp.where(failed, start, ys[-1])[None])
         counts = solver_state + found.counts
         return y1, flattening.unravel(error[None]), dense_info, counts, _result(found)
+
+    def _field(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Field:
+        takes_mass = self._scheme.takes_mass
+        return Field(terms, t, y, args, first_order=True, takes_mass=takes_mass)
 
     def _differentiable(
         self, scheme: AbstractScheme, ys: Float[Array, "k d"]
@@ -120,7 +134,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
             lambda: solve_every_step(terms, self, y0, args, plain)
         )
         dense: Any = solution.interpolation
-        field = Field(terms, grid[0], y0, args, first_order=True)
+        field = self._field(terms, grid[0], y0, args)
         start, count = field.flattening.flatten(y0)[0], self._num_sub_steps()
 
         times, stored = dense.infos["times"], dense.infos["ys"]

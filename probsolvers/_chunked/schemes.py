@@ -1,8 +1,12 @@
-"""The equations of a chunk: y[j] − y[j − 1] − dt[j] * slope[j] = 0 for each j."""
+"""The equations of a chunk: y[j] − y[j − 1] − dt[j] * slope[j] = 0 for each j.
+
+A mass matrix multiplies the difference.
+"""
 
 import abc
 import dataclasses
 import functools as ft
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +17,7 @@ from .._field import Field
 from .._grid import SubSteps
 from .._jacobian import AbstractJacobian
 from .._linalg import matvec
+from .._mass import Mass
 from .._newton import Root, Tolerance, newton
 from .._tracing import map_over_time
 from .._types import Scalar
@@ -30,6 +35,7 @@ class AbstractScheme(abc.ABC):
     jacobian: AbstractJacobian
     steps: SubSteps
     y0: Float[Array, " d"]
+    takes_mass: ClassVar[bool] = False
 
     @abc.abstractmethod
     def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
@@ -74,10 +80,21 @@ class AbstractScheme(abc.ABC):
         self, ys: Float[Array, "k d"], slopes: Float[Array, "k d"] | None = None
     ) -> Float[Array, "k d"]:
         slopes = self.slopes(ys) if slopes is None else slopes
-        return ys - self.starts(ys) - self.lengths * slopes
+        return self.weigh(ys - self.starts(ys)) - self.lengths * slopes
+
+    def weigh(self, increments: Float[Array, "k d"]) -> Float[Array, "k d"]:
+        if self.field.mass is None:
+            return increments
+        return matvec(self._masses(self.lengths), increments)
 
     def slope(self, t: Scalar, y: Float[Array, " d"]) -> Float[Array, " d"]:
         return self.field(t, y[None])
+
+    def tangent_at_start(
+        self, y: Float[Array, " d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        value, matrix = self.jacobian.matrix(self.field, self.steps.times[0], y[None])
+        return value, matrix[:, 0]
 
     def _tangent(
         self, t: Scalar, y: Float[Array, " d"], length: Scalar, guarded: bool
@@ -96,9 +113,12 @@ class AbstractScheme(abc.ABC):
             ft.partial(self._tangent, guarded=guarded), ts, ys, self.lengths[:, 0]
         )
 
-    def _identities(self) -> Float[Array, "k d d"]:
+    def _masses(self, lengths: Float[Array, "k 1"]) -> Float[Array, "k d d"]:
+        """Each sub-step's mass matrix. In padding, a singular one would fix nothing."""
         identity = jnp.eye(len(self.y0), dtype=self.y0.dtype)
-        return jnp.broadcast_to(identity, (len(self.lengths), *identity.shape))
+        if self.field.mass is None:
+            return jnp.broadcast_to(identity, (len(lengths), *identity.shape))
+        return jnp.where(lengths[..., None] == 0, identity[None], self.field.mass[None])
 
 
 def _largest_bend(increments: Float[Array, "k+1 d"]) -> Float[Array, " d"]:
@@ -106,6 +126,8 @@ def _largest_bend(increments: Float[Array, "k+1 d"]) -> Float[Array, " d"]:
 
 
 class BackwardEuler(AbstractScheme):
+    takes_mass: ClassVar[bool] = True
+
     def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
         return map_over_time(self.slope, self.steps.times[1:], ys)
 
@@ -113,8 +135,8 @@ class BackwardEuler(AbstractScheme):
         self, ys: Float[Array, "k d"], guarded: bool
     ) -> tuple[Float[Array, "k d"], BlockBidiagonalOperator]:
         slopes, matrices = self._tangents(self.steps.times[1:], ys, guarded)
-        identities = self._identities()
-        operator = BlockBidiagonalOperator(identities - matrices, -identities[1:])
+        masses = self._masses(self.lengths)
+        operator = BlockBidiagonalOperator(masses - matrices, -masses[1:])
         return self.residual(ys, slopes), operator
 
     def solve_alone(
@@ -124,7 +146,9 @@ class BackwardEuler(AbstractScheme):
 
         def linearise(y: Array) -> tuple[Array, Array]:
             slope, matrix = self._tangent(t, y, length, guarded=True)
-            return y - start - length * slope, self._identities()[0] - matrix
+            (mass,) = self._masses(length[None, None])
+            moved = y - start if self.field.mass is None else matvec(mass, y - start)
+            return moved - length * slope, mass - matrix
 
         return newton(linearise, start, tolerance)
 
@@ -141,7 +165,7 @@ class BackwardEuler(AbstractScheme):
 
         def miss(share: Scalar) -> Float[Array, "k d"]:
             moved = share * increments
-            residual = moved - self.lengths * self.slopes(starts + moved)
+            residual = self.weigh(moved) - self.lengths * self.slopes(starts + moved)
             return moved - matvec(inverses, residual) - increments
 
         shares = jnp.array([0, _NEARBY], ys.dtype)
@@ -152,7 +176,15 @@ class BackwardEuler(AbstractScheme):
         return ~jnp.all((worst <= allowed) & jnp.isfinite(second - first), axis=1)
 
     def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
-        before = self.lengths[0] * self.slope(self.steps.times[0], self.y0)
+        t, length = self.steps.times[0], self.lengths[0, 0]
+        if self.field.mass is None:
+            before = length * self.slope(t, self.y0)
+        else:
+            mass, (_, jacobian) = (
+                Mass.of(self.field.mass),
+                self.tangent_at_start(self.y0),
+            )
+            before = length * mass.slope(self.field, t, self.y0[None], jacobian, length)
         before = jnp.where(jnp.isfinite(before), before, 0)
         return _largest_bend(jnp.concatenate([before[None], ys - self.starts(ys)]))
 
@@ -164,7 +196,7 @@ class ForwardEuler(AbstractScheme):
     def linearise(
         self, ys: Float[Array, "k d"], guarded: bool
     ) -> tuple[Float[Array, "k d"], BlockBidiagonalOperator]:
-        times, identities = self.steps.times[:-1], self._identities()
+        times, identities = self.steps.times[:-1], self._masses(self.lengths)
         slopes, matrices = self._tangents(times, self.starts(ys), guarded)
         operator = BlockBidiagonalOperator(identities, -(identities + matrices)[1:])
         return self.residual(ys, slopes), operator

@@ -1,0 +1,213 @@
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import probsolvers as ps
+from probsolvers import problems
+from probsolvers.problems import Problem
+
+from .. import oracles
+from ..helpers import (
+    assert_close,
+    central_differences,
+    decay,
+    pid,
+    probsolve,
+    solve,
+    solve_problem,
+)
+
+MATCHED = ps.ErrorMatchedScale()
+exhaustive = pytest.mark.exhaustive
+
+
+def rms(x, axis=None):
+    return np.sqrt(np.mean(np.square(x), axis))
+
+
+def assert_matched(error, std):
+    """In every component, as a whole and at nearly every time."""
+    error, std = (np.column_stack(jax.tree.leaves(x)) for x in (error, std))
+    assert_close(rms(error, 0) / rms(std, 0), np.full(error.shape[1], 0.9), atol=0.2)
+    assert np.mean(np.abs(error) <= 1.5 * std) >= 0.95
+
+
+def two_scales(t, y, args):
+    """A large oscillator, and a small component that follows it stiffly."""
+    return jnp.stack([y[1], -1e3 * jnp.sin(y[0] / 1e3), args * (1e-6 * y[0] - y[2])])
+
+
+def _problem(stiffness):
+    y0 = jnp.array([2e3, 0, 2e-3])
+    return Problem(diffrax.ODETerm(two_scales), 0.0, 8.0, y0, jnp.array(stiffness))
+
+
+OU = ps.IntegratedOrnsteinUhlenbeck(np.array([[0, 1, 0], [0, 0, 0], [3e-4, 0, -300]]))
+
+
+@pytest.mark.parametrize(
+    "solver, problem",
+    [
+        (ps.EK0(4, calibration=MATCHED), _problem(2.0)),
+        (ps.EK1(3, calibration=MATCHED), _problem(300.0)),
+        (
+            ps.DiagonalEK1(4, calibration=MATCHED),
+            problems.van_der_pol(mu=3.0, second_order=True),
+        ),
+        pytest.param(ps.EK0(1, calibration=MATCHED), _problem(2.0), marks=exhaustive),
+        pytest.param(ps.EK1(7, calibration=MATCHED), _problem(2.0), marks=exhaustive),
+        pytest.param(
+            ps.EK0(3, calibration=MATCHED, prior=OU), _problem(300.0), marks=exhaustive
+        ),
+    ],
+)
+def test_the_std_is_the_size_of_the_error(solver, problem):
+    ts = np.linspace(problem.t0, problem.t1, 41)
+    expected = oracles.scipy_solution(problem, ts)
+    for rtol in (1e-3, 1e-5):
+        sol = solve_problem(
+            problem,
+            solver,
+            via=ps.probsolve,
+            saveat=diffrax.SaveAt(ts=ts),
+            stepsize_controller=pid(jnp.array(rtol)),
+            max_steps=100_000,
+        )
+        mean = np.column_stack(jax.tree.leaves(sol.ys))
+        assert_matched(expected - mean, sol.posterior.std)
+        assert all(np.all(x[0] == 0) for x in jax.tree.leaves(sol.posterior.std))
+
+
+def pulse(t, y, args):
+    return jnp.array([[-0.2, 2], [-2, -0.2]]) @ y + jnp.where(t > 1, 1.0, 0)
+
+
+def pulse_solution(ts):
+    rate, kick = -0.2 - 2j, 1 + 1j
+    z = np.exp(rate * ts) + kick * np.expm1(rate * np.maximum(ts - 1, 0)) / rate
+    return np.stack([z.real, z.imag], axis=-1)
+
+
+def run_pulse(ts, y0, t0, t1, calibration=MATCHED, via=ps.probsolve, **options):
+    return solve(
+        pulse,
+        ps.EK0(2, calibration=calibration),
+        jnp.asarray(y0),
+        jnp.array(t0),
+        jnp.array(t1),
+        via=via,
+        saveat=diffrax.SaveAt(ts=jnp.asarray(ts), solver_state=True, dense=True),
+        stepsize_controller=pid(1e-3, 1e-3, jump_ts=jnp.array([1.0])),
+        max_steps=512,
+        **options,
+    )
+
+
+def test_every_member_of_the_posterior_describes_one_gaussian():
+    ts = np.array([0.4, 1.1, 1.12, 2.0, 3.0])
+    posterior = run_pulse(ts, [1.0, 0], 0.0, 3.0).posterior
+    assert_matched(pulse_solution(ts) - posterior.mean, posterior.std)
+    slopes = jax.vmap(pulse, (0, 0, None))(ts, pulse_solution(ts), None)
+    derivative = posterior.derivative(1)
+    assert np.all(np.abs(slopes - derivative.mean) <= 1.5 * derivative.std)
+    assert_close(rms(slopes - derivative.mean) / rms(derivative.std), 0.9, atol=0.2)
+
+    # The joint covariance, from the filter's own and the parts that match it.
+    plain = eqx.tree_at(lambda x: x._match, posterior, None)
+    gain, error = (x[:, 0] for x in (posterior._match.gain, posterior._match.error))
+    chain, roots = plain._chain, []
+    width = chain.noise.shape[-1]
+    root = np.eye(chain.gain.shape[-1], chain.gain.shape[-1] + 5 * width)
+    for i in reversed(range(5)):
+        root = np.asarray(chain.gain[i, 0]) @ root
+        root[:, root.shape[1] - (i + 1) * width :][:, :width] += chain.noise[i, 0]
+        roots.insert(
+            0, np.kron(np.eye(2), plain._unit[i] * (plain._readout[i, 0, 0] @ root))
+        )
+    root = np.concatenate([gain[..., None] * np.array(roots), error[..., None]], -1)
+
+    assert_close(posterior.cov, root @ root.mT, rtol=1e-8)
+    assert_close(posterior._cov_of((1, 0)), posterior.cov[:, ::-1, ::-1], rtol=1e-8)
+    assert_close(posterior.std, np.linalg.norm(root, axis=-1), rtol=1e-8)
+    samples = posterior.sample(jax.random.key(0), (10_000,)) - posterior.mean[None]
+    flat, std = root.reshape(10, -1), np.ravel(posterior.std)
+    gap = np.cov(np.reshape(samples, (-1, 10)).T) - flat @ flat.T
+    assert np.abs(gap / np.outer(std, std)).max() < 0.05
+
+    data, noise = pulse_solution(ts), 0.1 * float(std.min())
+    data[2, 1] = np.nan
+    assert_close(
+        posterior.log_likelihood(data, noise_std=noise),
+        oracles.dense_log_likelihood(np.asarray(posterior.mean), root, data, noise),
+        rtol=1e-7,
+    )
+    mixing = np.array([[1.0, -2]])
+    mixed = (np.asarray(posterior.mean) @ mixing.T, mixing @ root, data @ mixing.T)
+    assert_close(
+        posterior.log_likelihood(
+            mixed[2], noise_std=noise, observe=lambda y: mixing @ y
+        ),
+        oracles.dense_log_likelihood(*mixed, noise),
+        rtol=1e-7,
+    )
+
+    # Backwards, on the same program.
+    back = run_pulse(ts[::-1], pulse_solution(3.5), 3.5, 0.0).posterior
+    assert_matched(pulse_solution(ts[::-1]) - back.mean, back.std)
+
+
+def test_it_steps_as_the_dynamic_scale_does_and_resumes():
+    early, late = np.linspace(0.5, 2, 5), np.linspace(2.01, 3, 5)
+    start = (early, [1.0, 0], 0.0, 2.0)
+    matched, dynamic = (
+        run_pulse(*start, calibration, via=diffrax.diffeqsolve)
+        for calibration in (MATCHED, ps.DynamicScale())
+    )
+    assert_close(matched.ys, dynamic.ys)
+    first = run_pulse(*start)
+    assert first.stats["num_steps"] == dynamic.stats["num_steps"]
+    for sol in (matched, first):
+        with pytest.raises(ValueError, match="Use `probsolve`"):
+            ps.smooth(sol, early)
+
+    onward = (late, first.ys[-1], 2.0, 3.0)
+    second = run_pulse(*onward, solver_state=first.solver_state)
+    assert_matched(pulse_solution(late) - second.ys, second.posterior.std)
+    with pytest.raises(ValueError, match="`solver_state` must come from `probsolve`"):
+        run_pulse(*onward, solver_state=matched.solver_state)
+
+
+def test_the_std_includes_rounding_in_float32(float32):
+    ts = np.linspace(0.1, 1, 10, dtype=np.float32)
+    y0, solver = jnp.linspace(1, 2, 50), ps.EK0(3, calibration=MATCHED)
+    sol = probsolve(decay, solver, y0, dt0=1 / 4000, ts=ts)
+    error = np.exp(-ts.astype(float))[:, None] * np.asarray(y0) - np.asarray(sol.ys)
+    assert sol.posterior.std.dtype == jnp.float32
+    assert_close(rms(error) / rms(sol.posterior.std), 0.9, atol=0.2)
+    assert np.mean(np.abs(error) <= 3 * sol.posterior.std) >= 0.95
+
+
+@pytest.mark.parametrize("kind", [ps.EK0, pytest.param(ps.EK1, marks=exhaustive)])
+def test_gradients_equal_finite_differences(kind):
+    def loss(x):
+        field = lambda t, y, args: x[0] * jnp.sin(y[::-1]) - y  # noqa: E731
+        solver, ts = kind(2, calibration=MATCHED), [0.0, 0.3, 1.0]
+        posterior = probsolve(field, solver, x[1:], dt0=0.125, ts=ts).posterior
+        likelihood = posterior.log_likelihood(jnp.full((3, 2), 0.6), noise_std=0.3)
+        return likelihood + 1e4 * jnp.sum(posterior.std)
+
+    both, x = jax.jit(jax.value_and_grad(loss)), np.array([0.8, 1.0, 0.4])
+    assert_close(both(x)[1], central_differences(lambda x: both(x)[0], x), rtol=1e-6)
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def size(max_steps):
+        solver = ps.EK0(1, calibration=MATCHED)
+        run = lambda y: probsolve(decay, solver, y, max_steps=max_steps)  # noqa: E731
+        traced = jax.make_jaxpr(run)(jnp.ones(3)).eqns[-1].params["jaxpr"]
+        return sum(x.aval.size for equation in traced.eqns for x in equation.outvars)
+
+    assert size(100) == size(10**6) > 100
