@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from . import adams, chunked, chunked_studies, filters, iterated, posterior
+from . import adams, calibration, chunked, chunked_studies, filters, iterated, posterior
 
 BENCHMARKS = {
     fn.__name__: fn
@@ -22,6 +22,8 @@ BENCHMARKS = {
         posterior.memory_against_tolerance,
         posterior.sampling,
         posterior.pleiades,
+        calibration.calibration,
+        calibration.calibration_development,
         chunked.chunked_euler,
         chunked_studies.chunk_size,
         chunked_studies.linear_solver_span,

@@ -29,7 +29,11 @@ def solve(
 
 
 def reference(
-    problem: Problem, ts: Array, method: str = "DOP853", tol: float = 1e-13
+    problem: Problem,
+    ts: Array,
+    method: str = "DOP853",
+    tol: float = 1e-13,
+    atol: float | None = None,
 ) -> np.ndarray:
     """SciPy's flattened solution at `ts`."""
     y0, unravel = ravel_pytree(problem.y0)
@@ -40,7 +44,7 @@ def reference(
 
     span, times = (problem.t0, problem.t1), np.asarray(ts)
     return scipy.integrate.solve_ivp(
-        field, span, y0, method, times, rtol=tol, atol=tol
+        field, span, y0, method, times, rtol=tol, atol=atol or tol
     ).y.T
 
 

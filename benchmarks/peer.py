@@ -20,9 +20,10 @@ def probdiffeq_solve(
     num_derivatives: int,
     rtol: float,
     smoother: bool = False,
+    dynamic: bool = True,
     while_loop: Callable = jax.lax.while_loop,
 ) -> Any:
-    """Its `EK1` if `dense`, and otherwise its `EK0`, with a dynamic scale."""
+    """Its `EK1` if `dense`, and otherwise its `EK0`, with a dynamic or an MLE scale."""
     ode = probdiffeq.ode(
         lambda y, *, t: field(t, y), jacobian=probdiffeq.jacobian_materialize()
     )
@@ -38,8 +39,9 @@ def probdiffeq_solve(
         strategy = probdiffeq.strategy_smoother_fixedpoint()
     else:
         strategy = probdiffeq.strategy_filter()
+    solver = probdiffeq.solver_dynamic if dynamic else probdiffeq.solver_mle
     solve = ivpsolve.solve_adaptive_save_at(
-        solver=probdiffeq.solver_dynamic(strategy=strategy, constraint=constraint),
+        solver=solver(strategy=strategy, constraint=constraint),
         error=probdiffeq.error_residual_std(constraint=constraint),
         while_loop=while_loop,
     )

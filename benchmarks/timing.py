@@ -1,6 +1,7 @@
 """Times programs side by side, and collects the report."""
 
 import dataclasses
+import functools
 import json
 import subprocess
 import sys
@@ -21,6 +22,10 @@ class Program:
     def compile(self) -> Any:
         return jax.jit(self.fn).lower(self.x).compile()
 
+    @functools.cached_property
+    def compiled(self) -> Any:
+        return self.compile()
+
 
 @dataclasses.dataclass
 class Timing:
@@ -38,7 +43,7 @@ def buffer_bytes(compiled: Any) -> int:
 
 def race(programs: Sequence[Program], seconds: float = 2.0) -> list[Timing]:
     """The best time of each program. They take turns, so load affects all alike."""
-    compiled = [program.compile() for program in programs]
+    compiled = [program.compiled for program in programs]
     timings = [Timing(None, float("inf"), buffer_bytes(x)) for x in compiled]
     deadline = time.perf_counter() + seconds
     # The second run of a turn finds the caches warm, as a training loop would.
