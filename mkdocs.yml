@@ -3,6 +3,8 @@ nav:
   - index.md
   - solvers.md
   - posterior.md
+  - error_bars.md
+  - priors.md
   - chunked.md
   - parallel.md
   - randomised.md

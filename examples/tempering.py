@@ -1,8 +1,8 @@
 """Recover a pendulum's length from poor starts, by diffusion tempering.
 
 Least squares has a local optimum wherever the model slips a whole swing. Under a large
-`FixedScale`, the solver's own uncertainty lets the trajectory bend towards the data, and
-those optima vanish. Lowering the scale step by step then sharpens the fit.
+`FixedScale`, the solver's own uncertainty lets the trajectory bend towards the data,
+and those optima vanish. Lowering the scale step by step then sharpens the fit.
 
 From Beck et al., *Diffusion tempering improves parameter estimation with probabilistic
 integrators for ordinary differential equations*.

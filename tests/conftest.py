@@ -1,6 +1,9 @@
 import gc
 import os
 
+# Workers that each spin a pool of BLAS threads starve one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

@@ -36,7 +36,16 @@ def numbers(label, output):
 
 
 @pytest.mark.parametrize(
-    "page", ["solvers", "posterior", "chunked", "parallel", "randomised"]
+    "page",
+    [
+        "solvers",
+        "posterior",
+        "error_bars",
+        "priors",
+        "chunked",
+        "parallel",
+        "randomised",
+    ],
 )
 def test_manual(page, tmp_path):
     blocks = code_in(f"docs/{page}.md")
@@ -69,3 +78,9 @@ def test_the_chaboche_parameters_are_recovered(tmp_path):
     output = run([ROOT / "examples/fit_chaboche.py", "--quick"], tmp_path)
     assert numbers("largest relative error", output) < 0.1
     assert (tmp_path / "chaboche.png").exists()
+
+
+def test_tempering_escapes_the_optima_that_trap_least_squares(tmp_path):
+    output = run([ROOT / "examples/tempering.py", "--starts", "5"], tmp_path)
+    assert numbers("tempering", output) == 5 > numbers("least squares", output)
+    assert (tmp_path / "tempering.png").exists()

@@ -89,9 +89,8 @@ class Stepper:
         """A first state, with the global error if the posterior needs that."""
         if not self.calibration._matches_error:
             return state
-        error = jnp.zeros(
-            (self.field.flattening.order, self.blocks.size), state.dt.dtype
-        )
+        shape = (self.field.flattening.order + 1, self.blocks.size)
+        error = jnp.zeros(shape, state.dt.dtype)
         return dataclasses.replace(state, global_error=error)
 
     def make_consistent(
@@ -387,9 +386,9 @@ class Stepper:
     def _resting_error(self, state: FilterState) -> StepError | None:
         if state.global_error is None:
             return None
-        order, size = state.global_error.shape
+        order, size = self.field.flattening.order, self.blocks.size
         return StepError(
-            state.global_error * powers(state.dt, order)[:, None],
+            state.global_error[:order] * powers(state.dt, order)[:, None],
             jnp.zeros((self.num_derivatives + 1, size), state.dt.dtype),
             state.std(self.blocks, order),
         )

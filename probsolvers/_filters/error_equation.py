@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._collocation import radau
-from .._linalg import finite_part, inverse, matmul, powers
+from .._linalg import inverse, matmul, powers
 from .._tracing import map_over_time
 from .._types import RealLike
 from .constraint import Constraint
@@ -27,7 +28,6 @@ from .step import StepModel, Update
 if TYPE_CHECKING:
     from .advance import Stepper
 
-# Each gains one order in the step, on the way in which errors grow.
 _SWEEPS = 3
 # The field is evaluated within this many times the state's size of the mean.
 _REACH = 4
@@ -41,25 +41,35 @@ def integrate_error(
     prediction: Prediction,
     model: StepModel,
     update: Update,
-) -> tuple[Float[Array, "order d"], StepError]:
+) -> tuple[Float[Array, "order+1 d"], StepError]:
     """`times`, `ys` and `states` are those before and after the step."""
     (y0, y1), before = ys, states[0].global_error
     assert before is not None
     order, dt = len(y0), model.dt
-    units = powers(dt, order)[:, None]
-    step = _Collocation.of(stepper, times, y0, prediction, model, update)
-    start = before * units
+    factorials = np.array([math.factorial(k) for k in range(order + 1)], dt.dtype)
+    units = (powers(dt, order + 1) / factorials)[:, None]
+    start, rise = jnp.split(before * units, [order])
+    step = _Collocation.of(stepper, times, y0, states[1], prediction, model, update)
     if stepper.jacobian_is_exact:
         rises = step.solve_linearised(start)
+    elif model.constraint.coupling is None:
+        rises = step.solve_explicitly(start, rise)
     else:
-        rises = step.solve_by_sweeps(start, model.constraint, states[1].monitor.size)
-    rises = finite_part(rises)
+        rises = step.solve_by_sweeps(start, model.constraint)
+    # Where a node lies outside the field's domain, the defect overstates the error.
+    defect = model.blocks.unpack(model.constraint.defect)
+    rises = jnp.where(jnp.isfinite(rises), rises, defect)
 
-    # `y` moved by its increment, and then by rounding.
-    rounding = (y1 - y0) - prediction.in_units_of_y(
-        prediction.change + update.correction
+    increment = prediction.in_units_of_y(prediction.change + update.correction)
+    rounding = (y1 - y0) - increment
+    end = step.deviations(start, rises)[-1]
+    updated = jnp.concatenate(
+        [rounding * units[:order], update.correction[order, None]]
     )
-    after = step.deviations(start, rises)[-1, :order] / units - rounding
+    after = (end - updated) / units
+    # On a chaotic problem, a linearised error grows without bound.
+    excess = jnp.max(jnp.abs(after)) / float(jnp.finfo(dt.dtype).max) ** 0.4
+    after = after / jax.lax.stop_gradient(jnp.maximum(excess, 1))
     return after, StepError(start, rises, states[1].std(stepper.blocks, order))
 
 
@@ -69,6 +79,8 @@ class _Collocation:
 
     stepper: "Stepper"
     dt: Float[Array, ""]
+    # The largest that the state's last row has been.
+    size: Float[Array, ""]
     times: Float[Array, " nodes"]
     # The filter's mean at the nodes, and what its update added to the prediction.
     ys: Float[Array, "nodes order d"]
@@ -81,6 +93,7 @@ class _Collocation:
         stepper: "Stepper",
         times: tuple[RealLike, RealLike],
         y0: Float[Array, "order d"],
+        after: FilterState,
         prediction: Prediction,
         model: StepModel,
         update: Update,
@@ -96,8 +109,16 @@ class _Collocation:
             return y, blended, end[: order + 1]
 
         # From the end, which must not be passed: the field may jump just after it.
-        inner = t1 - (t1 - t0) * jnp.asarray(1 - nodes, jnp.result_type(t1))
-        return cls(stepper, dt, inner, *jax.vmap(at)(jnp.asarray(nodes, dt.dtype)))
+        inner = jnp.asarray(t1) - (t1 - t0) * jnp.asarray(
+            1 - nodes, jnp.result_type(t1)
+        )
+        return cls(
+            stepper,
+            dt,
+            jnp.max(after.monitor.size),
+            inner,
+            *jax.vmap(at)(jnp.asarray(nodes, dt.dtype)),
+        )
 
     def deviations(
         self, start: Float[Array, "order d"], rises: Float[Array, "nodes d"]
@@ -135,43 +156,65 @@ class _Collocation:
         matrix = observe(constraints, jax.vmap(blocks.lift)(self._weights))
         return blocks.unpack(matmul(inverse(_by_block(matrix)), _by_block(misses)))
 
-    def solve_by_sweeps(
-        self,
-        start: Float[Array, "order d"],
-        constraint: Constraint,
-        size: Float[Array, " d"],
+    def solve_explicitly(
+        self, start: Float[Array, "order d"], rise: Float[Array, "1 d"]
     ) -> Float[Array, "nodes d"]:
-        """From values of the field alone, and what the filter knows of its Jacobian."""
-        blocks, order = self.stepper.blocks, len(start)
-        units = powers(self.dt, order)[None, :, None]
-        weight = self.dt**order / math.factorial(order)
-        # Far from the mean, as in a step that will be rejected, the field may overflow.
-        bound = jnp.full((1, 1, 1), _REACH * jnp.max(size))
-        if order == 2:
-            extent = (
-                _REACH * jnp.max(jnp.abs(self.ys[:, 0])) + _REACH**2 * self.dt * bound
-            )
-            bound = jnp.concatenate([extent, bound], axis=1)
-        preconditioner = None
-        if constraint.coupling is not None:
-            matrix = jax.vmap(constraint.observed)(jax.vmap(blocks.lift)(self._weights))
-            preconditioner = inverse(_by_block(matrix))
+        """By one value of the field at each node, and one more."""
+        order, shape = len(start), self.ys[:, 0].shape
+        # The filter's mean is a better guess than the prediction that it corrects.
+        guess = self.deviations(start, jnp.broadcast_to(rise, shape))[:, :order]
+        guess = self._nearby(guess + self.blended)
+        rises = self._rises(guess, slice(None))
+        # What the guess missed acts through its mean over the step.
+        missed = self.deviations(start, rises)[:, :order] - guess
+        weights = jnp.asarray(radau(len(rises))[1][-1], start.dtype)[:, None, None]
+        middle = slice(len(rises) // 2, len(rises) // 2 + 1)
+        moved = self._nearby(
+            guess[middle] + jnp.sum(weights * missed, 0, keepdims=True)
+        )
+        return rises + (self._rises(moved, middle) - rises[middle])
+
+    def solve_by_sweeps(
+        self, start: Float[Array, "order d"], constraint: Constraint
+    ) -> Float[Array, "nodes d"]:
+        """By Newton's method, with the part of the Jacobian that the filter has."""
+        assert constraint.coupling is not None
+        blocks, coupling = self.stepper.blocks, constraint.coupling[None]
+        matrix = jax.vmap(constraint.observed)(jax.vmap(blocks.lift)(self._weights))
+        preconditioner = inverse(_by_block(matrix))
 
         def sweep(rises: Array, is_first: Array) -> tuple[Array, None]:
-            moved = self.deviations(start, rises)[:, :order]
-            near = jnp.where(is_first, start[None], moved)
-            near = jnp.clip(near / units, -bound, bound)
-            values = map_over_time(self.stepper.field, self.times, self.ys + near)
-            misses = weight * values - self.predicted[:, order] - rises
-            if preconditioner is None:
-                return rises + misses, None
-            rest = jax.vmap(blocks.pack)(moved - near * units)
-            coupled = _by_block(matmul(constraint.coupling[None], rest))
-            change = matmul(preconditioner, blocks.pack(misses) + coupled)
-            return rises + blocks.unpack(change), None
+            moved = self.deviations(start, rises)[:, : len(start)]
+            near = self._nearby(jnp.where(is_first, start[None], moved))
+            misses = blocks.pack(self._rises(near, slice(None)) - rises)
+            misses += _by_block(matmul(coupling, jax.vmap(blocks.pack)(moved - near)))
+            return rises + blocks.unpack(matmul(preconditioner, misses)), None
 
         zeros = jnp.zeros_like(self.ys[:, 0])
         return jax.lax.scan(sweep, zeros, jnp.arange(_SWEEPS) == 0)[0]
+
+    def _rises(
+        self, deviations: Float[Array, "k order d"], nodes: slice
+    ) -> Float[Array, "k d"]:
+        """What the field makes them, this far from the filter's mean."""
+        order = deviations.shape[1]
+        ys = self.ys[nodes] + deviations / powers(self.dt, order)[None, :, None]
+        # Under `vmap`, a small network's products would become library calls.
+        values = jax.lax.map(lambda x: self.stepper.field(*x), (self.times[nodes], ys))
+        weight = self.dt**order / math.factorial(order)
+        return weight * values - self.predicted[nodes, order]
+
+    def _nearby(
+        self, deviations: Float[Array, "k order d"]
+    ) -> Float[Array, "k order d"]:
+        """Far from the mean, as in a rejected step, the field may overflow."""
+        bound = jnp.full((1, 1, 1), _REACH * self.size)
+        if deviations.shape[1] == 2:
+            extent = _REACH * (
+                jnp.max(jnp.abs(self.ys[:, 0])) + self.dt * _REACH * bound
+            )
+            bound = jnp.concatenate([extent, self.dt * bound], axis=1)
+        return jnp.clip(deviations, -bound, bound)
 
     @property
     def _weights(self) -> Float[Array, "nodes order+1 nodes"]:

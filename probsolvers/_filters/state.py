@@ -45,8 +45,9 @@ class FilterState(eqx.Module):
     monitor: Monitor
     # For a `MassMatrixTerm`, the projector onto the algebraic variables.
     algebraic: Float[Array, "d d"] | None = None
-    # For `ErrorMatchedScale` in `probsolve`, the exact solution less `y`.
-    global_error: Float[Array, "order d"] | None = None
+    # For `ErrorMatchedScale` in `probsolve`, the exact solution less the mean, in `y`
+    # and in the next derivative.
+    global_error: Float[Array, "order+1 d"] | None = None
 
     @classmethod
     def exact(
