@@ -35,20 +35,25 @@ def robertson(t, y, args):
 
 
 @pytest.mark.parametrize(
-    "solver, rtol",
-    [(ps.EK1(), 1e-6), (ps.ChunkedImplicitEuler(), 1e-8)],
-    ids=["EK1", "chunked"],
+    "solver, rtol, x64",
+    [
+        # The conservation law puts the rounding of 1 into a component near 0.
+        (ps.EK1(), 1e-4, False),
+        (ps.ChunkedImplicitEuler(), 1e-8, True),
+        pytest.param(ps.EK1(), 1e-6, True, marks=pytest.mark.exhaustive),
+    ],
 )
-def test_robertson_as_a_dae_agrees_with_its_ode(solver, rtol):
+def test_robertson_as_a_dae_agrees_with_its_ode(solver, rtol, x64):
     def conserved(t, y, args):
         return jnp.append(robertson(t, y, args)[:2], jnp.sum(y) - 1)
 
-    y0 = jnp.array([1.0, 0, 0])
-    term = ps.MassMatrixTerm(conserved, jnp.array([1.0, 1, 0]))
-    sol = solve(term, solver, y0, t1=100.0, stepsize_controller=pid(rtol))
+    y0 = np.array([1.0, 0, 0])
+    with jax.enable_x64(x64):
+        term = ps.MassMatrixTerm(conserved, [1, 1, 0])
+        sol = solve(term, solver, y0, t1=100.0, stepsize_controller=pid(rtol))
     problem = Problem(diffrax.ODETerm(robertson), 0.0, 100.0, y0)
     expected = oracles.scipy_solution(problem, method="Radau", rtol=1e-11)
-    assert_close(sol.ys[0], expected, rtol=1e-4)
+    assert_close(np.asarray(sol.ys)[0], expected, rtol=1e-4)
 
 
 def circuit(t, y, args):

@@ -140,6 +140,9 @@ class Stepper:
         constraint = self.constraint(
             t1, prediction.y, prediction.end, prediction.length
         )
+        constraint, rounding = constraint.without_rounding(
+            prediction.y, prediction.change
+        )
         local = estimate_local_error(constraint, prediction.noise_factor, self.blocks)
         error = jax.lax.stop_gradient(prediction.in_units_of_y(local.error))
         model = self._model(state, prediction, local, constraint)
@@ -148,6 +151,9 @@ class Stepper:
             state.num_cutbacks > self.max_cutbacks,
             (prediction.transition, prediction.noise_factor),
         )
+        if rounding is not None:
+            correction = update.correction.at[0].add(rounding)
+            update = dataclasses.replace(update, correction=correction)
         updated_y, updated = self._updated(y, state, prediction, model, update, error)
         step_error = None
         if state.global_error is not None:

@@ -1,6 +1,8 @@
+import dataclasses
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -8,6 +10,8 @@ from .._gaussian import Blocks
 from .._linalg import matmul, matvec, powers
 from .._mass import Mass
 from .._types import Scalar
+
+_ROUNDINGS = 4
 
 
 class Constraint(eqx.Module):
@@ -65,6 +69,26 @@ class Constraint(eqx.Module):
         once its `observed` rows are stacked on its `free` ones."""
         swapped = self.algebraic is not None
         return 0 if swapped else (size - self.order) * self.defect.shape[1]
+
+    def without_rounding(
+        self, y: Float[Array, "order d"], change: Float[Array, "n d"]
+    ) -> tuple["Constraint", Float[Array, " d"] | None]:
+        """Also returns what it took out of the defect, to be added to `y` alone.
+
+        An algebraic variable has the rounding of all those that determine it, and an
+        update would pass that on to their derivatives. For a conservation law, the
+        predicted `change` gives the same defect without it.
+        """
+        if self.algebraic is None or self.coupling is None:
+            return self, None
+        projector = self.algebraic
+        balance = matmul(projector, self.coupling[0]) - projector
+        rounding = matvec(projector, self.defect[0, :, 0]) - matvec(balance, change[0])
+        limit = _ROUNDINGS * jnp.finfo(y.dtype).eps * matvec(abs(balance), abs(y[0]))
+        rounding = matvec(projector, jnp.where(abs(rounding) <= limit, rounding, 0))
+        rounding = jax.lax.stop_gradient(rounding)
+        defect = self.defect - rounding[None, :, None]
+        return dataclasses.replace(self, defect=defect), rounding
 
     def observed(
         self, rows: Float[Array, "blocks rows width"]
