@@ -15,12 +15,13 @@ from .._posterior.base import AbstractProbabilisticSolver, SolveRequest
 from .._priors import AbstractPrior
 from .._tracing import replace_where
 from .._types import BoolLike, RealLike
-from .advance import Advance, BlockJacobian, Stepper
+from .advance import Advance, advance
 from .calibration import AbstractCalibration
 from .fixed_point import solve_with_posterior
 from .initialisation import AbstractInitialisation
 from .interpolation import FilterInterpolation
 from .state import FilterState
+from .stepper import BlockJacobian, Stepper
 
 _MAX_DERIVATIVES = 11
 
@@ -169,7 +170,7 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
             state = replace_where(
                 made_jump, lambda: stepper.restart(t0, t1, y, old), old
             )
-        return stepper.advance(t0, t1, y, state, query)
+        return advance(stepper, t0, t1, y, state, query)
 
 
 def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:

@@ -7,7 +7,6 @@ end, and is one order better than the filter inside it.
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +23,7 @@ from .path import blend
 from .prediction import Prediction
 from .state import FilterState
 from .step import StepModel, Update
-
-if TYPE_CHECKING:
-    from .advance import Stepper
+from .stepper import Stepper
 
 _SWEEPS = 3
 # The field is evaluated within this many times the state's size of the mean.
@@ -34,7 +31,7 @@ _REACH = 4
 
 
 def integrate_error(
-    stepper: "Stepper",
+    stepper: Stepper,
     times: tuple[RealLike, RealLike],
     ys: tuple[Float[Array, "order d"], Float[Array, "order d"]],
     states: tuple[FilterState, FilterState],
@@ -77,7 +74,7 @@ def integrate_error(
 class _Collocation:
     """The unknown `rises` are as in `StepError`."""
 
-    stepper: "Stepper"
+    stepper: Stepper
     dt: Float[Array, ""]
     # The largest that the state's last row has been.
     size: Float[Array, ""]
@@ -90,7 +87,7 @@ class _Collocation:
     @classmethod
     def of(
         cls,
-        stepper: "Stepper",
+        stepper: Stepper,
         times: tuple[RealLike, RealLike],
         y0: Float[Array, "order d"],
         after: FilterState,

@@ -11,10 +11,10 @@ from .._gaussian import Blocks
 from .._jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
 from .._priors import AbstractPrior, IntegratedWiener
 from .._types import Scalar
-from .advance import BlockJacobian
 from .base import AbstractODEFilter
 from .calibration import AbstractCalibration, DynamicScale
 from .initialisation import AbstractInitialisation, AutomaticInit
+from .stepper import BlockJacobian
 
 
 class EK0(AbstractODEFilter):

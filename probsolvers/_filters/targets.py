@@ -16,9 +16,9 @@ from .._results import RESULTS
 from .._scan import Schedule
 from .._tracing import pack
 from .._types import Flag, RealLike, Scalar
-from .advance import Stepper
 from .smoothing import Bracket, build_posterior, no_steps
 from .state import FilterState
+from .stepper import Stepper
 
 
 class Targets(eqx.Module):

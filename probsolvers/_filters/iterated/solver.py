@@ -27,13 +27,13 @@ from ..._posterior.base import (
 from ..._scan import Schedule
 from ..._tracing import replace_where
 from ..._types import BoolLike, RealLike
-from ..advance import Stepper
 from ..base import check_covariance_size
 from ..calibration import AbstractCalibration, FixedScale, MLEScale
 from ..dense_smoothing import smooth_dense_output
 from ..initialisation import AbstractInitialisation, AutomaticInit
 from ..solvers import EK1
 from ..state import SLIVER
+from ..stepper import Stepper
 from .advance import WindowAdvance, WindowState, advance
 from .fixed_point import solve_with_posterior
 from .interpolation import WindowInterpolation, as_filter_steps

@@ -13,9 +13,9 @@ from ..._linalg import finite_part, matmul, powers
 from ..._scan import Schedule
 from ..._tracing import map_over_time, select
 from ..._types import Scalar
-from ..advance import Stepper
 from ..constraint import Constraint
 from ..state import FilterState
+from ..stepper import Stepper
 from .layout import Layout
 from .linear import LinearWindow
 

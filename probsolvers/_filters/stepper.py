@@ -1,0 +1,219 @@
+"""A filter's parts bound to one ODE: how it starts, linearises and rests."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._field import Field
+from .._gaussian import Blocks
+from .._linalg import powers
+from .._mass import Mass, Tangent
+from .._priors import AbstractPrior
+from .._tracing import replace_where
+from .._types import BoolLike, Flag, RealLike, Scalar
+from .calibration import AbstractCalibration
+from .constraint import Constraint
+from .global_error import StepError
+from .initialisation import AbstractInitialisation
+from .interpolation import Segment
+from .prediction import Prediction
+from .record import StepRecord
+from .state import FilterState, expand
+from .step import StepModel
+
+# The field's value, and the blocks of its Jacobian that the solver uses.
+BlockJacobian: TypeAlias = Callable[
+    [Field, Scalar, Float[Array, "order d"]],
+    tuple[Float[Array, " d"], Float[Array, "blocks group order group"]],
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    field: Field
+    jacobian: BlockJacobian | None
+    blocks: Blocks
+    num_derivatives: int
+    prior: AbstractPrior
+    calibration: AbstractCalibration
+    initialisation: AbstractInitialisation
+    check_divergence: bool
+    # After this many cutbacks, gradients of the mean hold the gain constant.
+    max_cutbacks: float
+    # Whether `jacobian` is the whole of the field's.
+    jacobian_is_exact: bool
+    mass: Mass | None
+
+    def start(
+        self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
+    ) -> FilterState:
+        if self.mass is not None:
+            y = self.mass.checked(self._tangent(t0), y[0])[None]
+        return self._expand(t0, t1, y)
+
+    def blank(self, y: Float[Array, "order d"]) -> FilterState:
+        """A state with the shapes of `start`'s, at no cost."""
+        higher = jnp.zeros((self.num_derivatives + 1 - len(y), y.shape[1]), y.dtype)
+        return self.tracking_error(self._exact(y, higher, jnp.ones((), y.dtype)))
+
+    def tracking_error(self, state: FilterState) -> FilterState:
+        """A first state, with the global error if the posterior needs that."""
+        if not self.calibration._matches_error:
+            return state
+        shape = (self.field.flattening.order + 1, self.blocks.size)
+        error = jnp.zeros(shape, state.dt.dtype)
+        return dataclasses.replace(state, global_error=error)
+
+    def make_consistent(
+        self, t: RealLike, y: Float[Array, "order d"], needed: BoolLike
+    ) -> Float[Array, "order d"]:
+        """Solve for the algebraic variables, which jump when the field does."""
+        mass, tangent = self.mass, self._tangent(t)
+        if mass is None:
+            return y
+        return replace_where(
+            needed, lambda: mass.make_consistent(tangent, y[0])[None], y
+        )
+
+    def restart(
+        self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"], state: FilterState
+    ) -> FilterState:
+        """After a jump: find the derivatives anew, and keep the uncertainty of `y`."""
+        fresh, order = self._expand(t0, t1, y), len(y)
+        ratio = fresh.dt / state.dt
+        kept = state.factor[:, : order * self.blocks.group]
+        kept = kept * self.blocks.spread(powers(ratio, order))
+        # Derivatives that did not vary with `y` would pin it down at the next update.
+        constraint = self.constraint(t0, y, fresh.coefficients(y), fresh.dt)
+        factor = constraint.extend(kept, self.num_derivatives + 1)
+        return dataclasses.replace(
+            fresh,
+            factor=factor,
+            noise=state.noise * ratio ** (self.num_derivatives + 0.5),
+            unit=state.unit,
+            total_misfit=state.total_misfit,
+            num_updates=state.num_updates,
+            num_cutbacks=state.num_cutbacks,
+            monitor=fresh.monitor.with_size_of(state.monitor),
+            global_error=state.global_error,
+        )
+
+    def rest(
+        self, y: Float[Array, "order d"], state: FilterState
+    ) -> tuple[Segment, StepRecord]:
+        """The description of a step of length zero."""
+        model, error = self.resting_model(state), self.resting_error(state)
+        record = self.record(model, jnp.asarray(False), state, error)
+        return self.resting_segment(y, state), record
+
+    def predict(
+        self, state: FilterState, y: Float[Array, "order d"], step: RealLike
+    ) -> Prediction:
+        return Prediction.of(self.prior, self.blocks, state, y, step)
+
+    def constraint(
+        self,
+        t: RealLike,
+        y: Float[Array, "order d"],
+        coefficients: Float[Array, "n d"],
+        dt: Scalar,
+    ) -> Constraint:
+        if self.jacobian is None:
+            value, jacobian = self.field(jnp.asarray(t), y), None
+        else:
+            value, jacobian = self.jacobian(self.field, jnp.asarray(t), y)
+        predicted = coefficients[: len(y) + 1]
+        if self.mass is not None and jacobian is not None:
+            return Constraint.with_mass(
+                self.mass, value, jacobian[0, :, 0], predicted, dt
+            )
+        return Constraint.linearised(value, jacobian, predicted, dt, self.blocks)
+
+    def _expand(
+        self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
+    ) -> FilterState:
+        def slope(t: Scalar, y: Float[Array, "order d"]) -> Float[Array, " d"]:
+            if self.mass is None:
+                return self.field(t, y)
+            jacobian, dt = self._tangent(t)(y[0])[1], jnp.where(t1 > t0, t1 - t0, 1)
+            return self.mass.slope(self.field, t, y, jacobian, dt)
+
+        higher, dt = expand(self.initialisation, slope, t0, t1, y, self.num_derivatives)
+        return self._exact(y, higher, dt)
+
+    def _exact(
+        self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar
+    ) -> FilterState:
+        per_dimension = self.calibration.per_dimension
+        state = FilterState.exact(y, higher, dt, self.blocks, per_dimension)
+        return dataclasses.replace(state, algebraic=self.mass and self.mass.algebraic)
+
+    def _tangent(self, t: RealLike) -> Tangent:
+        def tangent(y: Float[Array, " d"]) -> tuple[Array, Array]:
+            assert self.jacobian is not None
+            value, matrix = self.jacobian(self.field, jnp.asarray(t), y[None])
+            return value, matrix[0, :, 0]
+
+        return tangent
+
+    def resting_model(self, state: FilterState) -> StepModel:
+        count, group, columns = dataclasses.astuple(self.blocks)
+        order, dtype = self.field.flattening.order, state.dt.dtype
+        defect = jnp.zeros((count, group, columns), dtype)
+        coupling = jnp.zeros((count, group, order * group), dtype)
+        return StepModel(
+            prior=jax.tree.map(jnp.asarray, self.prior),
+            dt=state.dt,
+            factor=state.factor,
+            noise=state.noise,
+            unit=state.unit,
+            constraint=Constraint(
+                defect,
+                None if self.jacobian is None else coupling,
+                order,
+                state.algebraic,
+            ),
+            blocks=self.blocks,
+        )
+
+    def resting_segment(
+        self, y: Float[Array, "order d"], state: FilterState
+    ) -> Segment:
+        start = state.coefficients(y)
+        return Segment(
+            start=start,
+            correction=jnp.zeros_like(start),
+            dt=state.dt,
+            valid=jnp.ones_like(state.dt),
+            flattening=self.field.flattening,
+        )
+
+    def resting_error(self, state: FilterState) -> StepError | None:
+        if state.global_error is None:
+            return None
+        order, size = self.field.flattening.order, self.blocks.size
+        return StepError(
+            state.global_error[:order] * powers(state.dt, order)[:, None],
+            jnp.zeros((self.num_derivatives + 1, size), state.dt.dtype),
+            state.std(self.blocks, order),
+        )
+
+    def record(
+        self,
+        model: StepModel,
+        updated: Flag,
+        state: FilterState,
+        error: StepError | None,
+    ) -> StepRecord:
+        return StepRecord(
+            model=model,
+            updated=updated.astype(state.dt.dtype),
+            calibration=jax.tree.map(jnp.asarray, self.calibration),
+            total_misfit=state.total_misfit,
+            num_updates=state.num_updates,
+            error=error,
+        )
