@@ -166,6 +166,7 @@ def _updated(
         lag=jnp.zeros_like(dt),
         last_error=jnp.max(error),
         monitor=state.monitor.record(y[-1], slope(higher, dt, len(y)), error[-1], dt),
+        direction=state.direction,
         algebraic=state.algebraic,
     )
 

@@ -158,6 +158,7 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
     ) -> Advance:
         stepper = self._stepper(terms, t0, y0, args)
         y = stepper.field.flattening.flatten(y0)
+        state = state.facing(stepper.field.flattening.direction, stepper.blocks)
         if stepper.mass is not None and state.algebraic is not None:
             # The projector takes an SVD, so reuse that of the start.
             mass = Mass(stepper.mass.matrix, state.algebraic)

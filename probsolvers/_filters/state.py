@@ -43,6 +43,8 @@ class FilterState(eqx.Module):
     lag: Scalar
     last_error: Scalar
     monitor: Monitor
+    # -1 if the derivatives are with respect to reversed time, or else 1.
+    direction: Scalar
     # For a `MassMatrixTerm`, the projector onto the algebraic variables.
     algebraic: Float[Array, "d d"] | None = None
     # For `ErrorMatchedScale` in `probsolve`, the exact solution less the mean, in `y`
@@ -57,6 +59,7 @@ class FilterState(eqx.Module):
         dt: Scalar,
         blocks: Blocks,
         per_dimension: bool,
+        direction: Scalar,
     ) -> "FilterState":
         """The state before any step, without uncertainty."""
         rows = (len(y) + len(higher)) * blocks.group
@@ -73,6 +76,18 @@ class FilterState(eqx.Module):
             lag=zero,
             last_error=zero,
             monitor=Monitor.start(y[-1], slope(higher, dt, len(y))),
+            direction=direction,
+        )
+
+    def facing(self, direction: Scalar, blocks: Blocks) -> "FilterState":
+        """The same Gaussian for a solve in `direction`: one may resume either way."""
+        size = self.factor.shape[1] // blocks.group
+        signs = jnp.where(np.arange(size) % 2 == 1, direction * self.direction, 1)
+        return dataclasses.replace(
+            self,
+            higher=self.higher * signs[-len(self.higher) :, None],
+            factor=self.factor * blocks.spread(signs),
+            direction=direction,
         )
 
     def coefficients(self, y: Float[Array, "order d"]) -> Float[Array, "n d"]:

@@ -149,7 +149,8 @@ class Stepper:
         self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar
     ) -> FilterState:
         per_dimension = self.calibration.per_dimension
-        state = FilterState.exact(y, higher, dt, self.blocks, per_dimension)
+        direction = self.field.flattening.direction
+        state = FilterState.exact(y, higher, dt, self.blocks, per_dimension, direction)
         return dataclasses.replace(state, algebraic=self.mass and self.mass.algebraic)
 
     def _tangent(self, t: RealLike) -> Tangent:

@@ -177,7 +177,9 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
     ) -> WindowAdvance:
         t0, on_grid = steps.times[0], self.grid is not None
         stepper = self._stepper(terms, t0, y0, args)
-        y, state = stepper.field.flattening.flatten(y0), solver_state.filter
+        flattening = stepper.field.flattening
+        y = flattening.flatten(y0)
+        state = solver_state.filter.facing(flattening.direction, stepper.blocks)
         if made_jump is not False:
             end, old = without_slivers(steps).times[1], state
             state = replace_where(
