@@ -9,6 +9,7 @@ nav:
   - parallel.md
   - randomised.md
   - gradients.md
+  - compatibility.md
   - limits.md
   - benchmarks.md
   - design.md

@@ -1,0 +1,65 @@
+"""The solver configurations that the contract holds to the same tests."""
+
+import dataclasses
+from collections.abc import Callable
+
+import diffrax
+import jax
+import jax.numpy as jnp
+
+import probsolvers as ps
+
+# Every fixed-step solve takes steps of about this length.
+DT = 1 / 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    name: str
+    # From the size of the flattened state.
+    build: Callable[[int], diffrax.AbstractSolver]
+    # The error allowed on a problem of unit size, with steps of `DT`, and with
+    # `controller()`.
+    fixed_error: float = 3e-4
+    adaptive_error: float = 2e-5
+    tolerance: float = 1e-7
+    # From a term and `y0`, to another term for the same equation.
+    rewrite: Callable = lambda term, y0: term
+    # Rows of the matrix that apply to its solver, but not to this configuration.
+    without: tuple[str, ...] = ()
+    exhaustive: bool = False
+
+    @property
+    def kind(self):
+        """Its column of the matrix."""
+        return type(self.build(1))
+
+    def controller(self):
+        return diffrax.PIDController(self.tolerance, self.tolerance)
+
+    def solve(self, term, t0, t1, dt0, y0, args=None, *, wrap=None, **options):
+        """`diffeqsolve`, adaptive unless `dt0` or a controller is given."""
+        solver = self.build(sum(jnp.size(x) for x in jax.tree.leaves(y0)))
+        if dt0 is None:
+            options.setdefault("stepsize_controller", self.controller())
+        term, solver = self.rewrite(term, y0), wrap(solver) if wrap else solver
+        return diffrax.diffeqsolve(term, solver, t0, t1, dt0, y0, args, **options)
+
+
+# The noise is below the error allowed, and far above rounding.
+_NOISY = dict(key=jax.random.key(0), scale=0.01)
+_FIRST_ORDER = dict(fixed_error=3e-3, adaptive_error=1e-3, tolerance=1e-8)
+
+CONFIGS = [
+    Config("EK0", lambda d: ps.EK0()),
+    Config("EK1", lambda d: ps.EK1(3)),
+    Config("DiagonalEK1", lambda d: ps.DiagonalEK1(3)),
+    Config("ParaIEKS", lambda d: ps.ParaIEKS(2, window_size=8, parallel=False)),
+    Config("ChunkedImplicitEuler", lambda d: ps.ChunkedImplicitEuler(), **_FIRST_ORDER),
+    Config("ChunkedEuler", lambda d: ps.ChunkedEuler(), **_FIRST_ORDER),
+    Config("ProbAdamsBashforth", lambda d: ps.ProbAdamsBashforth(4, **_NOISY)),
+    Config("ProbAdamsMoulton", lambda d: ps.ProbAdamsMoulton(3, **_NOISY)),
+]
+
+# The independent answer, where there is no closed form.
+REFERENCE = Config("Tsit5", lambda d: diffrax.Tsit5(), tolerance=1e-11)
