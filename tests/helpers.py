@@ -12,6 +12,11 @@ each_filter = pytest.mark.parametrize("kind", FILTERS)
 both_orders = pytest.mark.parametrize("kind", [ps.EK0, ps.EK1])
 
 
+def exhaustive(*values):
+    """A case that repeats the code paths of others."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
 def decay(t, y, args):
     return jax.tree.map(jnp.negative, y)
 

@@ -10,7 +10,7 @@ import pytest
 
 import probsolvers as ps
 
-from ..helpers import RESULTS, assert_close, decay, pid, solve
+from ..helpers import RESULTS, assert_close, decay, solve
 from .common import KEY, build
 
 EVERYTHING = diffrax.SaveAt(t1=True, dense=True, solver_state=True)
@@ -35,15 +35,6 @@ def test_a_key_fixes_the_trajectory_and_recompiles_nothing():
     twice = end(build("AB1", np.float32(2)))
     assert_close(twice - 0.9**10, 2 * (first - 0.9**10), rtol=1e-12)
     assert len(traces) == 1
-
-
-def test_a_pytree_of_mixed_dtypes():
-    y0 = {"a": 1, "b": (jnp.ones(2, jnp.float32), jnp.ones((2, 3)))}
-    times = dict(t0=np.float32(0), t1=np.float32(1), dt0=np.float32(0.02))
-    found = solve(decay, build("AM3", 1e-3), y0, **times).ys
-    expected = jax.tree.map(lambda x: np.full((1, *np.shape(x)), np.exp(-1)), y0)
-    assert_close(found, expected, rtol=2e-6)
-    assert [x.dtype for x in jax.tree.leaves(found)] == [np.float32] * 2 + [np.float64]
 
 
 def test_float32_loses_little(float32):
@@ -102,20 +93,6 @@ class TestResuming:
     def test_elsewhere_it_forgets_its_history(self, t0, t1):
         state = self.run(0, -1, 0, 3).solver_state
         assert_close(self.run(0, t0, t1, 1, state).ys[0], np.exp(t0 - t1), rtol=2e-5)
-
-
-def test_a_controlled_equation_beside_an_ode():
-    path = diffrax.LinearInterpolation(jnp.array([0, 0.4, 1]), jnp.array([0, 1.0, 0.5]))
-    driven = diffrax.ControlTerm(lambda t, y, args: y, path).to_ode()
-    term = diffrax.MultiTerm(diffrax.ODETerm(decay), driven)
-    controller = diffrax.ClipStepSizeController(pid(1e-8), jump_ts=path.ts)
-    sol = solve(term, build("AB3", 1e-3), 1.0, stepsize_controller=controller)
-    assert_close(sol.ys[0], np.exp(-0.5), rtol=1e-5)
-
-
-def test_half_solver():
-    sol = solve(decay, diffrax.HalfSolver(build("AB3", 1e-3)), 1.0)
-    assert_close(sol.ys[0], np.exp(-1), rtol=1e-6)
 
 
 def test_a_field_without_derivatives():

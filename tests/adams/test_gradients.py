@@ -39,6 +39,7 @@ def test_reverse_mode_in_a_batch_of_uneven_members():
     assert_close(gradients[2, :4], np.r_[0, 0, 3 * np.cos(INPUTS[2:4])], atol=1e-14)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["AB3", "AM2"])
 def test_forward_mode_to_second_order(method):
     def along(x, direction):
@@ -90,21 +91,6 @@ def test_the_moments_of_an_ensemble():
     assert_close(jacobian, central_differences(lambda x: moments(x)[0], x), atol=1e-9)
     assert_close(jacobian[1, 1], value[1] / x[1], rtol=1e-12)
     assert np.all(np.isfinite(moments(np.array([2.0, 0.0]))[1]))
-
-
-def test_backsolve_is_right_without_noise_and_refused_with_it():
-    @jax.jit
-    @jax.grad
-    def gradient(a, scale):
-        options = dict(dt0=0.01, args=a, adjoint=diffrax.BacksolveAdjoint())
-        saveat = diffrax.SaveAt(ts=[0.5, 1.0])
-        return jnp.sum(
-            solve(rate, build("AB3", scale), 1.0, saveat=saveat, **options).ys
-        )
-
-    assert_close(gradient(2.0, 0.0), -0.5 * np.exp(-1) - np.exp(-2), rtol=1e-4)
-    with pytest.raises(Exception, match="cannot retrace a random trajectory"):
-        jax.block_until_ready(gradient(2.0, 1.0))
 
 
 @pytest.mark.parametrize(

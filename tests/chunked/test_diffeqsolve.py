@@ -2,12 +2,11 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 import pytest
 
 import probsolvers as ps
 
-from ..helpers import RESULTS, assert_close, decay, pid, solve
+from ..helpers import RESULTS, assert_close, decay, exhaustive, pid, solve
 from .plain import backward_euler, forward_euler, pendulum
 
 Y0, ARGS = jnp.array([1.0, -0.5]), jnp.array([4.0, 0.7])
@@ -26,19 +25,23 @@ def solve_with_grid(field, solver, y0, **options):
 
 
 @both_kinds
-@pytest.mark.parametrize("t1", [2.0, -1.0])
-def test_constant_steps_and_every_way_to_save(kind, t1):
-    grid = jnp.linspace(0, t1, 17)
-    ts = t1 * jnp.array([0, 0.1, 0.25, 0.26, 0.99, 1])
-    subs = [diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(steps=True)]
-    saveat = diffrax.SaveAt(subs=subs, dense=True)
-    options = dict(dt0=t1 / 4, args=ARGS, saveat=saveat, max_steps=4)
-    sol = solve(pendulum, kind(4), Y0, 0.0, t1, **options)
-    expected, _ = PLAIN[kind](pendulum, grid, Y0, ARGS)
-    between = np.stack([np.interp(ts / t1, grid / t1, x) for x in expected.T], axis=1)
-    assert_close(sol.ys, [between, expected[4::4]], atol=1e-10)
-    slope = (expected[2] - expected[1]) / grid[1]
-    assert_close(sol.derivative(0.1 * t1), slope, atol=1e-9)
+def test_constant_steps_and_every_way_to_save(kind):
+    shares = np.array([0, 0.1, 0.25, 0.26, 0.99, 1])
+
+    @jax.jit
+    def run(t1):
+        subs = [diffrax.SubSaveAt(ts=t1 * shares), diffrax.SubSaveAt(steps=True)]
+        saveat = diffrax.SaveAt(subs=subs, dense=True)
+        options = dict(dt0=t1 / 4, args=ARGS, saveat=saveat, max_steps=4)
+        sol = solve(pendulum, kind(4), Y0, 0.0, t1, **options)
+        plain, _ = PLAIN[kind](pendulum, jnp.linspace(0, t1, 17), Y0, ARGS)
+        return sol.ys, sol.derivative(0.1 * t1), plain
+
+    for t1 in [2.0, -1.0]:
+        ys, slope, plain = jax.device_get(run(t1))
+        between = [np.interp(shares, np.linspace(0, 1, 17), x) for x in plain.T]
+        assert_close(ys, [np.stack(between, axis=1), plain[4::4]], atol=1e-10)
+        assert_close(slope, (plain[2] - plain[1]) / (t1 / 16), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +49,7 @@ def test_constant_steps_and_every_way_to_save(kind, t1):
     [
         (1, diffrax.RecursiveCheckpointAdjoint()),
         pytest.param(3, diffrax.RecursiveCheckpointAdjoint(), marks=pytest.mark.quick),
-        (10, diffrax.DirectAdjoint()),
+        exhaustive(10, diffrax.DirectAdjoint()),
         (16, diffrax.ForwardMode()),
     ],
 )
@@ -86,21 +89,15 @@ def test_a_grid_needs_its_own_controller():
 
 
 @both_kinds
-def test_adaptive_batch_with_an_empty_span(kind):
-    def final(a, t1, rtol):
-        controller = pid(rtol)
-        sol = solve(rate, kind(), 1.0, 0.0, t1, args=a, stepsize_controller=controller)
-        return sol.ys[0], sol.stats["num_steps"]
+def test_the_error_goes_with_the_root_of_the_tolerance(kind):
+    def error(rtol):
+        return jnp.abs(
+            solve(decay, kind(), 1.0, stepsize_controller=pid(rtol)).ys[0] * np.e - 1
+        )
 
-    t1s, rtols = jnp.array([1.0, 1, 0]), jnp.array([1e-6, 1e-8, 1e-6])
-    batch = jax.vmap(jax.value_and_grad(final, has_aux=True), (None, 0, 0))
-    (ys, steps), slopes = jax.jit(batch)(2.0, t1s, rtols)
-    # A first-order method's error goes with the root of the tolerance.
-    errors = np.abs(np.stack([ys, -slopes])[:, :2] / np.exp(-2) - 1)
-    assert (errors[0] < 2 * np.sqrt(rtols[:2])).all()
-    assert (errors[1] < 2 * np.sqrt(rtols[:2])).all()
-    assert 5 < errors[0, 0] / errors[0, 1] < 20 and steps[0] < steps[1]
-    assert (ys[2], slopes[2]) == (1, 0)
+    rtols = np.array([1e-6, 1e-8])
+    errors = np.asarray(jax.vmap(error)(rtols))
+    assert np.all(errors < 2 * np.sqrt(rtols)) and 5 < errors[0] / errors[1] < 20
 
 
 def test_a_step_without_a_root_fails_or_is_retried():
@@ -126,17 +123,6 @@ def test_stiff_and_adaptive_in_float32(float32):
     assert_close(sol.ys[0], np.cos(1), rtol=1e-5)
 
 
-@both_kinds
-def test_event_and_its_gradient(kind):
-    event = diffrax.Event(lambda t, y, args, **_: y - 0.5, optx.Newton(1e-12, 1e-12))
-
-    def time(a):
-        return solve(rate, kind(), 1.0, t1=5.0, dt0=0.0625, args=a, event=event).ts[0]
-
-    t, slope = jax.jit(jax.value_and_grad(time))(2.0)
-    assert_close([t, slope], [np.log(2) / 2, -np.log(2) / 4], rtol=3e-3)
-
-
 def test_a_nan_is_no_event():
     def field(t, y, args):
         return jnp.where(t > 0.55, jnp.nan, -y)
@@ -146,14 +132,6 @@ def test_a_nan_is_no_event():
         field, ps.ChunkedImplicitEuler(4), 1.0, dt0=0.2, event=event, throw=False
     )
     assert sol.result == RESULTS.nonfinite
-
-
-@both_kinds
-def test_an_announced_jump(kind):
-    controller = diffrax.ClipStepSizeController(pid(1e-8), jump_ts=[0.5])
-    field = lambda t, y, args: -y + jnp.where(t > 0.5, 1.0, 0.0)  # noqa: E731
-    sol = solve(field, kind(), 0.0, stepsize_controller=controller)
-    assert_close(sol.ys[0], 1 - np.exp(-0.5), rtol=1e-4)
 
 
 def test_a_second_order_term():

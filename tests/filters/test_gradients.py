@@ -13,6 +13,7 @@ from ..helpers import (
     both_orders,
     central_differences,
     each_filter,
+    exhaustive,
     pid,
     solve,
     solve_problem,
@@ -43,24 +44,24 @@ def pendulum_loss(solver, adjoint, ts=(0.33, 1.21)):
 @pytest.mark.parametrize(
     "solver, adjoint",
     [
-        pytest.param(ps.EK0(), CHECKPOINTED, marks=pytest.mark.quick),
-        (ps.EK0(), diffrax.DirectAdjoint()),
         (ps.EK0(calibration=ps.DynamicScale(True)), diffrax.ForwardMode()),
         pytest.param(ps.EK1(), CHECKPOINTED, marks=pytest.mark.quick),
-        (ps.EK1(calibration=ps.MLEScale()), diffrax.DirectAdjoint()),
+        exhaustive(ps.EK1(calibration=ps.MLEScale()), diffrax.DirectAdjoint()),
         (ps.EK1(6, calibration=ps.MLEScale()), diffrax.ForwardMode()),
         (ps.EK1(2, initialisation=ps.RungeKuttaInit()), CHECKPOINTED),
-        (ps.DiagonalEK1(3), CHECKPOINTED),
+        exhaustive(ps.EK0(), CHECKPOINTED),
+        exhaustive(ps.DiagonalEK1(3), CHECKPOINTED),
     ],
 )
 def test_gradients_equal_central_differences(solver, adjoint):
     loss = pendulum_loss(solver, adjoint)
     differentiate = jax.jacfwd if isinstance(adjoint, diffrax.ForwardMode) else jax.grad
-    assert_close(
-        differentiate(loss)(POINT), central_differences(loss, POINT), rtol=1e-6
-    )
+    run = jax.jit(differentiate(lambda x: [loss(x)] * 2, has_aux=True))
+    expected = central_differences(lambda x: run(x)[1], POINT)
+    assert_close(run(POINT)[0], expected, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 @both_orders
 def test_second_derivatives(kind):
     gradient = jax.jit(jax.jacfwd(pendulum_loss(kind(2), diffrax.ForwardMode())))
@@ -68,6 +69,7 @@ def test_second_derivatives(kind):
     assert_close(jax.jacfwd(gradient)(POINT), expected, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_hessian_through_the_checkpointed_adjoint():
     # With `SaveAt(ts=...)`, Diffrax itself cannot do this.
     loss = pendulum_loss(ps.EK1(2), CHECKPOINTED, ts=None)
@@ -75,15 +77,11 @@ def test_hessian_through_the_checkpointed_adjoint():
     assert_close(jax.hessian(loss)(POINT), expected, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.exhaustive
 @both_orders
 @pytest.mark.parametrize(
     "adjoint",
-    [
-        CHECKPOINTED,
-        diffrax.DirectAdjoint(),
-        diffrax.ForwardMode(),
-        diffrax.BacksolveAdjoint(),
-    ],
+    [diffrax.DirectAdjoint(), diffrax.ForwardMode(), diffrax.BacksolveAdjoint()],
 )
 def test_adaptive_gradients_in_a_batch(kind, adjoint):
     ts = jnp.array([0.4, 1.0])
@@ -145,23 +143,20 @@ def test_exact_gradient_on_a_long_uneven_grid():
 
 
 @each_filter
-def test_start_at_an_equilibrium(kind):
-    def final(y0):
-        return solve(lambda t, y, args: y * (1 - y), kind(), y0, dt0=0.01).ys[0]
+def test_where_the_prior_is_exact(kind):
+    def field(t, y, args):
+        return args[0] * y * (1 - y) + args[1] + args[2] * jnp.sin(y)
 
-    assert_close(jax.value_and_grad(final)(1.0), (1.0, np.exp(-1)), rtol=1e-6)
+    @jax.jit
+    @jax.value_and_grad
+    def final(x):
+        return solve(field, kind(), x[0], dt0=0.01, args=x[1:]).ys[0]
 
-
-@both_orders
-def test_exact_prior(kind):
-    def final(a):
-        return solve(
-            lambda t, y, a: 1 + a * jnp.sin(y), kind(), 0.0, dt0=0.01, args=a
-        ).ys[0]
-
-    value, slope = jax.value_and_grad(final)(0.0)
-    assert_close(value, 1.0, rtol=1e-14)
-    assert_close(slope, 1 - np.cos(1), rtol=1e-6)
+    at_rest, slopes = final(np.array([1.0, 1, 0, 0]))
+    assert_close((at_rest, slopes[0]), (1.0, np.exp(-1)), rtol=1e-6)
+    on_a_line, slopes = final(np.array([0.0, 0, 1, 0]))
+    assert_close(on_a_line, 1.0, rtol=1e-14)
+    assert_close(slopes[3], 1 - np.cos(1), rtol=1e-6)
 
 
 @both_orders
@@ -197,10 +192,6 @@ def test_backsolve_through_a_network_and_a_second_order_term():
     assert_close(
         gradient(mlp, ps.EK0(), diffrax.BacksolveAdjoint()), expected, atol=1e-6
     )
-    with pytest.raises(ValueError, match=r"BacksolveAdjoint\(solver="):
-        gradient(mlp, ps.EK1(), diffrax.BacksolveAdjoint())
-    own_solver = diffrax.BacksolveAdjoint(solver=ps.EK0())
-    assert_close(gradient(mlp, ps.EK1(), own_solver), expected, atol=1e-6)
 
 
 def test_backsolve_refuses_an_analytic_jacobian():

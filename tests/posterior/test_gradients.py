@@ -7,7 +7,15 @@ import pytest
 
 import probsolvers as ps
 
-from ..helpers import assert_close, central_differences, decay, pid, probsolve, solve
+from ..helpers import (
+    assert_close,
+    central_differences,
+    decay,
+    exhaustive,
+    pid,
+    probsolve,
+    solve,
+)
 
 TS = jnp.array([0.0, 0.33, 0.38, 0.75, 1.5])
 POINT = np.array([1.0, 0.6, 1.5])
@@ -73,9 +81,11 @@ def assert_rows_close(actual, expected, rtol):
     "solver, adjoint, smooth",
     [
         (ps.EK1(3), CHECKPOINTED, None),
-        (ps.EK1(2, calibration=ps.MLEScale()), diffrax.DirectAdjoint(), None),
-        (ps.EK1(3, calibration=ps.FixedScale(2.0)), diffrax.ForwardMode(), None),
-        (ps.EK0(2), CHECKPOINTED, None),
+        exhaustive(ps.EK1(2, calibration=ps.MLEScale()), diffrax.DirectAdjoint(), None),
+        exhaustive(
+            ps.EK1(3, calibration=ps.FixedScale(2.0)), diffrax.ForwardMode(), None
+        ),
+        exhaustive(ps.EK0(2), CHECKPOINTED, None),
         (ps.EK0(2, calibration=ps.MLEScale(True)), diffrax.ForwardMode(), None),
         (
             ps.DiagonalEK1(2, calibration=ps.DynamicScale(True)),
@@ -91,7 +101,18 @@ def test_gradients_equal_central_differences(solver, adjoint, smooth):
     differentiate = (
         jax.jacfwd if isinstance(adjoint, diffrax.ForwardMode) else jax.jacrev
     )
-    assert_rows_close(differentiate(run)(POINT), central_differences(run, POINT), 1e-6)
+    both = jax.jit(differentiate(lambda x: [run(x)] * 2, has_aux=True))
+    expected = central_differences(lambda x: both(x)[1], POINT)
+    assert_rows_close(both(POINT)[0], expected, 1e-6)
+
+
+def assert_two_derivatives_are_right(fn, x):
+    def with_slope(fn):
+        return lambda x: jnp.stack(jax.jvp(fn, (x,), (jnp.ones_like(x),)))
+
+    run = jax.jit(with_slope(with_slope(fn)))
+    expected = central_differences(lambda x: run(np.asarray(x))[0], x)
+    assert_close(run(np.asarray(x))[1], expected, rtol=1e-6)
 
 
 def test_two_derivatives_where_lapack_factorises():
@@ -104,17 +125,12 @@ def test_two_derivatives_where_lapack_factorises():
         posterior = probsolve(field, ps.EK1(3), jnp.ones(9), **options).posterior
         return outputs(posterior, jnp.ones((5, 9)))
 
-    slope = jax.jit(jax.jacfwd(run))
-    assert_close(slope(1.2), central_differences(run, 1.2), rtol=1e-6)
-    assert_close(jax.jacfwd(slope)(1.2), central_differences(slope, 1.2), rtol=1e-6)
+    assert_two_derivatives_are_right(run, 1.2)
 
 
 def test_second_derivatives():
     run = outputs_of(ps.EK1(2), diffrax.ForwardMode())
-    slope = jax.jit(jax.jacfwd(lambda a: run(jnp.append(POINT[:2], a))))
-    assert_close(
-        jax.jacfwd(slope)(POINT[2]), central_differences(slope, POINT[2]), rtol=1e-6
-    )
+    assert_two_derivatives_are_right(lambda a: run(jnp.append(POINT[:2], a)), POINT[2])
 
 
 @pytest.mark.quick
@@ -143,6 +159,7 @@ def test_gradient_with_respect_to_the_times():
 
 def test_a_batch_with_different_step_counts():
     @jax.jit
+    @jax.vmap
     @jax.value_and_grad
     def loss(a, t1):
         options = dict(args=a, t1=t1, ts=TS * t1 / 1.5, stepsize_controller=pid(1e-4))
@@ -153,6 +170,9 @@ def test_a_batch_with_different_step_counts():
             posterior.std
         )
 
-    rates, ends = jnp.array([0.5, 2.0, 1.0]), jnp.array([1.0, 2.0, 0.0])
-    alone = jax.tree.map(lambda *x: jnp.stack(x), *map(loss, rates, ends))
-    assert_close(jax.vmap(loss)(rates, ends), alone, rtol=1e-6)
+    rates, ends = np.array([0.5, 2.0, 1.0]), np.array([1.0, 2.0, 0.0])
+    # Among copies of itself, a member never waits for another.
+    copies = [
+        loss(np.full(3, a), np.full(3, t1)) for a, t1 in zip(rates, ends, strict=True)
+    ]
+    assert_close(np.array(loss(rates, ends)), np.array(copies)[..., 0].T, rtol=1e-6)

@@ -12,9 +12,9 @@ from probsolvers import problems
 from ..helpers import (
     RESULTS,
     assert_close,
-    both_orders,
     decay,
     each_filter,
+    exhaustive,
     on_grid,
     pid,
     probsolve,
@@ -23,6 +23,17 @@ from ..helpers import (
 )
 
 DENSE = diffrax.SaveAt(dense=True)
+# For what does not depend on the covariance's structure.
+one_order = pytest.mark.parametrize("kind", [exhaustive(ps.EK0), ps.EK1])
+each_calibration = pytest.mark.parametrize(
+    "kind, calibration",
+    [
+        (ps.EK0, ps.MLEScale()),
+        (ps.EK1, ps.DynamicScale()),
+        exhaustive(ps.EK0, ps.DynamicScale()),
+        exhaustive(ps.EK1, ps.MLEScale()),
+    ],
+)
 
 
 def summary(posterior):
@@ -34,7 +45,7 @@ def summary(posterior):
     [
         pytest.param(ps.EK0(), marks=pytest.mark.quick),
         ps.EK1(calibration=ps.MLEScale()),
-        ps.DiagonalEK1(),
+        exhaustive(ps.DiagonalEK1()),
     ],
 )
 def test_probsolve_takes_the_same_steps_and_equals_smooth(solver):
@@ -53,7 +64,7 @@ def test_probsolve_takes_the_same_steps_and_equals_smooth(solver):
     assert_close(summary(sol.posterior), summary(ps.smooth(sol, ts)), rtol=1e-9)
 
 
-@both_orders
+@one_order
 def test_targets_do_not_affect_each_other(kind):
     ts = jnp.array([0.0, 1e-17, 0.3, 0.3 + 1e-16, 0.31, 0.31, 0.32, 0.5, 1.0])
 
@@ -84,9 +95,9 @@ def test_backward_time_with_a_pytree(kind):
     "solver",
     [
         ps.EK0(),
-        ps.EK0(2, calibration=ps.MLEScale(True)),
+        exhaustive(ps.EK0(2, calibration=ps.MLEScale(True))),
         ps.EK1(),
-        ps.EK1(calibration=ps.FixedScale(1.0)),
+        exhaustive(ps.EK1(calibration=ps.FixedScale(1.0))),
         ps.DiagonalEK1(calibration=ps.MLEScale()),
     ],
 )
@@ -136,8 +147,7 @@ def test_the_std_survives_a_jump(kind):
     assert std[3] > 0.5 * std[0] > 0
 
 
-@both_orders
-@pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
+@each_calibration
 def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
     grid = np.linspace(0, 1, 11)
     slivers = [1e-12, 0.5 + 1e-13, 0.5 + 2e-13, 1 - 1e-12]
@@ -154,22 +164,24 @@ def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
 
 
 @pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
-@pytest.mark.parametrize(
-    "field, y0, y1",
-    [(lambda t, y, args: y * (1 - y), 1.0, 1.0), (lambda t, y, args: 1.0, 0.0, 1.0)],
-)
-def test_an_exact_solve_has_no_spread(field, y0, y1, calibration):
-    def run(y0):
-        posterior = probsolve(
-            field, ps.EK1(calibration=calibration), y0, dt0=0.1
-        ).posterior
-        return jnp.concatenate([posterior.mean, posterior.std])
+def test_an_exact_solve_has_no_spread(calibration):
+    def field(t, y, args):
+        return args[0] * y * (1 - y) + args[1]
 
-    assert_close(run(y0), np.array([y1, 0]), atol=1e-14)
-    assert np.all(np.isfinite(jax.jacrev(run)(y0)))
+    def moments(y0, args):
+        solver = ps.EK1(calibration=calibration)
+        posterior = probsolve(field, solver, y0, dt0=0.1, args=args).posterior
+        return [jnp.concatenate([posterior.mean, posterior.std])] * 2
+
+    run = jax.jit(jax.jacrev(moments, has_aux=True))
+    # An equilibrium, and a constant slope.
+    for y0, args in [(1.0, (1.0, 0.0)), (0.0, (0.0, 1.0))]:
+        slopes, values = run(y0, args)
+        assert_close(values, np.array([1.0, 0]), atol=1e-14)
+        assert np.all(np.isfinite(slopes))
 
 
-@both_orders
+@one_order
 def test_empty_span_in_a_batch(kind):
     def run(t1):
         saveat = diffrax.SaveAt(t0=True, t1=True, dense=True)
@@ -190,8 +202,15 @@ def test_empty_span_in_a_batch(kind):
     assert_close(later_std, std[:, 1:], rtol=1e-9)
 
 
-@both_orders
-@pytest.mark.parametrize("root_finder", [None, optx.Newton(1e-12, 1e-12)])
+@pytest.mark.parametrize(
+    "kind, root_finder",
+    [
+        (ps.EK0, None),
+        (ps.EK1, optx.Newton(1e-12, 1e-12)),
+        exhaustive(ps.EK0, optx.Newton(1e-12, 1e-12)),
+        exhaustive(ps.EK1, None),
+    ],
+)
 def test_event(kind, root_finder):
     solver = kind(3, calibration=ps.MLEScale())
     event = diffrax.Event(
@@ -243,7 +262,7 @@ def test_events_that_inspect_the_solve():
     assert_close(ours, plain, rtol=1e-6)
 
 
-@both_orders
+@one_order
 def test_blow_up_keeps_the_earlier_posterior(kind):
     options = dict(
         t1=2.0, ts=[0.5, 0.9, 1.5], stepsize_controller=pid(1e-6), throw=False
@@ -254,7 +273,7 @@ def test_blow_up_keeps_the_earlier_posterior(kind):
     assert np.all((sol.posterior.std[:2] > 0) & (sol.posterior.std[:2] < 1e-3))
 
 
-@both_orders
+@one_order
 def test_a_failed_step_is_left_out_even_if_an_event_fires_in_it(kind):
     field = lambda t, y, args: jnp.where(t > 0.52, jnp.nan, -y)  # noqa: E731
     event = diffrax.Event(lambda t, y, args, **_: t - 0.55)
@@ -268,8 +287,7 @@ def test_a_failed_step_is_left_out_even_if_an_event_fires_in_it(kind):
         probsolve(field, kind(), 1.0, **options)
 
 
-@both_orders
-@pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
+@each_calibration
 def test_float32_at_extreme_scales(kind, calibration):
     def run(span, size):
         field = lambda t, y, args: -y / span  # noqa: E731
