@@ -74,9 +74,9 @@ def works(*rows, **options):
     return _parametrise(rows, refused=False, **options)
 
 
-def refuses(row):
+def refuses(row, **options):
     """Runs a test on each `config` that refuses this row."""
-    return _parametrise([row], refused=True)
+    return _parametrise([row], refused=True, **options)
 
 
 def _parametrise(rows, *, refused, only=COLUMNS, quick=(), exhaustive=()):

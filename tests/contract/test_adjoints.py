@@ -94,7 +94,7 @@ def test_forward_mode(config):
 
 @works(
     *("direct", "hessian", "step to"),
-    exhaustive=[ps.DiagonalEK1, ps.ParaIEKS, ps.ProbAdamsBashforth],
+    exhaustive=[ps.EK0, ps.DiagonalEK1, ps.ParaIEKS, ps.ProbAdamsBashforth],
 )
 def test_second_derivatives_on_uneven_steps(config):
     grid = np.linspace(0, 1, 17)
@@ -169,7 +169,7 @@ def assert_backsolve_is_right(config, adjoint, shares):
         assert_close(found, expected, atol=3 * config.adaptive_error)
 
 
-@works("backsolve", exhaustive=[ps.DiagonalEK1])
+@works("backsolve", exhaustive=[ps.DiagonalEK1, ps.ParaIEKS])
 def test_backsolve(config):
     assert_backsolve_is_right(config, diffrax.BacksolveAdjoint(), SHARES)
 
@@ -184,7 +184,7 @@ def test_backsolve_with_its_own_solver(config):
     assert_backsolve_is_right(config, adjoint, np.ones(1))
 
 
-@refuses("backsolve")
+@refuses("backsolve", exhaustive=[ps.ProbAdamsMoulton])
 def test_backsolve_is_right_without_noise_and_refused_with_it(config):
     @eqx.filter_jit
     @jax.grad
