@@ -138,6 +138,8 @@ class AbstractAdams(diffrax.AbstractAdaptiveSolver, AbstractRandomisedSolver):
 
         y = step.y + proposal.increment
         result = fail_if(~all_finite(y), RESULTS.nonfinite, proposal.result)
+        # Newton's method would blame a bad start on its own convergence.
+        result = RESULTS.where(all_finite(step.y), result, RESULTS.nonfinite)
         watch = state.watch
         if watch is not None:
             afresh = starting | interrupted | (state.num_steps == 0)
