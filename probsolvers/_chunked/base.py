@@ -95,6 +95,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys)))
         dense_info = dict(
             times=scheme.steps.times,
+            rounding=self._rounding(scheme.steps),
             ys=jnp.concatenate([start[None], ys]),
             failed=failed.astype(start.dtype),
             flattening=flattening,
@@ -103,6 +104,14 @@ class AbstractChunkedSolver(AbstractGridSolver):
         y1 = flattening.unflatten(jnp.where(failed, start, ys[-1])[None])
         counts = solver_state + found.counts
         return y1, flattening.unravel(error[None]), dense_info, counts, _result(found)
+
+    def _rounding(self, steps: SubSteps) -> Float[Array, " k+1"]:
+        """Far from zero, the times of equal sub-steps miss them by a visible share."""
+        times, lengths = stop_gradient((steps.times, steps.lengths))
+        if self.grid is not None:
+            return jnp.zeros_like(times)
+        counts = jnp.cumsum(jnp.pad(lengths > 0, (1, 0)), dtype=times.dtype)
+        return times - times[0] - counts * lengths[0]
 
     def _differentiable(
         self, scheme: AbstractScheme, ys: Float[Array, "k d"]

@@ -15,6 +15,8 @@ class ChunkInterpolation(diffrax.AbstractLocalInterpolation):
     t1: RealLike
     # Padding, and whatever follows a failure, repeats the last point.
     times: Float[Array, " k+1"]
+    # How much later each of `times` is than the point that its state belongs to.
+    rounding: Float[Array, " k+1"]
     ys: Float[Array, "k+1 d"]
     # One or zero. Diffrax pads `dense_info` with float infinities.
     failed: Scalar
@@ -30,7 +32,9 @@ class ChunkInterpolation(diffrax.AbstractLocalInterpolation):
         index = jnp.sum(passed & (ends < last))
         start, end = jax.lax.dynamic_slice_in_dim(self.times, index, 2)
         before, after = jax.lax.dynamic_slice_in_dim(self.ys, index, 2)
-        share = ((t0 - start) * safe_reciprocal(end - start)).astype(before.dtype)
+        at_start, at_end = jax.lax.dynamic_slice_in_dim(self.rounding, index, 2)
+        elapsed, length = t0 - start + at_start, end - start + (at_start - at_end)
+        share = (elapsed * safe_reciprocal(length)).astype(before.dtype)
         y = (1 - share) * before + share * after
         # Diffrax marks unreached times the same way.
         y = jnp.where((self.failed != 0) & (t0 > last), jnp.inf, y)
