@@ -151,7 +151,6 @@ def _apply_save_fn(
     return jax.lax.map(at, (posterior.ts, posterior.mean))
 
 
-@eqx.filter_jit
 def smooth(
     sol: diffrax.Solution, ts: Real[ArrayLike, " times"], *, parallel: bool = False
 ) -> GaussianPosterior:
@@ -167,6 +166,15 @@ def smooth(
     - `parallel`: merge the steps by a scan of logarithmic span. That is for
         accelerators: on a CPU it is slower.
     """
+    # Under `filter_jit` a list of numbers is static, so new times would compile anew.
+    times = jnp.asarray(ts) if isinstance(ts, list | tuple) else ts
+    return _smooth(sol, times, parallel)
+
+
+@eqx.filter_jit
+def _smooth(
+    sol: diffrax.Solution, ts: Real[ArrayLike, " times"], parallel: bool
+) -> GaussianPosterior:
     if not isinstance(sol, diffrax.Solution):
         raise TypeError(
             f"`sol` must be a `diffrax.Solution`, got {type(sol).__name__}."

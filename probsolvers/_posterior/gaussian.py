@@ -83,7 +83,6 @@ class GaussianPosterior(AbstractPosterior):
             )
         return dataclasses.replace(self, _derivative=self._derivative + k)
 
-    @eqx.filter_jit
     def log_likelihood(
         self,
         data: PyTree,
@@ -102,6 +101,20 @@ class GaussianPosterior(AbstractPosterior):
         - `observe`: a linear function of the state. It makes the cost cubic in the
             state size, so mark unobserved components with NaN if the state is large.
         """
+        # Under `filter_jit` a number is static, so a new one would compile anew.
+        noise_std = jax.tree.map(
+            lambda x: np.asarray(x, float) if isinstance(x, int | float) else x,
+            noise_std,
+        )
+        return self._log_likelihood(data, noise_std, observe)
+
+    @eqx.filter_jit
+    def _log_likelihood(
+        self,
+        data: PyTree,
+        noise_std: PyTree,
+        observe: Callable[[PyTree], PyTree] | None,
+    ) -> Scalar:
         if observe is not None and not callable(observe):
             raise TypeError(
                 "`observe` must be a function of the state. For a matrix, pass "
