@@ -1,0 +1,106 @@
+"""The solvers that the cases, the properties and the classical problems run on."""
+
+import dataclasses
+import functools as ft
+from collections.abc import Callable
+
+import diffrax
+import jax
+import pytest
+
+import probsolvers as ps
+
+from ..helpers import decay
+
+KEY = jax.random.key(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Configuration:
+    name: str
+    # From the size of the state, and the `scale` of a randomised solver.
+    build: Callable[..., diffrax.AbstractSolver]
+    exhaustive: bool = False
+
+    @ft.cached_property
+    def example(self):
+        return self.build(3, 0.0)
+
+    def is_a(self, *kinds):
+        return isinstance(self.example, kinds)
+
+    @property
+    def order(self):
+        return self.example.order(diffrax.ODETerm(decay))
+
+    @property
+    def sub_steps(self):
+        """How many of the method's steps make one of Diffrax's."""
+        solver = self.example
+        return getattr(solver, "chunk_size", getattr(solver, "window_size", 1))
+
+    @property
+    def max_steps(self):
+        """Enough for any case. A solve that cannot succeed takes them all."""
+        return 1000 if self.is_a(ps.ParaIEKS) else 20_000
+
+    def accuracy(self, tolerance):
+        """The global error that goes with a tolerance on the local one."""
+        return tolerance ** (self.order / (self.order + 1))
+
+
+def _plain(solver):
+    return lambda size, scale: solver
+
+
+def _randomised(kind, order):
+    return lambda size, scale: kind(order, key=KEY, scale=scale)
+
+
+def _extra(name, build):
+    return Configuration(name, build, exhaustive=True)
+
+
+CONFIGURATIONS = [
+    Configuration("EK0", _plain(ps.EK0())),
+    Configuration("EK1", _plain(ps.EK1())),
+    Configuration("DiagonalEK1", _plain(ps.DiagonalEK1())),
+    Configuration("ParaIEKS", _plain(ps.ParaIEKS(3, window_size=8, parallel=False))),
+    Configuration("ChunkedImplicitEuler", _plain(ps.ChunkedImplicitEuler(8))),
+    Configuration("ChunkedEuler", _plain(ps.ChunkedEuler(8))),
+    Configuration("Bashforth3", _randomised(ps.ProbAdamsBashforth, 3)),
+    Configuration("Moulton2", _randomised(ps.ProbAdamsMoulton, 2)),
+    _extra(
+        "EK0(2)-per-dimension", _plain(ps.EK0(2, calibration=ps.DynamicScale(True)))
+    ),
+    _extra("EK0(4)-MLE", _plain(ps.EK0(4, calibration=ps.MLEScale()))),
+    _extra("EK1(5)", _plain(ps.EK1(5))),
+    _extra("ParaIEKS-parallel", _plain(ps.ParaIEKS(window_size=8))),
+    _extra("Moulton4", _randomised(ps.ProbAdamsMoulton, 4)),
+]
+
+FILTERS = (ps.EK0, ps.EK1, ps.DiagonalEK1)
+GAUSSIAN = (*FILTERS, ps.ParaIEKS)
+CHUNKED = (ps.ChunkedImplicitEuler, ps.ChunkedEuler)
+RANDOMISED = (ps.ProbAdamsBashforth, ps.ProbAdamsMoulton)
+EXPLICIT = (ps.EK0, ps.ChunkedEuler, ps.ProbAdamsBashforth)
+
+
+def each_solver(*kinds, default=None, quick=(), extras=True):
+    """Parametrise `config` over the configurations of these kinds, or over all.
+
+    Those that `default` does not name are exhaustive. `extras=False` leaves out those
+    that always are. Pytest runs the tests of one configuration together.
+    """
+
+    def marks(config):
+        if config.exhaustive or (default is not None and config.name not in default):
+            return [pytest.mark.exhaustive]
+        return [pytest.mark.quick] * (config.name in quick)
+
+    params = [
+        pytest.param(config, id=config.name, marks=marks(config))
+        for config in CONFIGURATIONS
+        if (not kinds or config.is_a(*kinds)) and (extras or not config.exhaustive)
+    ]
+    return pytest.mark.parametrize("config", params, scope="session")

@@ -1,0 +1,73 @@
+"""The classical problems against SciPy. `benchmarks/detest.py` has the long runs."""
+
+import numpy as np
+import pytest
+
+import probsolvers as ps
+
+from ..helpers import assert_close
+from .classical import DETEST, STIFF, solver_for
+from .configurations import EXPLICIT, FILTERS, each_solver
+from .runs import succeeded
+
+PROBLEMS = {x.name: x for x in DETEST + STIFF}
+SMALL = [x for x in DETEST if len(x.y0) <= 4]
+LARGE = [x for x in DETEST if len(x.y0) > 4]
+
+
+# How much each problem magnifies local errors, roughly. It is 5 for the others.
+SENSITIVITY = {"B1": 30, "B4": 50, "Oregonator": 500}
+SENSITIVITY |= {f"D{i}": 300 for i in range(1, 6)}
+
+
+def check(config, problems, rtol=1e-6):
+    solve = solver_for(problems, lambda size: config.build(size, 0.0), config.max_steps)
+    # The filters' error follows the tolerance itself, whatever their order.
+    unit = rtol if config.is_a(*FILTERS) else config.accuracy(rtol)
+    ratios = {}
+    for problem in problems:
+        sol = solve(problem, rtol)
+        error = problem.error(sol.ys) if succeeded(sol) else np.inf
+        ratios[problem.name] = error / (unit * SENSITIVITY.get(problem.name, 5))
+    misses = [f"{name}: {x:.2g}" for name, x in ratios.items() if not x < 1]
+    assert not misses, ", ".join(misses)
+
+
+@pytest.mark.parametrize(
+    "name, index, expected",
+    [
+        ("A2", 0, 21**-0.5),
+        ("A3", 0, np.exp(np.sin(20))),
+        ("A4", 0, 20 / (1 + 19 * np.exp(-5))),
+        ("C1", 1, 20 * np.exp(-20)),
+        ("E1", 0, np.sqrt(2 / (21 * np.pi)) * np.sin(21)),
+        # These are published values.
+        ("C5", 0, -4.792730224323733),
+        ("C5", 14, 14.92096306951359),
+        ("HIRES", 0, 7.371312573325668e-4),
+        ("Oregonator", 1, 1228.178521549917),
+    ],
+)
+def test_the_problems_have_their_known_solutions(name, index, expected):
+    assert_close(PROBLEMS[name].reference[-1, index], expected, rtol=1e-8, atol=1e-13)
+
+
+@each_solver(default=["EK0", "EK1", "Bashforth3"], extras=False)
+def test_the_small_problems(config):
+    # At order 1, the orbits of class D need a long run to keep even their phase.
+    check(config, [x for x in SMALL if config.order > 1 or x.name[0] != "D"])
+
+
+# Where a step is cubic in the state size, they are left to the benchmark.
+@each_solver(*EXPLICIT, ps.DiagonalEK1, default=["EK0"], extras=False)
+def test_the_large_problems(config):
+    check(config, LARGE)
+
+
+@each_solver(
+    *(ps.EK1, ps.ParaIEKS, ps.ChunkedImplicitEuler, ps.ProbAdamsMoulton),
+    default=["EK1", "ChunkedImplicitEuler"],
+    extras=False,
+)
+def test_the_stiff_problems(config):
+    check(config, STIFF, 1e-4 if config.is_a(ps.ParaIEKS) else 1e-6)
