@@ -1,8 +1,10 @@
 """What users may rely on in every later release."""
 
 import inspect
+import io
 from pathlib import Path
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import pytest
 import probsolvers as ps
 from probsolvers import plot, problems
 
+from . import oracles
 from .helpers import assert_close, decay, probsolve
 
 # Written by the first release. Never write these again: migrate them.
@@ -30,17 +33,72 @@ def posterior_of(name, y0):
     return probsolve(decay, SOLVERS[name](), y0, dt0=0.25, ts=[0.4, 1.0]).posterior
 
 
+def round_trip(tree, like):
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, tree)
+    file.seek(0)
+    return eqx.tree_deserialise_leaves(file, like)
+
+
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_stored_posterior_opens(name):
-    loaded = eqx.tree_deserialise_leaves(
-        STORED / f"{name}.eqx", posterior_of(name, 5.0)
-    )
+    fresh, like = posterior_of(name, 1.0), posterior_of(name, 5.0)
+    loaded = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", like)
 
     def summary(x):
         likelihood = x.log_likelihood(x.mean + 1e-3, noise_std=1e-3)
         return x.ts, x.mean, x.std, x.output_scale, x.derivative(2).mean, likelihood
 
-    assert_close(summary(loaded), summary(posterior_of(name, 1.0)), rtol=1e-9)
+    assert_close(summary(loaded), summary(fresh), rtol=1e-9)
+    assert_close(summary(round_trip(fresh, like)), summary(fresh))
+    assert signature(loaded.sample) == "key, shape=()"
+    assert signature(loaded.log_likelihood) == "data, *, noise_std, observe=None"
+    assert signature(loaded.derivative) == "k"
+
+
+ITERATED = ps.ParaIEKS(2, window_size=2, parallel=False, fallback=False)
+ITERATED_POSTERIORS = {
+    "iterated": lambda: probsolve(decay, ITERATED, 1.0, dt0=0.5, ts=[0.5, 1.0]),
+    "iterated_on_grid": lambda: ps.solve_on_grid(
+        diffrax.ODETerm(decay), ITERATED, np.linspace(0, 1, 5), 1.0
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ITERATED_POSTERIORS)
+def test_a_stored_iterated_posterior_opens(name):
+    like = eqx.filter_eval_shape(lambda: ITERATED_POSTERIORS[name]().posterior)
+    loaded = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", like)
+    ode = oracles.AffineODE(-np.eye(1), np.zeros(1), np.ones(1))
+    grid = np.linspace(0, 1, 5)
+    filtered = oracles.textbook_filter(ode, grid, 2, jacobian="full", scale="mle")
+    mean, root = oracles.dense_joint(filtered, np.asarray(loaded.ts)).state(0, 1)
+    assert loaded.ts[-1] == 1
+    assert_close(loaded.mean, mean[:, 0], rtol=1e-9)
+    assert_close(loaded.std, np.linalg.norm(root[:, 0], axis=-1), atol=1e-12)
+    data = mean + 1e-3
+    expected = oracles.dense_log_likelihood(mean, root, data, 1e-3)
+    assert_close(loaded.log_likelihood(data[:, 0], noise_std=1e-3), expected, rtol=1e-8)
+
+
+def ensemble_of(y0):
+    solver = ps.ProbAdamsBashforth(1, key=jax.random.key(0), scale=0.1)
+    y0 = {"a": jnp.asarray(y0), "b": y0 * jnp.array([2.0, 3.0])}
+    return probsolve(
+        decay, solver, y0, dt0=0.25, ts=[0.4, 1.0], num_samples=4
+    ).posterior
+
+
+def test_a_stored_ensemble_opens():
+    fresh, like = ensemble_of(1.0), ensemble_of(5.0)
+    loaded = eqx.tree_deserialise_leaves(STORED / "ensemble.eqx", like)
+
+    def summary(x):
+        return x.ts, x.sample_ts, x.samples, x.mean, x.std
+
+    assert_close(summary(loaded), summary(fresh), rtol=1e-9)
+    assert_close(summary(round_trip(fresh, like)), summary(fresh))
+    assert signature(loaded.sample) == "key, shape=()"
 
 
 @pytest.mark.quick
@@ -63,50 +121,140 @@ def test_stored_grid_solvers_open():
     assert eqx.tree_equal(loaded, grid_solvers(0.5))
 
 
+def randomised_solvers(x):
+    key = jax.random.key(int(10 * x))
+    parts = dict(noise=ps.JacobianNoise(), sampler=ps.ExactSampler())
+    return [
+        ps.ProbAdamsBashforth(3, key=key, scale=x),
+        ps.ProbAdamsMoulton(2, key=jax.random.fold_in(key, 1), scale=2 * x),
+        ps.ProbAdamsMoulton(1, key=key, scale=3 * x, **parts),
+    ]
+
+
+def diagonal_filters(x):
+    return [
+        ps.EK0(calibration=ps.FixedScale(x)),
+        ps.DiagonalEK1(calibration=ps.FixedScale(np.array([2 * x, 3 * x]))),
+    ]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("build", [randomised_solvers, diagonal_filters])
+def test_other_stored_solvers_open(build):
+    loaded = eqx.tree_deserialise_leaves(STORED / f"{build.__name__}.eqx", build(1.0))
+    assert eqx.tree_equal(loaded, build(0.5))
+
+
+@pytest.mark.quick
+def test_every_solver_makes_the_round_trip():
+    def every_solver(x):
+        dense = ps.EK1(calibration=ps.FixedScale(x))
+        return [dense, *diagonal_filters(x), *grid_solvers(x), *randomised_solvers(x)]
+
+    exported = [getattr(ps, name) for name in ps.__all__]
+    kinds = {x for x in exported if diffrax.AbstractSolver in getattr(x, "__mro__", ())}
+    assert set(map(type, every_solver(1.0))) == kinds
+    for solver, like in zip(every_solver(0.5), every_solver(1.0), strict=True):
+        assert not eqx.tree_equal(like, solver)
+        assert eqx.tree_equal(round_trip(solver, like), solver)
+
+
 FILTER_OPTIONS = (
-    "num_derivatives, *, prior, calibration, initialisation, check_divergence"
+    "*, prior=IntegratedWiener(), calibration=DynamicScale(), "
+    "initialisation=AutomaticInit(), check_divergence=True"
 )
+JACOBIAN = "jacobian=ForwardJacobian()"
+CHUNK_OPTIONS = "chunk_size=32, *, grid=None, linear_solver=Thomas()"
 SIGNATURES = {
-    "EK0": FILTER_OPTIONS,
-    "EK1": f"{FILTER_OPTIONS}, jacobian, max_covariance_size",
-    "DiagonalEK1": f"{FILTER_OPTIONS}, jacobian",
-    "DynamicScale": "per_dimension, *, exact_gradient",
-    "MLEScale": "per_dimension",
+    "EK0": f"num_derivatives=3, {FILTER_OPTIONS}",
+    "EK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}, max_covariance_size=2048",
+    "DiagonalEK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}",
+    "DynamicScale": "per_dimension=False, *, exact_gradient=False",
+    "MLEScale": "per_dimension=False",
     "FixedScale": "scale",
     "AnalyticJacobian": "fn",
     "AnalyticDiagonal": "fn",
     "SecondOrderTerm": "fn",
-    "ChunkedImplicitEuler": "chunk_size, *, grid, linear_solver, rtol, atol, jacobian",
-    "ChunkedEuler": "chunk_size, *, grid, linear_solver, jacobian",
-    "BlockBidiagonalOperator": "diagonal, off_diagonal, *, upper",
-    "CyclicReduction": "levels",
-    "solve_on_grid": "terms, solver, grid, y0, args, *, throw",
-    "ParaIEKS": "num_derivatives, *, window_size, grid, max_iterations, fallback, "
-    "calibration, jacobian, constant_scale, parallel, mesh, initialisation, "
-    "check_divergence, max_covariance_size",
-    "ProbAdamsBashforth": "order, *, key, scale, check_divergence",
-    "ProbAdamsMoulton": "order, *, key, scale, noise, sampler, jacobian, "
-    "check_divergence",
-    "ExactSampler": "*, num_proposals",
-    "fit_scale": "terms, solver, t0, t1, dt0, y0, args, *, num_samples",
-    "smooth": "sol, ts, *, parallel",
-    "probsolve": "terms, solver, t0, t1, dt0, y0, args, *, saveat, "
-    "stepsize_controller, adjoint, event, max_steps, throw, progress_meter, "
-    "solver_state, controller_state, made_jump, num_samples",
+    "ChunkedImplicitEuler": f"{CHUNK_OPTIONS}, rtol=None, atol=None, {JACOBIAN}",
+    "ChunkedEuler": f"{CHUNK_OPTIONS}, {JACOBIAN}",
+    "BlockBidiagonalOperator": "diagonal, off_diagonal, *, upper=False",
+    "CyclicReduction": "levels=None",
+    "solve_on_grid": "terms, solver, grid, y0, args=None, *, throw=True",
+    "ParaIEKS": "num_derivatives=4, *, window_size=64, grid=None, max_iterations=20, "
+    f"fallback=True, calibration=MLEScale(), {JACOBIAN}, constant_scale=True, "
+    "parallel=True, mesh=None, initialisation=AutomaticInit(), "
+    "check_divergence=True, max_covariance_size=256",
+    "ProbAdamsBashforth": "order, *, key=None, scale=1.0, check_divergence=True",
+    "ProbAdamsMoulton": "order, *, key=None, scale=1.0, noise=IsotropicNoise(), "
+    f"sampler=GaussianSampler(), {JACOBIAN}, check_divergence=True",
+    "ExactSampler": "*, num_proposals=5",
+    "fit_scale": "terms, solver, t0, t1, dt0, y0, args=None, *, num_samples=128",
+    "smooth": "sol, ts, *, parallel=False",
+    "probsolve": "terms, solver, t0, t1, dt0, y0, args=None, *, "
+    "saveat=SaveAt(t1=True), stepsize_controller=ConstantStepSize(), "
+    "adjoint=RecursiveCheckpointAdjoint(), event=None, max_steps=4096, throw=True, "
+    "progress_meter=NoProgressMeter(), solver_state=None, controller_state=None, "
+    "made_jump=None, num_samples=None",
 }
 OTHER_NAMES = """AbstractCalibration AbstractInitialisation AbstractJacobian
     AbstractPosterior AbstractPrior AutomaticInit ForwardJacobian ForwardModeInit
     IntegratedWiener ReverseJacobian RungeKuttaInit TaylorModeInit
     Thomas AbstractNoise AbstractSampler GaussianSampler IsotropicNoise JacobianNoise
     LinearisedSampler""".split()
+PLOT_OPTIONS = "labels=None, num_std=2.0, num_samples=0, key=None, data=None"
+PLOTS = {
+    "phase": f"posterior, *, ax=None, components=(0, 1), {PLOT_OPTIONS}",
+    "trajectory": f"posterior, *, ax=None, components=None, {PLOT_OPTIONS}, "
+    "data_ts=None",
+}
+PROBLEMS = {
+    "brusselator": "*, num_points=32",
+    "chaboche": "*, num_units=2, amplitude=10.0",
+    "fitzhugh_nagumo": "",
+    "logistic": "",
+    "lotka_volterra": "",
+    "neural": "*, num_units=2, period=0.3",
+    "neurons": "*, num_units=2, current=1.0",
+    "pleiades": "*, second_order=False",
+    "rigid_body": "",
+    "springs": "*, num_units=2, period=0.3",
+    "three_body": "*, second_order=False",
+    "van_der_pol": "*, mu=1000.0, second_order=False",
+}
+
+
+class AsWritten(str):
+    __repr__ = str.__str__
+
+
+def as_written(default):
+    """A default that is a module, as the call that builds it."""
+    if not isinstance(default, eqx.Module):
+        return default
+    options = dict(t1=True) if isinstance(default, diffrax.SaveAt) else {}
+    assert eqx.tree_equal(default, type(default)(**options))
+    listed = ", ".join(f"{name}={value}" for name, value in options.items())
+    return AsWritten(f"{type(default).__name__}({listed})")
+
+
+def signature(fn):
+    parameters = [
+        inspect.Parameter(x.name, x.kind, default=as_written(x.default))
+        for x in inspect.signature(fn).parameters.values()
+    ]
+    return str(inspect.Signature(parameters))[1:-1]
 
 
 @pytest.mark.quick
-def test_public_names_and_signatures():
-    assert set(ps.__all__) == {*SIGNATURES, *OTHER_NAMES}
-    assert plot.__all__ == ["phase", "trajectory"]
-    assert len(problems.__all__) == 13
-    for name, expected in SIGNATURES.items():
-        parameters = inspect.signature(getattr(ps, name)).parameters.values()
-        bare = [inspect.Parameter(x.name, x.kind) for x in parameters]
-        assert str(inspect.Signature(bare)) == f"({expected})"
+@pytest.mark.parametrize(
+    "module, signatures, others",
+    [
+        (ps, SIGNATURES, OTHER_NAMES),
+        (plot, PLOTS, []),
+        (problems, PROBLEMS, ["Problem"]),
+    ],
+    ids=["probsolvers", "plot", "problems"],
+)
+def test_public_names_signatures_and_defaults(module, signatures, others):
+    assert set(module.__all__) == {*signatures, *others}
+    assert {name: signature(getattr(module, name)) for name in signatures} == signatures
