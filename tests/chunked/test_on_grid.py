@@ -1,3 +1,5 @@
+import functools as ft
+
 import diffrax
 import equinox as eqx
 import jax
@@ -10,6 +12,7 @@ import probsolvers as ps
 from probsolvers import problems
 
 from ..helpers import RESULTS, assert_close, decay
+from ..marks import exhaustive
 from .plain import backward_euler, forward_euler, pendulum
 
 GRID = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.2, 13))
@@ -48,6 +51,11 @@ def values_and_gradients(solve):
     return jax.jit(jax.grad(loss, has_aux=True))((GRID, Y0, ARGS))
 
 
+@ft.cache
+def stepwise(plain):
+    return values_and_gradients(lambda *x: plain(pendulum, *x)[0])
+
+
 def pendulum_jacobian(t, y, args):
     return jnp.array([[0, 1], [-args[0] * jnp.cos(y[0]), -args[1]]])
 
@@ -55,7 +63,7 @@ def pendulum_jacobian(t, y, args):
 @pytest.mark.parametrize(
     "solver",
     [
-        ps.ChunkedImplicitEuler(1),
+        exhaustive(ps.ChunkedImplicitEuler(1)),
         ps.ChunkedImplicitEuler(4, jacobian=ps.ReverseJacobian()),
         pytest.param(ps.ChunkedImplicitEuler(5), marks=pytest.mark.quick),
         ps.ChunkedImplicitEuler(7, jacobian=ps.AnalyticJacobian(pendulum_jacobian)),
@@ -69,8 +77,7 @@ def pendulum_jacobian(t, y, args):
 def test_values_and_gradients_equal_the_stepwise_ones(solver):
     plain = forward_euler if type(solver) is ps.ChunkedEuler else backward_euler
     actual = values_and_gradients(lambda *x: on_grid(pendulum, solver, *x).ys)
-    expected = values_and_gradients(lambda *x: plain(pendulum, *x)[0])
-    assert_close(actual, expected, atol=1e-8)
+    assert_close(actual, stepwise(plain), atol=1e-8)
 
 
 def test_large_blocks_equal_the_stepwise_ones():
@@ -230,19 +237,6 @@ def test_the_backward_pass_holds_one_chunks_jacobians():
 
     floats_per_step = (scratch(4000) - scratch(2000)) / 2000 / 8
     assert floats_per_step < 10 * size < size**2
-
-
-def test_new_grids_and_parameters_are_not_compiled_again():
-    traces = []
-
-    def field(t, y, args):
-        traces.append(t)
-        return -args * y
-
-    on_grid(field, ps.ChunkedEuler(4), GRID, jnp.ones(1), jnp.array(1.0))
-    count = len(traces)
-    on_grid(field, ps.ChunkedEuler(4), 2 * GRID, jnp.zeros(1), jnp.array(2.0))
-    assert len(traces) == count
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ import probsolvers as ps
 from probsolvers import problems
 
 from .. import oracles
-from ..helpers import assert_close, each_filter, on_grid, pid, solve, solve_problem
+from ..helpers import assert_close, on_grid, pid, solve, solve_problem
+from ..marks import exhaustive
 
 GRID = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.05, 0.15, 30)])
 JACOBIANS = {ps.EK0: "none", ps.EK1: "full", ps.DiagonalEK1: "diagonal"}
@@ -20,14 +21,14 @@ JACOBIANS = {ps.EK0: "none", ps.EK1: "full", ps.DiagonalEK1: "diagonal"}
     "kind, order, calibration, scale",
     [
         pytest.param(ps.EK0, 3, ps.DynamicScale(), "dynamic", marks=pytest.mark.quick),
-        (ps.EK0, 1, ps.MLEScale(), "mle"),
+        exhaustive(ps.EK0, 1, ps.MLEScale(), "mle"),
         (ps.EK0, 2, ps.DynamicScale(True), "dynamic"),
         pytest.param(ps.EK1, 4, ps.DynamicScale(), "dynamic", marks=pytest.mark.quick),
-        (ps.EK1, 1, ps.DynamicScale(), "dynamic"),
+        exhaustive(ps.EK1, 1, ps.DynamicScale(), "dynamic"),
         (ps.EK1, 5, ps.FixedScale(3.0), 3.0),
         (ps.DiagonalEK1, 3, ps.DynamicScale(), "dynamic"),
-        (ps.DiagonalEK1, 3, ps.DynamicScale(True), "dynamic"),
-        (ps.DiagonalEK1, 4, ps.MLEScale(True), "mle"),
+        exhaustive(ps.DiagonalEK1, 3, ps.DynamicScale(True), "dynamic"),
+        exhaustive(ps.DiagonalEK1, 4, ps.MLEScale(True), "mle"),
     ],
 )
 def test_means_equal_a_covariance_form_filter(kind, order, calibration, scale):
@@ -60,9 +61,10 @@ def test_a_covariance_large_enough_for_lapack():
 
 @pytest.mark.parametrize(
     "kind, order",
-    [(ps.EK0, order) for order in range(1, 6)]
-    + [(ps.EK1, order) for order in range(1, 9)]
-    + [(ps.DiagonalEK1, 3)],
+    [(ps.EK0, 1), (ps.EK0, 5), (ps.EK1, 4), (ps.EK1, 8)]
+    + [exhaustive(ps.EK0, order) for order in (2, 3, 4)]
+    + [exhaustive(ps.EK1, order) for order in (1, 2, 3, 5, 6, 7)]
+    + [exhaustive(ps.DiagonalEK1, 3)],
 )
 def test_order_on_fixed_steps(kind, order):
     problem = problems.lotka_volterra()
@@ -83,9 +85,10 @@ def test_order_on_fixed_steps(kind, order):
 
 @pytest.mark.parametrize(
     "kind, order",
-    [(ps.EK0, order) for order in (1, 2, 3, 4, 6, 8)]
-    + [(ps.EK1, order) for order in (1, 3, 4, 6, 8, 9, 10, 11)]
-    + [(ps.DiagonalEK1, 4)],
+    [(ps.EK0, 8), (ps.EK1, 1), (ps.EK1, 11)]
+    + [exhaustive(ps.EK0, order) for order in (1, 2, 3, 4, 6)]
+    + [exhaustive(ps.EK1, order) for order in (3, 4, 6, 8, 9, 10)]
+    + [exhaustive(ps.DiagonalEK1, 4)],
 )
 def test_adaptive_error_follows_the_tolerance(kind, order):
     problem = problems.lotka_volterra()
@@ -105,7 +108,7 @@ def test_ek0_with_11_derivatives():
     assert_close(sol.ys[0], np.exp(-1), rtol=1e-7)
 
 
-@pytest.mark.parametrize("second_order", [False, True])
+@pytest.mark.parametrize("second_order", [exhaustive(False), True])
 def test_three_body_orbit_closes(second_order):
     problem = problems.three_body(second_order=second_order)
     sol = solve_problem(problem, ps.EK1(11), stepsize_controller=pid(1e-10))
@@ -154,7 +157,7 @@ def test_stiff_diagonal_takes_few_steps():
     assert_close(sol.ys[0], np.full(20, np.cos(10)), atol=1e-6)
 
 
-@each_filter
+@pytest.mark.parametrize("kind", [ps.EK1, *map(exhaustive, [ps.EK0, ps.DiagonalEK1])])
 def test_dense_output_is_accurate_and_continuous(kind):
     saveat = diffrax.SaveAt(dense=True, steps=True)
     sol = solve(
@@ -172,9 +175,9 @@ def test_dense_output_is_accurate_and_continuous(kind):
 @pytest.mark.parametrize(
     "problem",
     [
-        problems.logistic(),
-        problems.rigid_body(),
-        problems.fitzhugh_nagumo(),
+        exhaustive(problems.logistic()),
+        exhaustive(problems.rigid_body()),
+        exhaustive(problems.fitzhugh_nagumo()),
         problems.van_der_pol(mu=1.0, second_order=True),
         problems.pleiades(second_order=True),
         problems.brusselator(num_points=4),

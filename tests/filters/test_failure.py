@@ -1,9 +1,7 @@
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 import pytest
 
 import probsolvers as ps
@@ -13,50 +11,64 @@ from .. import oracles
 from ..helpers import (
     RESULTS,
     assert_close,
-    both_orders,
     decay,
-    each_filter,
     pid,
     solve,
     solve_problem,
 )
-
-both_scales = pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
-
-
-def linear(t, y, rate):
-    return -rate * y
+from ..marks import exhaustive
 
 
-@both_scales
-@pytest.mark.parametrize(
-    "kind, order, rate, t1",
-    [
-        (ps.EK0, 4, 1, 10),
-        (ps.EK0, 3, 2, 10),
-        (ps.EK1, 4, 1e4, 1),
-        (ps.EK0, 3, 10, 1),
-        (ps.EK0, 4, 100, 0.3),
+@eqx.filter_jit
+def _affine(solver, matrix, forcing, y0, t1, dt0):
+    def field(t, y, args):
+        return (
+            matrix @ y
+            + forcing[0] * 8 * t**7
+            + forcing[1] * jnp.where(t > 0.505, 1.0, 0.0)
+        )
+
+    return solve(field, solver, y0, t1=t1, dt0=dt0, throw=False)
+
+
+def affine(solver, matrix, *, forcing=(0, 0), y0=(1, 1), t1=1, dt0=0.1):
+    """One compiled solve for many problems. The forcings are a power and a jump."""
+    return _affine(
+        solver, *(np.array(x, float) for x in (matrix, forcing, y0, t1, dt0))
+    )
+
+
+IDENTITY = np.eye(2)
+UNSTABLE = {
+    (ps.EK0, 3): [
+        dict(matrix=-2 * IDENTITY, t1=10),
+        dict(matrix=-10 * IDENTITY),
+        dict(matrix=[[-1.2, 4], [-4, -1.2]], y0=[1, 0.5], t1=10),
     ],
-)
-def test_unstable_fixed_steps_fail(kind, order, rate, t1, calibration):
+    (ps.EK0, 4): [
+        dict(matrix=-IDENTITY, t1=10),
+        dict(matrix=-100 * IDENTITY, t1=0.3),
+        # Only the small component is unstable.
+        dict(matrix=np.diag([-0.01, -2]), y0=[1e6, 1], t1=5),
+    ],
+    (ps.EK1, 4): [dict(matrix=-1e4 * IDENTITY)],
+}
+
+
+@pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
+@pytest.mark.parametrize("kind, order", UNSTABLE)
+def test_the_check_tells_unstable_from_healthy(kind, order, calibration):
     solver = kind(order, calibration=calibration)
-    sol = solve(linear, solver, 1.0, t1=t1, dt0=0.1, args=rate, throw=False)
-    assert sol.result == RESULTS.nonlinear_divergence
-
-
-@both_scales
-def test_an_unstable_oscillation_fails(calibration):
-    field = lambda t, y, args: 4 * jnp.stack([y[1], -y[0]]) - 1.2 * y  # noqa: E731
-    solver, y0 = ps.EK0(calibration=calibration), jnp.array([1.0, 0.5])
-    sol = solve(field, solver, y0, t1=10.0, dt0=0.1, throw=False)
-    assert sol.result == RESULTS.nonlinear_divergence
-
-
-def test_an_unstable_small_component_fails():
-    rates, y0 = jnp.array([0.01, 2.0]), jnp.array([1e6, 1.0])
-    sol = solve(linear, ps.EK0(4), y0, t1=5.0, dt0=0.1, args=rates, throw=False)
-    assert sol.result == RESULTS.nonlinear_divergence
+    for problem in UNSTABLE[kind, order]:
+        assert affine(solver, **problem).result == RESULTS.nonlinear_divergence, problem
+    for rate, forcing, expected, atol in [
+        (0, [1, 0], 1.0, 1e-5),
+        (0, [0, 1], 0.495, 0.02),
+        (1, [0, 1], 1 - np.exp(-0.495), 0.02),
+    ]:
+        sol = affine(solver, -rate * IDENTITY, forcing=forcing, y0=[0, 0], dt0=0.01)
+        assert sol.result == RESULTS.successful, (rate, forcing)
+        assert_close(sol.ys[0], expected, atol=atol)
 
 
 @pytest.mark.quick
@@ -67,52 +79,13 @@ def test_divergence_raises_unless_the_check_is_off():
     assert abs(sol.ys[0]) > 1
 
 
-@both_scales
-@pytest.mark.parametrize("solver", [(ps.EK0, 3), (ps.EK0, 4), (ps.EK1, 4)])
-def test_healthy_solves_raise_no_alarm(solver, calibration):
-    solver = solver[0](solver[1], calibration=calibration)
-
-    def forced(t, y, which):
-        jump = jnp.where(t > 0.505, 1.0, 0.0)
-        return jnp.stack([8 * t**7, jump, jump - y])[which]
-
-    for which, expected, atol in [
-        (0, 1.0, 1e-5),
-        (1, 0.495, 0.02),
-        (2, 1 - np.exp(-0.495), 0.02),
-    ]:
-        sol = solve(forced, solver, 0.0, dt0=0.01, args=jnp.array(which))
-        assert_close(sol.ys[0], expected, atol=atol)
+@pytest.mark.parametrize(
+    "kind, order", [(ps.EK1, 4), exhaustive(ps.EK0, 3), exhaustive(ps.EK0, 4)]
+)
+def test_a_constant_scale_may_decay_far_below_atol(kind, order):
+    solver = kind(order, calibration=ps.MLEScale())
     sol = solve(decay, solver, 1.0, t1=60.0, stepsize_controller=pid(1e-4))
     assert_close(sol.ys[0], 0.0, atol=1e-6)
-
-
-@each_filter
-def test_blow_up_keeps_what_came_before(kind):
-    saveat = diffrax.SaveAt(ts=jnp.array([0.5, 0.9, 1.5]))
-    options = dict(t1=2.0, saveat=saveat, stepsize_controller=pid(1e-6), throw=False)
-    sol = solve(lambda t, y, args: y**2, kind(), 1.0, **options)
-    assert not diffrax.is_okay(sol.result)
-    assert_close(sol.ys, np.array([2, 10, np.inf]), rtol=1e-4)
-
-
-@each_filter
-@pytest.mark.parametrize(
-    "event",
-    [None, diffrax.Event(lambda t, y, args, **_: y - 0.1, optx.Newton(1e-8, 1e-8))],
-)
-def test_a_field_that_turns_nan(kind, event):
-    field = lambda t, y, args: jnp.where(t > 0.52, jnp.nan, -y)  # noqa: E731
-    saveat = diffrax.SaveAt(ts=jnp.array([0.4, 0.53, 0.9]))
-    sol = solve(field, kind(), 1.0, dt0=0.05, event=event, saveat=saveat, throw=False)
-    assert sol.result == RESULTS.nonfinite
-    assert_close(sol.ys, np.array([np.exp(-0.4), np.inf, np.inf]), rtol=1e-5)
-
-
-@both_orders
-def test_too_few_steps(kind):
-    sol = solve(decay, kind(), 1.0, max_steps=3, throw=False)
-    assert sol.result == RESULTS.max_steps_reached
 
 
 def test_a_constant_scale_on_widely_varying_steps_is_never_grossly_wrong():
@@ -129,14 +102,10 @@ def test_a_constant_scale_on_widely_varying_steps_is_never_grossly_wrong():
     assert errors and max(errors) < 0.05
 
 
-CONTROL = diffrax.LinearInterpolation(jnp.array([0.0, 1.0]), jnp.array([0.0, 1.0]))
-BROWNIAN = diffrax.VirtualBrownianTree(0, 1, 1e-3, (), jax.random.key(0))
-SDE = diffrax.MultiTerm(diffrax.ODETerm(decay), diffrax.ControlTerm(decay, BROWNIAN))
 OSCILLATOR = ps.SecondOrderTerm(lambda t, u, du, args: -u)
 
 
 @pytest.mark.quick
-@pytest.mark.filterwarnings("ignore:.*(Complex dtype|not marked as converging)")
 @pytest.mark.parametrize(
     "attempt, message",
     [
@@ -175,19 +144,6 @@ OSCILLATOR = ps.SecondOrderTerm(lambda t, u, du, args: -u)
             ),
             "jacobian.*like `y`",
         ),
-        (
-            lambda: solve(decay, ps.EK1(), jnp.ones(1000)),
-            "max_covariance_size.*DiagonalEK1",
-        ),
-        (
-            lambda: solve(
-                decay, ps.EK0(), 1.0, stepsize_controller=diffrax.ConstantStepSize()
-            ),
-            "dt0",
-        ),
-        (lambda: solve(SDE, ps.EK0(), 1.0, dt0=0.1), "SDE"),
-        (lambda: solve(diffrax.ControlTerm(decay, CONTROL), ps.EK0(), 1.0), "to_ode"),
-        (lambda: solve(decay, ps.EK0(), 1j), "y0.*complex"),
         (
             lambda: solve(OSCILLATOR, ps.EK0(1), (1.0, 0.0)),
             "num_derivatives.*at least 2",

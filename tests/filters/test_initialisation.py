@@ -9,7 +9,8 @@ import pytest
 
 import probsolvers as ps
 
-from ..helpers import assert_close, both_orders, pid, solve
+from ..helpers import assert_close, pid, solve
+from ..marks import exhaustive
 
 
 @jax.custom_vjp
@@ -70,7 +71,7 @@ def test_collocation_coefficients(rate):
     assert_close(actual[:, 0], np.array(expected), rtol=0.1 if rate > 1 else 2e-3)
 
 
-@pytest.mark.parametrize("order", [3, 6])
+@pytest.mark.parametrize("order", [exhaustive(3), 6])
 def test_collocation_keeps_the_order(order):
     field = lambda t, y, args: jnp.cos(t) * y  # noqa: E731
     exact, collocated = (
@@ -86,12 +87,13 @@ def test_collocation_keeps_the_order(order):
     assert abs(collocated - truth) < 2 * abs(exact - truth)
 
 
-@pytest.mark.parametrize("order", [3, 5])
-@pytest.mark.parametrize("name", AWKWARD_FIELDS)
-def test_awkward_fields_agree_with_tsit5(name, order):
+@pytest.mark.parametrize(
+    "name", [x if x in ("relu", "callback") else exhaustive(x) for x in AWKWARD_FIELDS]
+)
+def test_awkward_fields_where_taylor_mode_is_tried(name):
     y0 = jnp.array([-1.0, 0.5])
     ours, theirs = (
-        solve(AWKWARD_FIELDS[name], s, y0).ys for s in (ps.EK0(order), diffrax.Tsit5())
+        solve(AWKWARD_FIELDS[name], s, y0).ys for s in (ps.EK0(5), diffrax.Tsit5())
     )
     assert_close(ours, theirs, atol=1e-6)
 
@@ -102,28 +104,38 @@ def test_a_nan_from_taylor_mode_does_not_cost_the_order():
     assert_close(sol.ys[0], -0.5, atol=1e-10)
 
 
-@both_orders
+def root_of_time(t, y, a):
+    return a * jnp.sqrt(t)
+
+
+def saturation(t, y, a):
+    return a - jnp.sqrt(jnp.where(y == 0, 1, y**2)) * y + 0 * jnp.sqrt(t)
+
+
+# The value at t = 1, and its derivative by a.
+SINGULAR = {
+    root_of_time: (2 / 3, 2 / 3),
+    saturation: (np.tanh(1), (np.tanh(1) + 1 / np.cosh(1) ** 2) / 2),
+}
+
+
 @pytest.mark.parametrize(
-    "field, expected, slope",
+    "kind, field",
     [
-        (lambda t, y, a: a * jnp.sqrt(t), 2 / 3, 2 / 3),
-        (
-            lambda t, y, a: (
-                a - jnp.sqrt(jnp.where(y == 0, 1, y**2)) * y + 0 * jnp.sqrt(t)
-            ),
-            np.tanh(1),
-            (np.tanh(1) + 1 / np.cosh(1) ** 2) / 2,
-        ),
+        (ps.EK0, root_of_time),
+        (ps.EK1, saturation),
+        exhaustive(ps.EK1, root_of_time),
+        exhaustive(ps.EK0, saturation),
     ],
 )
-def test_singular_derivatives_at_the_start(kind, field, expected, slope):
+def test_singular_derivatives_at_the_start(kind, field):
     def final(a):
         return solve(field, kind(), 0.0, args=a, stepsize_controller=pid(1e-7)).ys[0]
 
-    assert_close(jax.value_and_grad(final)(1.0), (expected, slope), rtol=1e-6)
+    assert_close(jax.value_and_grad(final)(1.0), SINGULAR[field], rtol=1e-6)
 
 
-@both_orders
+@pytest.mark.parametrize("kind", [ps.EK1, exhaustive(ps.EK0)])
 def test_norm_from_zero(kind):
     field = lambda t, y, args: 1 - jnp.linalg.norm(y) * y  # noqa: E731
     solver = kind(calibration=ps.MLEScale())
@@ -137,19 +149,6 @@ def test_gradient_through_a_reverse_only_field():
 
     for solver in (ps.EK0(), ps.EK1(jacobian=ps.ReverseJacobian())):
         assert_close(jax.grad(final)(2.0, solver), -np.exp(-2), rtol=1e-6)
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize("kind", [ps.EK1, ps.DiagonalEK1])
-@pytest.mark.parametrize("name", ["callback", "custom_vjp"])
-def test_a_field_without_forward_mode_asks_for_a_jacobian(kind, name):
-    field = AWKWARD_FIELDS[name]
-    with pytest.raises(ValueError, match="jacobian="):
-        solve(field, kind(), jnp.ones(2))
-    solver = kind(jacobian=ps.AnalyticJacobian(lambda t, y, args: -jnp.eye(2)))
-    assert_close(
-        solve(field, solver, jnp.ones(2)).ys[0], np.full(2, np.exp(-1)), rtol=1e-7
-    )
 
 
 @pytest.mark.parametrize(

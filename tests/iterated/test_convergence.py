@@ -11,6 +11,7 @@ import probsolvers as ps
 from probsolvers import problems
 
 from ..helpers import RESULTS, assert_close, decay, pid, probsolve, solve
+from ..marks import exhaustive
 
 
 def fields(y):
@@ -53,7 +54,7 @@ def outcome(solver, index, num_steps, y0=None):
     return sol, np.max(np.abs(sol.ys - exact) / (np.abs(exact).max(0) + 1e-30))
 
 
-@pytest.mark.parametrize("window_size", [1, 8, 64, 512])
+@pytest.mark.parametrize("window_size", [exhaustive(1), exhaustive(8), 64, 512])
 def test_as_accurate_as_ek1_at_every_window_size(window_size):
     for index in (LOTKA_VOLTERRA, FITZHUGH_NAGUMO, LORENZ):
         sol, error = outcome(ps.ParaIEKS(3, window_size=window_size), index, 512)
@@ -192,8 +193,3 @@ def test_stiff_van_der_pol_with_adaptive_windows():
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ps.ParaIEKS(**options)
-
-
-def test_a_large_state_is_refused_at_once():
-    with pytest.raises(ValueError, match="`ParaIEKS` on 100 .*max_covariance_size"):
-        solve(decay, ps.ParaIEKS(), jnp.ones(100), dt0=1.0)

@@ -12,6 +12,7 @@ from probsolvers import problems
 
 from .. import oracles
 from ..helpers import RESULTS, assert_close, decay, on_grid, probsolve, solve
+from ..marks import exhaustive
 
 GRID = np.cumsum(np.append(0, np.random.default_rng(0).uniform(0.05, 0.15, 40)))
 # At both ends, on a node, on a window's end, repeated, and with a window between.
@@ -37,8 +38,8 @@ def with_grid(solver):
 @pytest.mark.parametrize(
     "problem, num_steps, expected",
     [
-        (problems.logistic, 30, (3.87306e-6, 0.02813693, 0.995529390990)),
-        (problems.rigid_body, 150, (3.097844e-2, 0.5330694, 0.634597488708)),
+        exhaustive(problems.logistic, 30, (3.87306e-6, 0.02813693, 0.995529390990)),
+        exhaustive(problems.rigid_body, 150, (3.097844e-2, 0.5330694, 0.634597488708)),
         (
             lambda: problems.van_der_pol(mu=1),
             100,
@@ -185,6 +186,7 @@ def test_a_jump_keeps_the_uncertainty_and_an_empty_span_is_exact():
     assert stds[0, 1] > 0.5 * stds[0, 0] > 0 and not stds[1].any()
 
 
+@pytest.mark.exhaustive  # `tests/contract` has the same on the sequential scan.
 def test_float32_pytrees_and_backward_time_far_from_zero(float32):
     y0 = {"a": jnp.ones(1), "b": jnp.array([1e6, 1e-6])}
 

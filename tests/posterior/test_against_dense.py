@@ -12,6 +12,7 @@ import probsolvers as ps
 
 from .. import oracles
 from ..helpers import assert_close, on_grid, probsolve, solve
+from ..marks import exhaustive
 
 GRID = np.array([0.0, 0.2, 0.5, 0.65, 1.0, 1.3, 1.4, 1.8, 2.0])
 # At both ends, on a step, repeated, several in one step, and with steps between.
@@ -28,15 +29,15 @@ SCALES = {
 # The solver, the scale, the order of the ODE, and its size.
 CASES = [
     pytest.param((ps.EK0, "dynamic", 1, 2), marks=pytest.mark.quick),
-    (ps.EK0, "mle", 1, 2),
+    exhaustive((ps.EK0, "mle", 1, 2)),
     (ps.EK0, "fixed per dimension", 1, 2),
-    (ps.EK0, "dynamic per dimension", 2, 2),
-    (ps.EK0, "fixed", 2, 2),
+    exhaustive((ps.EK0, "dynamic per dimension", 2, 2)),
+    exhaustive((ps.EK0, "fixed", 2, 2)),
     pytest.param((ps.EK1, "dynamic", 1, 2), marks=pytest.mark.quick),
     (ps.EK1, "mle", 2, 2),
     (ps.EK1, "fixed", 1, 7),
     (ps.DiagonalEK1, "dynamic", 2, 2),
-    (ps.DiagonalEK1, "mle", 1, 2),
+    exhaustive((ps.DiagonalEK1, "mle", 1, 2)),
     (ps.DiagonalEK1, "mle per dimension", 1, 2),
 ]
 each_case = pytest.mark.parametrize(
@@ -147,7 +148,9 @@ def test_posterior(case):
     assert_close(deviations.T @ deviations / 10_000, root @ root.T, atol=0.06)
 
 
-@pytest.mark.parametrize("case", [(ps.EK0, "dynamic", 1, 2), (ps.EK1, "mle", 2, 2)])
+@pytest.mark.parametrize(
+    "case", [exhaustive((ps.EK0, "dynamic", 1, 2)), (ps.EK1, "mle", 2, 2)]
+)
 def test_covariance_across_times(case):
     (problem, filtered), order = setting(case), case[2]
     posterior = probsolve(*problem, ts=TARGETS, **on_grid(GRID)).posterior
@@ -169,14 +172,17 @@ def test_covariance_across_times(case):
     assert_close(actual, expected, atol=1e-8 * expected.max())
 
 
-@pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize(
-    "case",
+    "case, parallel",
     [
-        (ps.EK0, "dynamic", 1, 2),
-        (ps.EK1, "mle", 2, 2),
-        (ps.EK1, "fixed", 1, 7),
-        (ps.DiagonalEK1, "mle per dimension", 1, 2),
+        ((ps.EK0, "dynamic", 1, 2), False),
+        ((ps.EK1, "mle", 2, 2), True),
+        ((ps.EK1, "fixed", 1, 7), False),
+        ((ps.DiagonalEK1, "mle per dimension", 1, 2), True),
+        exhaustive((ps.EK0, "dynamic", 1, 2), True),
+        exhaustive((ps.EK1, "mle", 2, 2), False),
+        exhaustive((ps.EK1, "fixed", 1, 7), True),
+        exhaustive((ps.DiagonalEK1, "mle per dimension", 1, 2), False),
     ],
 )
 def test_smooth(case, parallel):
