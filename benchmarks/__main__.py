@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from . import adams, chunked, chunked_studies, filters, iterated, posterior
+from . import adams, chunked, chunked_studies, detest, filters, iterated, posterior
 
 BENCHMARKS = {
     fn.__name__: fn
@@ -35,6 +35,8 @@ BENCHMARKS = {
         adams.adams_speed,
         adams.adams_ensemble_size,
         adams.adams_fitted_scale,
+        detest.detest,
+        detest.stiff_problems,
     )
 }
 
