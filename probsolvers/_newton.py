@@ -1,7 +1,8 @@
 """Newton's method, when to stop it, and derivatives of its root."""
 
+import functools as ft
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -136,11 +137,20 @@ def with_implicit_derivative(
     functions may close over what is differentiated. They run only for a derivative.
     """
     root = jax.lax.stop_gradient(root)
+    try:
+        invert = eqx.filter_closure_convert(
+            lambda x, rhs: solve_linearised(x, rhs), root, root
+        )
+    except ValueError as error:
+        # A field with a callback has no derivative, but a plain solve needs none.
+        invert = ft.partial(_refuse, str(error))
     return _attach(
-        root,
-        eqx.filter_closure_convert(lambda x: residual(x), root),
-        eqx.filter_closure_convert(lambda x, rhs: solve_linearised(x, rhs), root, root),
+        root, eqx.filter_closure_convert(lambda x: residual(x), root), invert
     )
+
+
+def _refuse(message: str, root: object, rhs: object) -> NoReturn:
+    raise ValueError(message)
 
 
 @eqx.filter_custom_jvp
