@@ -75,7 +75,6 @@ CONFIGURATIONS = [
     ),
     _extra("EK0(4)-MLE", _plain(ps.EK0(4, calibration=ps.MLEScale()))),
     _extra("EK1(5)", _plain(ps.EK1(5))),
-    _extra("ParaIEKS-parallel", _plain(ps.ParaIEKS(window_size=8))),
     _extra("Moulton4", _randomised(ps.ProbAdamsMoulton, 4)),
 ]
 

@@ -67,7 +67,7 @@ def callback(y):
     return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(y.shape, y.dtype), y)
 
 
-@each_kind(default=["EK0", "EK1"])
+@each_kind(default=["EK0", "EK1", "ChunkedEuler"])
 def test_fields_without_forward_mode(config):
     solver, y0 = config.build(2, 0.0), jnp.ones(2)
     if not config.is_a(*EXPLICIT):
@@ -82,6 +82,16 @@ def test_fields_without_forward_mode(config):
 
     ys = to_tolerance(config, field, y0, solver).ys
     assert_close(ys, np.exp(-1), atol=config.accuracy(1e-7))
+
+
+def test_a_derivative_through_a_callback_is_refused():
+    def end(y0):
+        return solve(lambda t, y, args: callback(y), ps.ChunkedEuler(), y0, dt0=1.0).ys[
+            0
+        ]
+
+    with pytest.raises(ValueError, match="callbacks do not support JVP"):
+        jax.eval_shape(jax.grad(end), 1.0)
 
 
 @each_kind(default=["EK1"])

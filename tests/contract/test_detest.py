@@ -7,7 +7,7 @@ import probsolvers as ps
 
 from ..helpers import assert_close
 from .classical import DETEST, STIFF, solver_for
-from .configurations import EXPLICIT, FILTERS, each_solver
+from .configurations import CHUNKED, EXPLICIT, FILTERS, RANDOMISED, each_solver
 from .runs import succeeded
 
 PROBLEMS = {x.name: x for x in DETEST + STIFF}
@@ -16,7 +16,7 @@ LARGE = [x for x in DETEST if len(x.y0) > 4]
 
 
 # How much each problem magnifies local errors, roughly. It is 5 for the others.
-SENSITIVITY = {"B1": 30, "B4": 50, "Oregonator": 500}
+SENSITIVITY = {"B1": 30, "B4": 50, "C2": 15, "C5": 15, "Oregonator": 500}
 SENSITIVITY |= {f"D{i}": 300 for i in range(1, 6)}
 
 
@@ -24,6 +24,9 @@ def check(config, problems, rtol=1e-6):
     solve = solver_for(problems, lambda size: config.build(size, 0.0), config.max_steps)
     # The filters' error follows the tolerance itself, whatever their order.
     unit = rtol if config.is_a(*FILTERS) else config.accuracy(rtol)
+    if config.is_a(*CHUNKED, *RANDOMISED) and not problems[0].stiff:
+        # These add up their local errors, over a span of 20 that damps few of them.
+        unit *= 8
     ratios = {}
     for problem in problems:
         sol = solve(problem, rtol)

@@ -13,7 +13,7 @@ from probsolvers import problems
 from .. import oracles
 from ..helpers import assert_close, decay, pid, probsolve, solve
 from ..marks import exhaustive
-from .configurations import CHUNKED, Configuration, each_solver
+from .configurations import CHUNKED, GAUSSIAN, Configuration, each_solver
 from .runs import adaptive, error, fixed, values
 
 TS = np.linspace(0, 1, 11)
@@ -63,7 +63,9 @@ def test_times_far_from_zero_with_a_controller(config, float32):
     problem = dict(t0=1900, t1=1901, rtol=1e-6, atol=1e-9, forms=FORMS)
     sol = adaptive(config, "decay", 1, **problem)
     exact = np.exp(1900 - sol.ts.astype(float))
-    assert error(sol, exact) < (1e-6 if config.order > 2 else config.accuracy(1e-6))
+    assert error(sol, exact) < (
+        1e-6 if config.is_a(*GAUSSIAN) else config.accuracy(1e-6)
+    )
 
 
 @each_solver(*CHUNKED, default=["ChunkedEuler"])

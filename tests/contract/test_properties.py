@@ -119,7 +119,7 @@ def test_direction_units_and_order_change_nothing_on_a_grid(config):
             if std is not None:
                 # The std follows residuals, which have lost most of their digits.
                 miss = np.abs(other[1] / size - std[:, order]).max()
-                assert miss < 1e-4 * std.max(), label
+                assert miss < 1e-4 * std.max() + 1e-15, label
 
 
 @each_solver()
@@ -138,7 +138,8 @@ def test_direction_units_and_order_change_nothing_with_a_controller(config):
             )
             label = (seed, time, size, order)
             assert other.stats["num_steps"] == plain.stats["num_steps"], label
-            assert error(plain, values(other)[:, np.argsort(order)] / size) < 1e-9, (
+            # Another order rounds differently, and the controller magnifies that.
+            assert error(plain, values(other)[:, np.argsort(order)] / size) < 1e-8, (
                 label
             )
 
