@@ -117,9 +117,9 @@ def test_direction_units_and_order_change_nothing_on_a_grid(config):
             label = (seed, time, size, order)
             assert np.abs(other[0] / size - ys[:, order]).max() < 1e-11, label
             if std is not None:
-                # The std follows residuals, which have lost most of their digits.
+                # The std follows residuals, which can be as small as y's rounding.
                 miss = np.abs(other[1] / size - std[:, order]).max()
-                assert miss < 1e-4 * std.max() + 1e-15, label
+                assert miss < 1e-4 * std.max() + 1e-14, label
 
 
 @each_solver()
@@ -138,10 +138,11 @@ def test_direction_units_and_order_change_nothing_with_a_controller(config):
             )
             label = (seed, time, size, order)
             assert other.stats["num_steps"] == plain.stats["num_steps"], label
-            # Another order rounds differently, and the controller magnifies that.
-            assert error(plain, values(other)[:, np.argsort(order)] / size) < 1e-8, (
-                label
-            )
+            # Another order rounds differently, and the controller magnifies that, by
+            # more at high order. It must stay far below the tolerance.
+            bound = 1e-7 if np.any(order != np.arange(SIZE)) else 1e-9
+            restored = values(other)[:, np.argsort(order)] / size
+            assert error(plain, restored) < bound, label
 
 
 @each_solver(default=ON_A_GRID)
