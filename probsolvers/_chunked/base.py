@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -27,7 +27,7 @@ from .._newton import with_implicit_derivative
 from .._results import RESULTS
 from .._tracing import stop_gradient, without_gradient
 from .._types import BoolLike, RealLike
-from .interpolation import ChunkInterpolation
+from .interpolation import EqualInterpolation, GridInterpolation
 from .schemes import AbstractScheme
 from .search import Found
 
@@ -35,7 +35,6 @@ from .search import Found
 class AbstractChunkedSolver(AbstractGridSolver):
     """An Euler method that solves for all the sub-steps of a step at once."""
 
-    interpolation_cls: ClassVar[Callable[..., Any]] = ChunkInterpolation
     _scheme: eqx.AbstractClassVar[type[AbstractScheme]]
 
     chunk_size: eqx.AbstractVar[int]
@@ -58,6 +57,10 @@ class AbstractChunkedSolver(AbstractGridSolver):
         self, scheme: Any, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
     ) -> Float[Array, "k d"]:
         """The inverse of the Jacobian of a chunk's residual, times `rhs`."""
+
+    @property
+    def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return EqualInterpolation if self.grid is None else GridInterpolation
 
     def order(self, terms: PyTree) -> int:
         return 1

@@ -1,14 +1,16 @@
+import abc
+
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._field import Flattening
 from .._linalg import safe_reciprocal
 from .._types import RealLike, Scalar
 
 
-class ChunkInterpolation(diffrax.AbstractLocalInterpolation):
+class AbstractChunkInterpolation(diffrax.AbstractLocalInterpolation):
     """Straight lines between the sub-steps."""
 
     t0: RealLike
@@ -20,6 +22,10 @@ class ChunkInterpolation(diffrax.AbstractLocalInterpolation):
     failed: Scalar
     flattening: Flattening
 
+    @abc.abstractmethod
+    def _share(self, t: RealLike, index: Int[Array, ""]) -> Scalar:
+        """How far `t` lies into this sub-step, from 0 to 1."""
+
     def evaluate(
         self, t0: RealLike, t1: RealLike | None = None, left: bool = True
     ) -> PyTree:
@@ -28,10 +34,22 @@ class ChunkInterpolation(diffrax.AbstractLocalInterpolation):
         ends, last = self.times[1:], self.times[-1]
         passed = ends < t0 if left else ends <= t0
         index = jnp.sum(passed & (ends < last))
-        start, end = jax.lax.dynamic_slice_in_dim(self.times, index, 2)
         before, after = jax.lax.dynamic_slice_in_dim(self.ys, index, 2)
-        share = ((t0 - start) * safe_reciprocal(end - start)).astype(before.dtype)
+        share = self._share(t0, index).astype(before.dtype)
         y = (1 - share) * before + share * after
         # Diffrax marks unreached times the same way.
         y = jnp.where((self.failed != 0) & (t0 > last), jnp.inf, y)
         return self.flattening.unflatten(y[None])
+
+
+class GridInterpolation(AbstractChunkInterpolation):
+    def _share(self, t: RealLike, index: Int[Array, ""]) -> Scalar:
+        start, end = jax.lax.dynamic_slice_in_dim(self.times, index, 2)
+        return (t - start) * safe_reciprocal(end - start)
+
+
+class EqualInterpolation(AbstractChunkInterpolation):
+    def _share(self, t: RealLike, index: Int[Array, ""]) -> Scalar:
+        # Far from zero, the rounded `times` miss the sub-steps by a visible share.
+        fraction = (t - self.t0) * safe_reciprocal(jnp.asarray(self.t1 - self.t0))
+        return fraction * (len(self.times) - 1) - index.astype(fraction.dtype)

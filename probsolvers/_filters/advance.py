@@ -162,11 +162,10 @@ def _updated(
         unit=model.unit,
         total_misfit=jnp.hypot(state.total_misfit, misfit),
         num_updates=state.num_updates + 1,
-        num_cutbacks=state.num_cutbacks + jnp.where(dt < _CUTBACK * state.dt, 1, 0),
+        tally=state.tally_after(dt < _CUTBACK * state.dt),
         lag=jnp.zeros_like(dt),
         last_error=jnp.max(error),
         monitor=state.monitor.record(y[-1], slope(higher, dt, len(y)), error[-1], dt),
-        direction=state.direction,
         algebraic=state.algebraic,
     )
 

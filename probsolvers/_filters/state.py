@@ -22,6 +22,8 @@ from .initialisation import AbstractInitialisation
 # over from the last linearisation, or rounding, and an update would divide it by
 # powers of the step. So the filter only extrapolates the mean.
 SLIVER = 0.01
+# A larger count would round away the fraction of `FilterState.tally`.
+_MAX_TALLY = 1000
 
 
 class FilterState(eqx.Module):
@@ -37,14 +39,13 @@ class FilterState(eqx.Module):
     # The root of the sum, over all updates, of the mean squared whitened defect.
     total_misfit: Float[Array, " scales"]
     num_updates: Scalar
-    # How often a step was clearly shorter than the one before.
-    num_cutbacks: Scalar
+    # `num_cutbacks`, plus 1/4 in forward time or 1/2 in reversed time. Users store this
+    # state, so it cannot gain an array, and a stored one may have no fraction.
+    tally: Scalar
     # The time spent in slivers since the last update.
     lag: Scalar
     last_error: Scalar
     monitor: Monitor
-    # -1 if the derivatives are with respect to reversed time, or else 1.
-    direction: Scalar
     # For a `MassMatrixTerm`, the projector onto the algebraic variables.
     algebraic: Float[Array, "d d"] | None = None
     # For `ErrorMatchedScale` in `probsolve`, the exact solution less the mean, in `y`
@@ -72,22 +73,32 @@ class FilterState(eqx.Module):
             unit=ones,
             total_misfit=jnp.zeros(blocks.count if per_dimension else 1, y.dtype),
             num_updates=zero,
-            num_cutbacks=zero,
+            tally=_mark(direction),
             lag=zero,
             last_error=zero,
             monitor=Monitor.start(y[-1], slope(higher, dt, len(y))),
-            direction=direction,
         )
+
+    @property
+    def num_cutbacks(self) -> Scalar:
+        """How often a step was clearly shorter than the one before."""
+        return jnp.floor(self.tally)
+
+    def tally_after(self, is_cutback: Flag) -> Scalar:
+        return self.tally + jnp.where(is_cutback & (self.tally < _MAX_TALLY), 1, 0)
 
     def facing(self, direction: Scalar, blocks: Blocks) -> "FilterState":
         """The same Gaussian for a solve in `direction`: one may resume either way."""
-        size = self.factor.shape[1] // blocks.group
-        signs = jnp.where(np.arange(size) % 2 == 1, direction * self.direction, 1)
+        turns = self.tally - self.num_cutbacks == _mark(-direction)
+        odd = np.arange(self.factor.shape[1] // blocks.group) % 2 == 1
+        signs = jnp.where(odd & turns[None], -1, 1).astype(self.dt.dtype)[:, None]
+        error = self.global_error
         return dataclasses.replace(
             self,
-            higher=self.higher * signs[-len(self.higher) :, None],
-            factor=self.factor * blocks.spread(signs),
-            direction=direction,
+            higher=self.higher * signs[-len(self.higher) :],
+            factor=self.factor * blocks.spread(signs[:, 0]),
+            tally=self.num_cutbacks + _mark(direction),
+            global_error=None if error is None else error * signs[: len(error)],
         )
 
     def coefficients(self, y: Float[Array, "order d"]) -> Float[Array, "n d"]:
@@ -121,6 +132,10 @@ class FilterState(eqx.Module):
         )
         overflow = diffrax.is_okay(result) & (faint | ~jnp.all(jnp.isfinite(sizes)))
         return RESULTS.where(overflow, RESULTS.nonfinite, result)
+
+
+def _mark(direction: Scalar) -> Scalar:
+    return (3 - direction) / 8
 
 
 def slope(

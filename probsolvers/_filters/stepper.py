@@ -97,7 +97,7 @@ class Stepper:
             unit=state.unit,
             total_misfit=state.total_misfit,
             num_updates=state.num_updates,
-            num_cutbacks=state.num_cutbacks,
+            tally=state.tally,
             monitor=fresh.monitor.with_size_of(state.monitor),
             global_error=state.global_error,
         )

@@ -1,11 +1,15 @@
 """The solver configurations that the contract holds to the same tests."""
 
 import dataclasses
+import functools as ft
 from collections.abc import Callable
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import probsolvers as ps
 
@@ -46,6 +50,31 @@ class Config:
         return diffrax.diffeqsolve(term, solver, t0, t1, dt0, y0, args, **options)
 
 
+def drifting(size):
+    return ps.IntegratedOrnsteinUhlenbeck(-0.1 * np.tri(size))
+
+
+class _Weighted(eqx.Module):
+    term: diffrax.AbstractTerm
+    mass: jax.Array
+
+    def __call__(self, t, y, args):
+        slope = self.term.vf_prod(t, y, args, self.term.contr(0.0, 1.0))
+        with jax.numpy_dtype_promotion("standard"):
+            flat, unravel = ravel_pytree(slope)
+            return unravel(self.mass.astype(flat.dtype) @ flat)
+
+
+def with_mass(term, y0):
+    """The same ODE, with both sides multiplied by a matrix."""
+    if isinstance(term, diffrax.ControlTerm):
+        return term
+    mass = jnp.tri(sum(jnp.size(x) for x in jax.tree.leaves(y0)))
+    return ps.MassMatrixTerm(_Weighted(term, mass), mass)
+
+
+_part = ft.partial(Config, exhaustive=True)
+_MASS = dict(rewrite=with_mass, without=("backsolve", "backsolve_solver"))
 # The noise is below the error allowed, and far above rounding.
 _NOISY = dict(key=jax.random.key(0), scale=0.01)
 _FIRST_ORDER = dict(fixed_error=3e-3, adaptive_error=1e-3, tolerance=1e-8)
@@ -59,6 +88,10 @@ CONFIGS = [
     Config("ChunkedEuler", lambda d: ps.ChunkedEuler(), **_FIRST_ORDER),
     Config("ProbAdamsBashforth", lambda d: ps.ProbAdamsBashforth(4, **_NOISY)),
     Config("ProbAdamsMoulton", lambda d: ps.ProbAdamsMoulton(3, **_NOISY)),
+    _part("Matern", lambda d: ps.EK1(3, prior=ps.Matern(4.0))),
+    _part("matrix-rate", lambda d: ps.EK0(prior=drifting(d)), without=("backsolve",)),
+    _part("EK1-mass", lambda d: ps.EK1(3), **_MASS),
+    _part("chunked-mass", lambda d: ps.ChunkedImplicitEuler(), **_MASS, **_FIRST_ORDER),
 ]
 
 # The independent answer, where there is no closed form.

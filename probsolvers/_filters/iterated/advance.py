@@ -178,7 +178,7 @@ def _end(
         unit=model.unit * peak,
         total_misfit=last.total_misfit,
         num_updates=last.num_updates,
-        num_cutbacks=window.state.num_cutbacks + jnp.where(changed, 1, 0),
+        tally=window.state.tally_after(changed),
         lag=jnp.zeros_like(model.dt),
         last_error=jnp.max(errors),
         monitor=found.monitor,
