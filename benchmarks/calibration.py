@@ -1,6 +1,7 @@
 """How well each calibration's std matches the error, and what that costs."""
 
 import dataclasses
+import functools as ft
 from collections.abc import Callable
 
 import diffrax
@@ -19,35 +20,37 @@ from .timing import Program, race, report, verdict
 
 RTOLS = (1e-3, 1e-5, 1e-7)
 MAX_STEPS = 200_000
-# From rtol to the mean and the std at the targets.
-Run = Callable[[Array], tuple[PyTree, PyTree]]
+# The others may take this many times the steps of `DynamicScale` at the tightest rtol.
+PATIENCE = 4
+# From rtol to the mean and the std at the targets, and the number of steps.
+Run = Callable[[Array], tuple[PyTree, PyTree, Array]]
 
 
-def ours(calibration: ps.AbstractCalibration) -> Callable[[Case, bool], Run]:
-    def build(case: Case, dense: bool) -> Run:
+def ours(calibration: ps.AbstractCalibration) -> Callable[[Case, bool, int], Run]:
+    def build(case: Case, dense: bool, max_steps: int) -> Run:
         solver = (ps.EK1 if dense else ps.EK0)(4, calibration=calibration)
-        options = dict(saveat=diffrax.SaveAt(ts=_targets(case)), max_steps=MAX_STEPS)
+        options = dict(saveat=diffrax.SaveAt(ts=_targets(case)), max_steps=max_steps)
 
-        def run(rtol: Array) -> tuple[PyTree, PyTree]:
+        def run(rtol: Array) -> tuple[PyTree, PyTree, Array]:
             problem = case.problem
             sol = solve(
                 problem, solver, problem.y0, rtol, ps.probsolve, throw=False, **options
             )
-            return sol.ys, sol.posterior.std
+            return sol.ys, sol.posterior.std, sol.stats["num_steps"]
 
         return run
 
     return build
 
 
-def peer(dynamic: bool) -> Callable[[Case, bool], Run]:
-    def build(case: Case, dense: bool) -> Run:
+def peer(dynamic: bool) -> Callable[[Case, bool, int], Run]:
+    def build(case: Case, dense: bool, max_steps: int) -> Run:
         problem, shape = case.problem, jnp.shape(case.problem.y0)
 
         def field(t: Array, y: Array) -> Array:
             return problem.term.vf(t, y.reshape(shape), problem.args).ravel()
 
-        def run(rtol: Array) -> tuple[PyTree, PyTree]:
+        def run(rtol: Array) -> tuple[PyTree, PyTree, Array]:
             sol = probdiffeq_solve(
                 field,
                 problem.y0.ravel(),
@@ -57,20 +60,26 @@ def peer(dynamic: bool) -> Callable[[Case, bool], Run]:
                 rtol=rtol,
                 smoother=True,
                 dynamic=dynamic,
-                while_loop=_bounded_loop,
+                while_loop=ft.partial(_bounded_loop, max_steps // PATIENCE),
             )
             mean, std = sol.u.mean[0], sol.u.std[0]
-            return mean, jnp.broadcast_to(std.reshape(len(std), -1), mean.shape)
+            return (
+                mean,
+                jnp.broadcast_to(std.reshape(len(std), -1), mean.shape),
+                sol.num_steps,
+            )
 
         return run
 
     return build
 
 
-def _bounded_loop(condition: Callable, body: Callable, init: PyTree) -> PyTree:
-    """A stalled solve then ends, and its error fails it."""
+def _bounded_loop(
+    bound: int, condition: Callable, body: Callable, init: PyTree
+) -> PyTree:
+    """So that a stalled solve ends. The bound is on the steps between two targets."""
     return jax.lax.while_loop(
-        lambda x: condition(x[0]) & (x[1] < MAX_STEPS // 10),
+        lambda x: condition(x[0]) & (x[1] < bound),
         lambda x: (body(x[0]), x[1] + 1),
         (init, 0),
     )[0]
@@ -93,7 +102,8 @@ class Score:
     covered: float
 
     @classmethod
-    def of(cls, mean: PyTree, std: PyTree, exact: np.ndarray) -> "Score":
+    def of(cls, run: Run, rtol: float, exact: np.ndarray) -> "Score":
+        mean, std, _ = run(jnp.array(rtol))
         mean, std = (
             np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(series)])[
                 1:
@@ -112,14 +122,15 @@ def calibration() -> None:
     cases = calibration_problems.held_out()
     scores, rows, slowdowns = {name: [] for name in METHODS}, [], []
     for case, dense, exact in _runs(cases):
-        programs = [
-            Program(x(case, dense), jnp.array(RTOLS[1])) for x in METHODS.values()
-        ]
-        timings = race(programs[:2], seconds=1)
+        builders, rtol = list(METHODS.values()), jnp.array(RTOLS[1])
+        programs = [Program(x(case, dense, MAX_STEPS), rtol) for x in builders[:2]]
+        timings = race(programs, seconds=1)
+        budget = PATIENCE * int(programs[1].compiled(jnp.array(RTOLS[-1]))[2])
+        programs += [Program(x(case, dense, budget), rtol) for x in builders[2:]]
         slowdowns.append(timings[0].seconds / timings[1].seconds)
         cells = []
         for name, program in zip(METHODS, programs, strict=True):
-            new = [Score.of(*program.compiled(jnp.array(x)), exact) for x in RTOLS]
+            new = [Score.of(program.compiled, x, exact) for x in RTOLS]
             scores[name] += new
             cells.append(_range(new))
         slowdown = f"{slowdowns[-1]:.1f}×{verdict(slowdowns[-1] <= 2.5)}"
@@ -134,8 +145,8 @@ def calibration_development() -> None:
     """On the half that the method was chosen on."""
     name, scores = "`ErrorMatchedScale`", []
     for case, dense, exact in _runs(calibration_problems.development()):
-        run = jax.jit(METHODS[name](case, dense))
-        scores += [Score.of(*run(jnp.array(rtol)), exact) for rtol in RTOLS]
+        run = jax.jit(METHODS[name](case, dense, MAX_STEPS))
+        scores += [Score.of(run, rtol, exact) for rtol in RTOLS]
         jax.clear_caches()
     _summarise("Calibration on the development problems", {name: scores})
 
@@ -146,7 +157,7 @@ def _runs(cases: list[Case]) -> list[tuple[Case, bool, np.ndarray]]:
     for case in cases:
         method = "Radau" if case.stiff else "DOP853"
         exact = reference(case.problem, _targets(case), method, 1e-13, atol=1e-16)
-        runs += [(case, dense, exact) for dense in (False, True)[case.stiff :]]
+        runs += [(case, dense, exact) for dense in case.dense_options]
     return runs
 
 

@@ -18,6 +18,12 @@ class Case:
     name: str
     problem: Problem
     stiff: bool = False
+    large: bool = False
+
+    @property
+    def dense_options(self) -> list[bool]:
+        """False for `EK0`, and True for `EK1`."""
+        return [False] * (not self.stiff) + [True] * (not self.large)
 
 
 def development() -> list[Case]:
@@ -38,18 +44,21 @@ def development() -> list[Case]:
 
 
 def held_out() -> list[Case]:
+    diffusive = dataclasses.replace(
+        problems.brusselator(num_points=4), args=jnp.array(5.0)
+    )
     hires_start = [1, 0, 0, 0, 0, 0, 0, 0.0057]
     return [
         Case("Kepler", _problem(_kepler, 20, [0.4, 0, 0, 2])),
         Case("Lorenz", _problem(_lorenz, 10, [1, 1, 1])),
-        Case("Pleiades", problems.pleiades()),
+        Case("Pleiades", problems.pleiades(), large=True),
         Case("Hénon–Heiles", _problem(_henon_heiles, 50, [0, 0.1, 0.45, 0])),
         Case("Epidemic", _problem(_epidemic, 100, [999, 1, 0])),
         Case("Duffing", _problem(_duffing, 30, [1, 0])),
         Case("Neural", problems.neural(num_units=5)),
         Case("HIRES", _problem(_hires, 321.8122, hires_start), stiff=True),
         Case("Oregonator", _problem(_oregonator, 360, [1, 2, 3]), stiff=True),
-        Case("Brusselator", problems.brusselator(num_points=12), stiff=True),
+        Case("Brusselator", diffusive, stiff=True),
     ]
 
 

@@ -11,6 +11,7 @@ import pytest
 import probsolvers as ps
 
 from ..helpers import decay
+from .solvers import drifting, with_mass
 
 KEY = jax.random.key(0)
 
@@ -21,6 +22,8 @@ class Configuration:
     # From the size of the state, and the `scale` of a randomised solver.
     build: Callable[..., diffrax.AbstractSolver]
     exhaustive: bool = False
+    # From a term and `y0`, to another term for the same equation.
+    rewrite: Callable = lambda term, y0: term
 
     @ft.cached_property
     def example(self):
@@ -28,6 +31,12 @@ class Configuration:
 
     def is_a(self, *kinds):
         return isinstance(self.example, kinds)
+
+    @property
+    def drifts(self):
+        """Then the prior has units, and its mean is no polynomial."""
+        prior = getattr(self.example, "prior", None)
+        return not isinstance(prior, ps.IntegratedWiener | None)
 
     @property
     def order(self):
@@ -57,8 +66,8 @@ def _randomised(kind, order):
     return lambda size, scale: kind(order, key=KEY, scale=scale)
 
 
-def _extra(name, build):
-    return Configuration(name, build, exhaustive=True)
+def _extra(name, build, *rewrite):
+    return Configuration(name, build, True, *rewrite)
 
 
 CONFIGURATIONS = [
@@ -75,6 +84,12 @@ CONFIGURATIONS = [
     ),
     _extra("EK0(4)-MLE", _plain(ps.EK0(4, calibration=ps.MLEScale()))),
     _extra("EK1(5)", _plain(ps.EK1(5))),
+    _extra("EK0-matched", _plain(ps.EK0(calibration=ps.ErrorMatchedScale()))),
+    _extra("EK1-matched", _plain(ps.EK1(3, calibration=ps.ErrorMatchedScale()))),
+    _extra("matrix-rate", lambda size, scale: ps.EK0(prior=drifting(size))),
+    _extra("Matern", _plain(ps.EK1(prior=ps.Matern(4.0)))),
+    _extra("EK1-mass", _plain(ps.EK1(3)), with_mass),
+    _extra("chunked-mass", _plain(ps.ChunkedImplicitEuler(8)), with_mass),
     _extra("Moulton4", _randomised(ps.ProbAdamsMoulton, 4)),
 ]
 
@@ -85,11 +100,12 @@ RANDOMISED = (ps.ProbAdamsBashforth, ps.ProbAdamsMoulton)
 EXPLICIT = (ps.EK0, ps.ChunkedEuler, ps.ProbAdamsBashforth)
 
 
-def each_solver(*kinds, default=None, quick=(), extras=True):
+def each_solver(*kinds, default=None, quick=(), extras=True, drifting=True):
     """Parametrise `config` over the configurations of these kinds, or over all.
 
     Those that `default` does not name are exhaustive. `extras=False` leaves out those
-    that always are. Pytest runs the tests of one configuration together.
+    that always are, and `drifting=False` those whose prior drifts. Pytest runs the
+    tests of one configuration together.
     """
 
     def marks(config):
@@ -100,6 +116,8 @@ def each_solver(*kinds, default=None, quick=(), extras=True):
     params = [
         pytest.param(config, id=config.name, marks=marks(config))
         for config in CONFIGURATIONS
-        if (not kinds or config.is_a(*kinds)) and (extras or not config.exhaustive)
+        if (not kinds or config.is_a(*kinds))
+        and (extras or not config.exhaustive)
+        and (drifting or not config.drifts)
     ]
     return pytest.mark.parametrize("config", params, scope="session")

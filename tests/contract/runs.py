@@ -86,7 +86,7 @@ def solve_inputs(config, forms, x, via=diffrax.diffeqsolve):
     if "grid" in x:
         controller = diffrax.StepTo(x["grid"])
     return via(
-        diffrax.ODETerm(_switch(forms)),
+        config.rewrite(diffrax.ODETerm(_switch(forms)), x["y0"]),
         config.build(SIZE, x["scale"]),
         x["t0"],
         x["t1"],

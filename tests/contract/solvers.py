@@ -74,7 +74,7 @@ def with_mass(term, y0):
 
 
 _part = ft.partial(Config, exhaustive=True)
-_MASS = dict(rewrite=with_mass, without=("backsolve", "backsolve_solver"))
+_MASS = dict(rewrite=with_mass, without=("backsolve", "backsolve with a solver"))
 # The noise is below the error allowed, and far above rounding.
 _NOISY = dict(key=jax.random.key(0), scale=0.01)
 _FIRST_ORDER = dict(fixed_error=3e-3, adaptive_error=1e-3, tolerance=1e-8)

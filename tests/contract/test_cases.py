@@ -12,6 +12,7 @@ from .runs import adaptive, ended, error, fixed, succeeded, values
 
 TS = np.linspace(0, 1, 11)
 every_solver = each_solver(quick=["EK0", "EK1"])
+without_drift = each_solver(quick=["EK0", "EK1"], drifting=False)
 
 
 def allowed(config):
@@ -19,7 +20,7 @@ def allowed(config):
     return 1e-7 if config.is_a(*FILTERS) else 2 * config.accuracy(1e-8)
 
 
-@every_solver
+@without_drift
 def test_a_field_that_depends_on_time_on_uneven_steps(config):
     # Diffrax makes 0.3, 0.5, 0.75 and 1 of this.
     sol = fixed(config, "t² + t", 0, dt=0.3 / config.sub_steps)
@@ -48,7 +49,7 @@ def test_backwards_in_time(config):
         assert error(sol, np.exp(TS - 1)) < 64.0**-config.order
 
 
-@every_solver
+@without_drift
 def test_an_equilibrium_a_zero_field_and_a_constant_slope_are_exact(config):
     for solve, steps in [(fixed, dict(dt=0.07)), (adaptive, {})]:
         assert np.all(
@@ -103,7 +104,7 @@ def test_a_jump(config):
         assert adaptive(config, "jump", 0, **options).stats["num_steps"] < 100
 
 
-@every_solver
+@without_drift
 def test_extreme_scales(config):
     plain = values(fixed(config, "decay", 1, dt=1 / 32))
     for span, size in itertools.product([1e-9, 1, 1e9], repeat=2):

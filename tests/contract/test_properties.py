@@ -106,7 +106,7 @@ def with_controller(config, problem, **options):
     return adaptive(config, problem["field"], problem["y0"], **span, **options)
 
 
-@each_solver(default=ON_A_GRID)
+@each_solver(default=ON_A_GRID, drifting=False)
 def test_direction_units_and_order_change_nothing_on_a_grid(config):
     for seed in SEEDS:
         problem = draw(config, seed)
@@ -122,7 +122,7 @@ def test_direction_units_and_order_change_nothing_on_a_grid(config):
                 assert miss < 1e-4 * std.max() + 1e-14, label
 
 
-@each_solver()
+@each_solver(drifting=False)
 def test_direction_units_and_order_change_nothing_with_a_controller(config):
     for seed in SEEDS:
         problem = draw(config, seed)
@@ -223,7 +223,7 @@ def test_targets_do_not_affect_each_other(config):
             assert np.abs(alone[1] - std[i]).max() < 1e-9 * std.max(), (seed, i)
 
 
-@each_solver(*GAUSSIAN, default=ON_A_GRID)
+@each_solver(*GAUSSIAN, default=ON_A_GRID, drifting=False)
 def test_a_zero_field_leaves_no_uncertainty(config):
     problem = draw(config, 0)
     problem["field"] = jax.tree.map(np.zeros_like, problem["field"])
