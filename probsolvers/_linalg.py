@@ -71,7 +71,7 @@ def hypot(
     """√(a² + b²), with no overflow, and with finite derivatives at zero."""
     peak = jax.lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
     peak = jnp.maximum(peak, smallest_scale(peak.dtype))
-    return peak * safe_sqrt(jnp.square(a / peak) + jnp.square(b / peak))
+    return peak * safe_sqrt(jnp.square(a * (1 / peak)) + jnp.square(b * (1 / peak)))
 
 
 def finite_part(jacobian: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -93,7 +93,8 @@ def rms(
     """
     floor = jax.lax.stop_gradient(floor + smallest_scale(values.dtype))
     peak = jnp.max(jnp.abs(jax.lax.stop_gradient(values)) + floor, 1, keepdims=True)
-    squares = jnp.square(values / peak) + jnp.square(floor / peak)
+    # XLA would turn a / b / peak into a / (b * peak), which can be 0 / 0.
+    squares = jnp.square(values * (1 / peak)) + jnp.square(floor / peak)
     return peak[:, 0] * jnp.sqrt(jnp.mean(squares, axis=1))
 
 

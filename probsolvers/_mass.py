@@ -28,8 +28,8 @@ _INCONSISTENT = (
 )
 _HIGHER_INDEX = (
     "At `y0`, the algebraic equations of the `MassMatrixTerm` do not determine the "
-    "algebraic variables, or are not finite. If the index of the DAE is above 1, "
-    "differentiate those equations until they do."
+    "algebraic variables. If the index of the DAE is above 1, differentiate "
+    "those equations until they do."
 )
 
 
@@ -42,7 +42,9 @@ class Mass(eqx.Module):
         # The equations may each have their own unit.
         level = matrix * _row_weights(matrix)[:, None]
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return cls(matrix, identity - matmul(jnp.linalg.pinv(level), level))
+        projector = identity - matmul(jnp.linalg.pinv(level), level)
+        # If M is invertible, that is only rounding.
+        return cls(matrix, jnp.where(jnp.trace(projector) > 0.5, projector, 0))
 
     @property
     def differential(self) -> Float[Array, "d d"]:
@@ -57,8 +59,6 @@ class Mass(eqx.Module):
         # Where the two are of one size, neither is lost in the other's rounding.
         size = jax.lax.stop_gradient(jnp.max(jnp.abs(coupled)))
         balance = jnp.where(size > 0, safe_reciprocal(size), 1)
-        # If M is invertible, the projector is only rounding.
-        balance = jnp.where(jnp.trace(self.algebraic) > 0.5, balance, 0)
         both = inverse(weights * self.matrix - balance * coupled) * weights.T
         return matmul(self.differential, both), balance * matmul(self.algebraic, both)
 
@@ -77,6 +77,7 @@ class Mass(eqx.Module):
             drift = (4 * near - 3 * value - far) / (2 * h.astype(y.dtype))
         else:
             value, drift = jax.jvp(lambda t: field(t, y), (t,), (jnp.ones_like(t),))
+        jacobian = finite_part(jacobian)
         to_differential, to_algebraic = self.resolve(jacobian)
         slope = matvec(to_differential, value)
         return slope + matvec(
@@ -87,12 +88,16 @@ class Mass(eqx.Module):
         self, tangent: Tangent, y: Float[Array, " d"]
     ) -> Float[Array, " d"]:
         """`y` with its algebraic part solved for, or NaN if that fails."""
-        _, to_algebraic = self.resolve(without_gradient(lambda: tangent(y)[1]))
+        _, to_algebraic = self.resolve(
+            without_gradient(lambda: finite_part(tangent(y)[1]))
+        )
 
         def linearise(x: Array) -> tuple[Array, Array]:
             value, jacobian = tangent(x)
             residual = matvec(self.differential, x - y) - matvec(to_algebraic, value)
-            return residual, self.differential - matmul(to_algebraic, jacobian)
+            return residual, self.differential - matmul(
+                to_algebraic, finite_part(jacobian)
+            )
 
         root = newton(linearise, y, Tolerance.of(None, None, y.dtype))
         return with_implicit_derivative(
@@ -109,7 +114,10 @@ class Mass(eqx.Module):
     ) -> Float[Array, " d"]:
         """`make_consistent`. At the start of a solve, it may only mend rounding."""
         mended = self.make_consistent(tangent, y)
-        _, to_algebraic = without_gradient(lambda: self.resolve(tangent(y)[1]))
+        value, jacobian = without_gradient(lambda: tangent(y))
+        _, to_algebraic = self.resolve(finite_part(jacobian))
+        # What is not finite is for the solve to report, in its result.
+        is_start = jnp.all(jnp.isfinite(value) & jnp.isfinite(y)) & is_start
         # A component that should be zero has no size of its own.
         eps = jnp.finfo(y.dtype).eps
         floor = eps**0.4 * jnp.max(jnp.abs(y)) + 100 * eps

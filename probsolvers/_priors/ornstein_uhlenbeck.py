@@ -29,8 +29,8 @@ class IntegratedOrnsteinUhlenbeck(AbstractPrior):
     **Arguments:**
 
     - `rate`: a number, a vector for a diagonal matrix, or a matrix over the flattened
-        state. A decay has a negative rate. A matrix makes every filter's cost cubic in
-        the state size. For a `SecondOrderTerm`, it is the matrix in u'' = `rate` u'.
+        state. Keep its sign in a backward solve. A matrix makes every filter's cost
+        cubic in the state size. For a `SecondOrderTerm`, it is L in u'' = L u'.
 
     From Bosch, Hennig and Tronarp, *Probabilistic exponential integrators*.
     """

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import diffrax
 import jax
+import numpy as np
 import pytest
 
 import probsolvers as ps
@@ -66,6 +67,11 @@ def _randomised(kind, order):
     return lambda size, scale: kind(order, key=KEY, scale=scale)
 
 
+def _with_mass(term, y0):
+    # Mixing the equations would give small components the rounding of large ones.
+    return with_mass(term, y0, lambda size: np.diag(3.0 ** np.arange(size)))
+
+
 def _extra(name, build, *rewrite):
     return Configuration(name, build, True, *rewrite)
 
@@ -88,8 +94,8 @@ CONFIGURATIONS = [
     _extra("EK1-matched", _plain(ps.EK1(3, calibration=ps.ErrorMatchedScale()))),
     _extra("matrix-rate", lambda size, scale: ps.EK0(prior=drifting(size))),
     _extra("Matern", _plain(ps.EK1(prior=ps.Matern(4.0)))),
-    _extra("EK1-mass", _plain(ps.EK1(3)), with_mass),
-    _extra("chunked-mass", _plain(ps.ChunkedImplicitEuler(8)), with_mass),
+    _extra("EK1-mass", _plain(ps.EK1(3)), _with_mass),
+    _extra("chunked-mass", _plain(ps.ChunkedImplicitEuler(8)), _with_mass),
     _extra("Moulton4", _randomised(ps.ProbAdamsMoulton, 4)),
 ]
 

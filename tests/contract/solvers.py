@@ -65,11 +65,11 @@ class _Weighted(eqx.Module):
             return unravel(self.mass.astype(flat.dtype) @ flat)
 
 
-def with_mass(term, y0):
+def with_mass(term, y0, build=jnp.tri):
     """The same ODE, with both sides multiplied by a matrix."""
     if isinstance(term, diffrax.ControlTerm):
         return term
-    mass = jnp.tri(sum(jnp.size(x) for x in jax.tree.leaves(y0)))
+    mass = build(sum(jnp.size(x) for x in jax.tree.leaves(y0)))
     return ps.MassMatrixTerm(_Weighted(term, mass), mass)
 
 

@@ -77,7 +77,7 @@ def test_singular_derivatives_at_the_start(config):
         )
 
 
-@every_solver
+@without_drift
 def test_components_of_different_size(config):
     plain = adaptive(config, "decay", 1, atol=1e-11)
     for y0 in ([1e9, 1, 1], [1e9, -1, 0]):

@@ -227,6 +227,7 @@ def test_targets_do_not_affect_each_other(config):
 def test_a_zero_field_leaves_no_uncertainty(config):
     problem = draw(config, 0)
     problem["field"] = jax.tree.map(np.zeros_like, problem["field"])
-    ys, std, cov = on_grid(config, problem)
-    assert np.all(ys == problem["y0"])
-    assert std.max() < 1e-14 and np.abs(cov).max() < 1e-28
+    for y0 in (problem["y0"], np.zeros(SIZE)):
+        ys, std, cov = on_grid(config, problem | dict(y0=y0))
+        assert np.all(ys == y0)
+        assert std.max() < 1e-14 and np.abs(cov).max() < 1e-28

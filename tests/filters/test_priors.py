@@ -17,6 +17,7 @@ from ..helpers import (
     assert_close,
     central_differences,
     decay,
+    exhaustive,
     on_grid,
     probsolve,
     solve,
@@ -24,7 +25,6 @@ from ..helpers import (
 
 OU = ps.IntegratedOrnsteinUhlenbeck
 RATE = np.array([[-2.0, 1.5], [-0.5, -1.0]])
-exhaustive = pytest.mark.exhaustive
 
 
 def drift_of(prior, order, d):
@@ -99,10 +99,10 @@ def test_a_very_stiff_rate_in_float32(float32):
         (ps.EK0, OU(RATE), "dynamic", 1),
         (ps.EK1, ps.Matern(1.5), "mle", 1),
         (ps.EK0, OU(np.diag(RATE)), "mle", 2),
-        pytest.param(ps.EK0, OU(-1.5), "dynamic", 1, marks=exhaustive),
-        pytest.param(ps.EK0, ps.Matern(1.5), "dynamic", 2, marks=exhaustive),
-        pytest.param(ps.EK1, OU(np.diag(RATE)), "dynamic", 1, marks=exhaustive),
-        pytest.param(ps.DiagonalEK1, OU(RATE), "mle", 2, marks=exhaustive),
+        exhaustive(ps.EK0, OU(-1.5), "dynamic", 1),
+        exhaustive(ps.EK0, ps.Matern(1.5), "dynamic", 2),
+        exhaustive(ps.EK1, OU(np.diag(RATE)), "dynamic", 1),
+        exhaustive(ps.DiagonalEK1, OU(RATE), "mle", 2),
     ],
 )
 def test_the_posterior_equals_a_dense_gaussian(kind, prior, scale, ode_order):
@@ -145,9 +145,7 @@ def laplacian(size):
     return (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)) * (size + 1) ** 2
 
 
-@pytest.mark.parametrize(
-    "kind, order", [(ps.EK0, 4), pytest.param(ps.EK1, 2, marks=exhaustive)]
-)
+@pytest.mark.parametrize("kind, order", [(ps.EK0, 4), exhaustive(ps.EK1, 2)])
 def test_a_linear_ode_is_exact_at_any_step(kind, order):
     y0 = np.random.default_rng(0).normal(size=4)
     spin = np.kron(np.eye(2), [[-0.1, 30], [-30, -0.1]])
@@ -201,7 +199,7 @@ def test_a_reaction_diffusion_equation_is_stable_on_long_steps():
 
 @pytest.mark.parametrize(
     "build, value",
-    [(OU, RATE), pytest.param(ps.Matern, np.array(0.7), marks=exhaustive)],
+    [(OU, RATE), exhaustive(ps.Matern, np.array(0.7))],
 )
 def test_gradients_reach_the_prior(build, value):
     @jax.jit

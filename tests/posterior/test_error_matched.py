@@ -14,6 +14,7 @@ from ..helpers import (
     assert_close,
     central_differences,
     decay,
+    exhaustive,
     pid,
     probsolve,
     solve,
@@ -21,7 +22,6 @@ from ..helpers import (
 )
 
 MATCHED = ps.ErrorMatchedScale()
-exhaustive = pytest.mark.exhaustive
 
 
 def rms(x, axis=None):
@@ -57,11 +57,9 @@ OU = ps.IntegratedOrnsteinUhlenbeck(np.array([[0, 1, 0], [0, 0, 0], [3e-4, 0, -3
             ps.DiagonalEK1(4, calibration=MATCHED),
             problems.van_der_pol(mu=3.0, second_order=True),
         ),
-        pytest.param(ps.EK0(1, calibration=MATCHED), _problem(2.0), marks=exhaustive),
-        pytest.param(ps.EK1(7, calibration=MATCHED), _problem(2.0), marks=exhaustive),
-        pytest.param(
-            ps.EK0(3, calibration=MATCHED, prior=OU), _problem(300.0), marks=exhaustive
-        ),
+        exhaustive(ps.EK0(1, calibration=MATCHED), _problem(2.0)),
+        exhaustive(ps.EK1(7, calibration=MATCHED), _problem(2.0)),
+        exhaustive(ps.EK0(3, calibration=MATCHED, prior=OU), _problem(300.0)),
     ],
 )
 def test_the_std_is_the_size_of_the_error(solver, problem):
@@ -180,9 +178,10 @@ def test_it_steps_as_the_dynamic_scale_does_and_resumes():
         run_pulse(*onward, solver_state=matched.solver_state)
 
 
-def test_the_std_includes_rounding_in_float32(float32):
+@pytest.mark.parametrize("prior", [ps.IntegratedWiener(), exhaustive(ps.Matern(0.05))])
+def test_the_std_includes_rounding_in_float32(float32, prior):
     ts = np.linspace(0.1, 1, 10, dtype=np.float32)
-    y0, solver = jnp.linspace(1, 2, 50), ps.EK0(3, calibration=MATCHED)
+    y0, solver = jnp.linspace(1, 2, 50), ps.EK0(3, calibration=MATCHED, prior=prior)
     sol = probsolve(decay, solver, y0, dt0=1 / 4000, ts=ts)
     error = np.exp(-ts.astype(float))[:, None] * np.asarray(y0) - np.asarray(sol.ys)
     assert sol.posterior.std.dtype == jnp.float32
@@ -190,7 +189,7 @@ def test_the_std_includes_rounding_in_float32(float32):
     assert np.mean(np.abs(error) <= 3 * sol.posterior.std) >= 0.95
 
 
-@pytest.mark.parametrize("kind", [ps.EK0, pytest.param(ps.EK1, marks=exhaustive)])
+@pytest.mark.parametrize("kind", [ps.EK0, exhaustive(ps.EK1)])
 def test_gradients_equal_finite_differences(kind):
     def loss(x):
         field = lambda t, y, args: x[0] * jnp.sin(y[::-1]) - y  # noqa: E731
