@@ -112,7 +112,9 @@ def test_stored_solutions_open_and_resume():
     solvers = [ps.EK0(2), ps.ChunkedEuler(2)]
     like = eqx.filter_eval_shape(lambda: [backwards(x, 1.0, 1.0) for x in solvers])
     filtered, chunked = eqx.tree_deserialise_leaves(STORED / "solutions.eqx", like)
-    assert_close(chunked.evaluate(0.875), (1 + 1 / 16) ** 2, rtol=1e-12)
+    # Diffrax's `direction` is a weak integer until it is stored.
+    with jax.numpy_dtype_promotion("standard"):
+        assert_close(chunked.evaluate(0.875), (1 + 1 / 16) ** 2, rtol=1e-12)
     state = filtered.solver_state
     resumed = backwards(solvers[0], 0.5, filtered.ys[0], solver_state=state)
     assert_close(resumed.ys[0], np.e, rtol=1e-3)
