@@ -11,6 +11,7 @@ from jaxtyping import Array
 import probsolvers as ps
 from probsolvers import problems
 from probsolvers.problems import Problem
+from tests.contract.classical import STIFF
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Case:
 
 
 def development() -> list[Case]:
+    robertson = dataclasses.replace(_classical("Robertson"), t1=100.0)
     pendulum = ps.SecondOrderTerm(lambda t, u, du, args: -jnp.sin(u))
     swing = (jnp.array([2.5]), jnp.array([0.0]))
     return [
@@ -39,7 +41,7 @@ def development() -> list[Case]:
         Case("Pendulum", Problem(pendulum, 0.0, 20.0, swing)),
         Case("Van der Pol", problems.van_der_pol(), stiff=True),
         Case("Prothero–Robinson", _problem(_prothero_robinson, 10, [0]), stiff=True),
-        Case("Robertson", _problem(_robertson, 100, [1, 0, 0]), stiff=True),
+        Case("Robertson", robertson, stiff=True),
     ]
 
 
@@ -47,7 +49,6 @@ def held_out() -> list[Case]:
     diffusive = dataclasses.replace(
         problems.brusselator(num_points=4), args=jnp.array(5.0)
     )
-    hires_start = [1, 0, 0, 0, 0, 0, 0, 0.0057]
     return [
         Case("Kepler", _problem(_kepler, 20, [0.4, 0, 0, 2])),
         Case("Lorenz", _problem(_lorenz, 10, [1, 1, 1])),
@@ -56,8 +57,8 @@ def held_out() -> list[Case]:
         Case("Epidemic", _problem(_epidemic, 100, [999, 1, 0])),
         Case("Duffing", _problem(_duffing, 30, [1, 0])),
         Case("Neural", problems.neural(num_units=5)),
-        Case("HIRES", _problem(_hires, 321.8122, hires_start), stiff=True),
-        Case("Oregonator", _problem(_oregonator, 360, [1, 2, 3]), stiff=True),
+        Case("HIRES", _classical("HIRES"), stiff=True),
+        Case("Oregonator", _classical("Oregonator"), stiff=True),
         Case("Brusselator", diffusive, stiff=True),
     ]
 
@@ -69,11 +70,6 @@ def _problem(rates: Callable[..., list[Any]], t1: float, y0: list[float]) -> Pro
 
 def _prothero_robinson(t: Array, y: Array) -> list[Array]:
     return [-500 * (y - jnp.sin(t)) + jnp.cos(t)]
-
-
-def _robertson(t: Array, a: Array, b: Array, c: Array) -> list[Array]:
-    forward, joining = 0.04 * a - 1e4 * b * c, 3e7 * b**2
-    return [-forward, forward - joining, joining]
 
 
 def _kepler(t: Array, x: Array, y: Array, u: Array, v: Array) -> list[Array]:
@@ -98,23 +94,6 @@ def _duffing(t: Array, x: Array, v: Array) -> list[Array]:
     return [v, x - x**3 - 0.3 * v + 0.28 * jnp.cos(1.2 * t)]
 
 
-def _hires(t: Array, *y: Array) -> list[Array]:
-    binding = 280 * y[5] * y[7]
-    return [
-        -1.71 * y[0] + 0.43 * y[1] + 8.32 * y[2] + 0.0007,
-        1.71 * y[0] - 8.75 * y[1],
-        -10.03 * y[2] + 0.43 * y[3] + 0.035 * y[4],
-        8.32 * y[1] + 1.71 * y[2] - 1.12 * y[3],
-        -1.745 * y[4] + 0.43 * y[5] + 0.43 * y[6],
-        -binding + 0.69 * y[3] + 1.71 * y[4] - 0.43 * y[5] + 0.69 * y[6],
-        binding - 1.81 * y[6],
-        1.81 * y[6] - binding,
-    ]
-
-
-def _oregonator(t: Array, x: Array, y: Array, z: Array) -> list[Array]:
-    return [
-        77.27 * (y + x * (1 - 8.375e-6 * x - y)),
-        (z - (1 + x) * y) / 77.27,
-        0.161 * (x - z),
-    ]
+def _classical(name: str) -> Problem:
+    (found,) = (x for x in STIFF if x.name == name)
+    return _problem(lambda t, *y: found.field(t, y, jnp), found.t1, found.y0)

@@ -165,6 +165,7 @@ def _linearise(
         value, push = jax.linearize(lambda x: field(t, x), state)
         names = set(primitive_names(jax.make_jaxpr(push)(state)))
     except (TypeError, ValueError, RuntimeError) as error:
+        field(t, state)  # If the field itself fails, that is the error to show.
         raise ValueError(message) from error
     # A `custom_vjp` traces in forward mode, and fails only when it is compiled.
     if "custom_lin" in names:
@@ -178,5 +179,6 @@ def _transpose(
     try:
         value, pull = jax.vjp(lambda x: field(t, x), state)
     except (TypeError, ValueError, RuntimeError) as error:
+        field(t, state)
         raise ValueError(_NO_DERIVATIVE.format("reverse", "")) from error
     return value, lambda cotangent: pull(cotangent)[0]

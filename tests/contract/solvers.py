@@ -59,8 +59,8 @@ class _Weighted(eqx.Module):
     mass: jax.Array
 
     def __call__(self, t, y, args):
-        slope = self.term.vf_prod(t, y, args, self.term.contr(0.0, 1.0))
         with jax.numpy_dtype_promotion("standard"):
+            slope = self.term.vf_prod(t, y, args, self.term.contr(0.0, 1.0))
             flat, unravel = ravel_pytree(slope)
             return unravel(self.mass.astype(flat.dtype) @ flat)
 

@@ -68,3 +68,10 @@ def test_the_diagonal_needs_no_square_matrix_even_for_gradients(jacobian):
 
     memory = jax.jit(jax.grad(loss)).lower(jnp.ones(size)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 8 * size**2 / 10
+
+
+@pytest.mark.parametrize("jacobian", [ps.ForwardJacobian(), ps.ReverseJacobian()])
+def test_a_mistake_in_the_field_is_not_blamed_on_its_derivative(jacobian):
+    term = ps.MassMatrixTerm(lambda t, y, args: jnp.eye(3) @ y, jnp.ones(2))
+    with pytest.raises(TypeError, match="dot_general"):
+        solve(term, ps.EK1(jacobian=jacobian), jnp.ones(2), dt0=0.1)

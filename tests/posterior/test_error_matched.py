@@ -178,7 +178,9 @@ def test_it_steps_as_the_dynamic_scale_does_and_resumes():
         run_pulse(*onward, solver_state=matched.solver_state)
 
 
-@pytest.mark.parametrize("prior", [ps.IntegratedWiener(), exhaustive(ps.Matern(np.float32(0.05)))])
+@pytest.mark.parametrize(
+    "prior", [ps.IntegratedWiener(), exhaustive(ps.Matern(np.float32(0.05)))]
+)
 def test_the_std_includes_rounding_in_float32(float32, prior):
     ts = np.linspace(0.1, 1, 10, dtype=np.float32)
     y0, solver = jnp.linspace(1, 2, 50), ps.EK0(3, calibration=MATCHED, prior=prior)
