@@ -61,7 +61,7 @@ class _Weighted(eqx.Module):
     def __call__(self, t, y, args):
         with jax.numpy_dtype_promotion("standard"):
             slope = self.term.vf_prod(t, y, args, self.term.contr(0.0, 1.0))
-            flat, unravel = ravel_pytree(slope)
+            (flat, _), (_, unravel) = ravel_pytree(slope), ravel_pytree(y)
             return unravel(self.mass.astype(flat.dtype) @ flat)
 
 
