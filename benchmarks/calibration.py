@@ -144,18 +144,21 @@ def calibration() -> None:
 def calibration_development() -> None:
     """On the half that the method was chosen on."""
     name, scores = "`ErrorMatchedScale`", []
-    for case, dense, exact in _runs(calibration_problems.development()):
+    # At this tolerance, SciPy's Radau takes many minutes on these.
+    for case, dense, exact in _runs(calibration_problems.development(), "LSODA"):
         run = jax.jit(METHODS[name](case, dense, MAX_STEPS))
         scores += [Score.of(run, rtol, exact) for rtol in RTOLS]
         jax.clear_caches()
     _summarise("Calibration on the development problems", {name: scores})
 
 
-def _runs(cases: list[Case]) -> list[tuple[Case, bool, np.ndarray]]:
+def _runs(
+    cases: list[Case], stiff_method: str = "Radau"
+) -> list[tuple[Case, bool, np.ndarray]]:
     """Each case with each solver that suits it, and its exact solution."""
     runs = []
     for case in cases:
-        method = "Radau" if case.stiff else "DOP853"
+        method = stiff_method if case.stiff else "DOP853"
         exact = reference(case.problem, _targets(case), method, 1e-13, atol=1e-16)
         runs += [(case, dense, exact) for dense in case.dense_options]
     return runs
