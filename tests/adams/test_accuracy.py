@@ -39,7 +39,7 @@ WEIGHTS = {
 }
 TIMES = np.linspace(0, 1, 11)
 START = np.array([0.0, 2.0])
-with_quick = pytest.mark.parametrize("method", quick_if(WEIGHTS, "AB3", "AM2"))
+with_quick = pytest.mark.parametrize("method", quick_if(WEIGHTS, "AM2"))
 uneven_methods = pytest.mark.parametrize("method", ["AB5", "AM4"])
 
 

@@ -166,7 +166,6 @@ def test_random_coarse_grids_give_the_stepwise_root(field, y0, log_steps):
     assert field is fractional or (sol.stats["num_fallbacks"] > 0).any()
 
 
-@pytest.mark.quick
 def test_without_a_root_the_earlier_values_and_their_gradient_are_kept():
     def blow_up(t, y, args):
         return args * y**2

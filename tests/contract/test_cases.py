@@ -11,8 +11,8 @@ from .configurations import CHUNKED, FILTERS, each_solver
 from .runs import adaptive, ended, error, fixed, succeeded, values
 
 TS = np.linspace(0, 1, 11)
-every_solver = each_solver(quick=["EK0", "EK1"])
-without_drift = each_solver(quick=["EK0", "EK1"], drifting=False)
+every_solver = each_solver(quick=["EK0"])
+without_drift = each_solver(quick=["EK0"], drifting=False)
 
 
 def allowed(config):

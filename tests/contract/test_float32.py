@@ -84,7 +84,7 @@ def test_dense_output_on_sub_steps_of_a_few_floats(config, float32):
     "solver",
     [
         pytest.param(ps.EK0(8), marks=pytest.mark.quick),
-        pytest.param(ps.EK1(8), marks=pytest.mark.quick),
+        ps.EK1(8),
         exhaustive(ps.EK1(11)),
         exhaustive(ps.DiagonalEK1(8)),
         exhaustive(ps.ParaIEKS(8, window_size=16, parallel=False)),

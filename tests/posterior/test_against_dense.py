@@ -27,7 +27,7 @@ SCALES = {
 }
 # The solver, the scale, the order of the ODE, and its size.
 CASES = [
-    pytest.param((ps.EK0, "dynamic", 1, 2), marks=pytest.mark.quick),
+    (ps.EK0, "dynamic", 1, 2),
     exhaustive((ps.EK0, "mle", 1, 2)),
     (ps.EK0, "fixed per dimension", 1, 2),
     exhaustive((ps.EK0, "dynamic per dimension", 2, 2)),

@@ -133,7 +133,6 @@ def test_second_derivatives():
     assert_two_derivatives_are_right(lambda a: run(jnp.append(POINT[:2], a)), POINT[2])
 
 
-@pytest.mark.quick
 def test_fixed_scale():
     def run(scale):
         solver = ps.EK1(calibration=ps.FixedScale(scale))

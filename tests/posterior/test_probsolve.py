@@ -43,7 +43,7 @@ def summary(posterior):
 @pytest.mark.parametrize(
     "solver",
     [
-        pytest.param(ps.EK0(), marks=pytest.mark.quick),
+        ps.EK0(),
         ps.EK1(calibration=ps.MLEScale()),
         exhaustive(ps.DiagonalEK1()),
     ],
