@@ -66,6 +66,7 @@ def test_neural_ode_beats_lotka_volterra(tmp_path):
     assert (tmp_path / "neural_ode.png").exists()
 
 
+@pytest.mark.exhaustive
 def test_likelihood_fit_finds_the_least_squares_parameters(tmp_path):
     output = run([ROOT / "examples/fit_lotka_volterra.py"], tmp_path)
     found = np.concatenate([numbers(x, output) for x in ("rates", "start", "noise")])

@@ -23,6 +23,9 @@ from .common import (
     values,
 )
 
+# `tests/contract` has most of these, at one order of each method.
+pytestmark = pytest.mark.exhaustive
+
 TIMES = np.linspace(0, 1, 11)
 
 

@@ -5,6 +5,7 @@ import pytest
 from ..test_docs import ROOT, run
 
 
+@pytest.mark.exhaustive
 def test_marginalising_the_noise_covers_what_euler_misses(tmp_path):
     options = "--only forward --samples 300 --particles 32".split()
     output = run([ROOT / "examples/inverse_problem.py", *options], tmp_path)

@@ -69,6 +69,10 @@ NOTES = {
 }
 
 
+def all_but(*kinds):
+    return [kind for kind in COLUMNS if kind not in kinds]
+
+
 def works(*rows, **options):
     """Runs a test on each `config` for which these rows work."""
     return _parametrise(rows, refused=False, **options)

@@ -15,7 +15,7 @@ import probsolvers as ps
 
 from ..helpers import RESULTS, assert_close, central_differences
 from .equations import CDE_Y0, KNOT, PENDULUM, WEIGHTS, neural_cde, pendulum_by_scipy
-from .matrix import REFUSED, refuses, works
+from .matrix import REFUSED, all_but, refuses, works
 from .solvers import DT, REFERENCE
 
 # The pendulum's initial state, its two parameters, and the end time.
@@ -67,7 +67,7 @@ def cde_by_reference():
 
 @works(
     *("checkpointed", "grad", "vmap", "root", "cde", "nans"),
-    exhaustive=[ps.DiagonalEK1, ps.ParaIEKS],
+    exhaustive=all_but(ps.EK0, ps.ChunkedImplicitEuler, ps.ProbAdamsMoulton),
 )
 def test_reverse_mode_through_an_event_in_a_batch(config):
     one = jax.value_and_grad(ft.partial(cde_loss, config), has_aux=True)
@@ -94,7 +94,7 @@ def test_forward_mode(config):
 
 @works(
     *("direct", "hessian", "step to"),
-    exhaustive=[ps.EK0, ps.DiagonalEK1, ps.ParaIEKS, ps.ProbAdamsBashforth],
+    exhaustive=all_but(ps.EK1, ps.ChunkedImplicitEuler),
 )
 def test_second_derivatives_on_uneven_steps(config):
     grid = np.linspace(0, 1, 17)
@@ -169,7 +169,7 @@ def assert_backsolve_is_right(config, adjoint, shares):
         assert_close(found, expected, atol=3 * config.adaptive_error)
 
 
-@works("backsolve", exhaustive=[ps.DiagonalEK1, ps.ParaIEKS])
+@works("backsolve", exhaustive=all_but(ps.EK0, ps.ChunkedImplicitEuler))
 def test_backsolve(config):
     assert_backsolve_is_right(config, diffrax.BacksolveAdjoint(), SHARES)
 
@@ -177,7 +177,7 @@ def test_backsolve(config):
 # It matters most to the solvers that can refuse to run backwards themselves.
 @works(
     "backsolve with a solver",
-    exhaustive=[ps.EK0, ps.DiagonalEK1, ps.ChunkedImplicitEuler, ps.ChunkedEuler],
+    exhaustive=all_but(ps.ProbAdamsBashforth),
 )
 def test_backsolve_with_its_own_solver(config):
     adjoint = diffrax.BacksolveAdjoint(solver=diffrax.Bosh3())

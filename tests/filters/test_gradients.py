@@ -143,6 +143,7 @@ def test_exact_gradient_on_a_long_uneven_grid():
 
 
 @each_filter
+@pytest.mark.exhaustive
 def test_where_the_prior_is_exact(kind):
     def field(t, y, args):
         return args[0] * y * (1 - y) + args[1] + args[2] * jnp.sin(y)
@@ -179,6 +180,7 @@ def test_zero_field(kind, float32):
     assert_close(gradient(mlp, kind()), gradient(mlp, diffrax.Tsit5()), rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_backsolve_through_a_network_and_a_second_order_term():
     mlp = eqx.nn.MLP(2, 2, 32, 2, activation=jnp.tanh, key=jax.random.key(0))
 

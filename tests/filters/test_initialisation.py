@@ -142,6 +142,7 @@ def test_norm_from_zero(kind):
     assert_close(sol.ys, solve(field, diffrax.Tsit5(), jnp.zeros(2)).ys, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_gradient_through_a_reverse_only_field():
     def final(a, solver):
         return solve(lambda t, y, a: a * reverse_only(y), solver, 1.0, args=a).ys[0]

@@ -56,6 +56,7 @@ def test_every_kind_gives_the_same_solve_backwards_in_time(kind, term, diagonal)
 
 
 @pytest.mark.parametrize("jacobian", [ps.ForwardJacobian(), ps.ReverseJacobian()])
+@pytest.mark.exhaustive
 def test_the_diagonal_needs_no_square_matrix_even_for_gradients(jacobian):
     size = 4000
 

@@ -54,6 +54,7 @@ def outcome(solver, index, num_steps, y0=None):
 
 
 @pytest.mark.parametrize("window_size", [exhaustive(1), exhaustive(8), 64, 512])
+@pytest.mark.exhaustive
 def test_as_accurate_as_ek1_at_every_window_size(window_size):
     for index in (LOTKA_VOLTERRA, FITZHUGH_NAGUMO, LORENZ):
         sol, error = outcome(ps.ParaIEKS(3, window_size=window_size), index, 512)

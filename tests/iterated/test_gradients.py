@@ -2,6 +2,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import probsolvers as ps
 
@@ -44,6 +45,7 @@ def test_mean_std_and_likelihood():
         assert_close(actual / scale, expected / scale, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_forward_mode_reaches_the_grid_and_the_scale():
     def outputs(x):
         calibration = ps.FixedScale(x[1])
@@ -59,6 +61,7 @@ def test_forward_mode_reaches_the_grid_and_the_scale():
     assert_close(actual, expected, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives_in_a_batch_with_an_empty_span():
     def final(bend, t1):
         solver = ps.ParaIEKS(1, window_size=8, parallel=False, fallback=False)

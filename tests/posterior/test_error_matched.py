@@ -157,6 +157,7 @@ def test_every_member_of_the_posterior_describes_one_gaussian():
     assert_matched(pulse_solution(ts[::-1]) - back.mean, back.std)
 
 
+@pytest.mark.exhaustive
 def test_it_steps_as_the_dynamic_scale_does_and_resumes():
     early, late = np.linspace(0.5, 2, 5), np.linspace(2.01, 3, 5)
     start = (early, [1.0, 0], 0.0, 2.0)

@@ -115,6 +115,7 @@ def assert_two_derivatives_are_right(fn, x):
     assert_close(run(np.asarray(x))[1], expected, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_two_derivatives_where_lapack_factorises():
     matrix = np.random.default_rng(0).normal(size=(9, 9)) / 3
 
@@ -146,6 +147,7 @@ def test_fixed_scale():
         eqx.filter_jit(run)(jnp.array(-2.0))
 
 
+@pytest.mark.exhaustive
 def test_gradient_with_respect_to_the_times():
     def run(t):
         options = dict(t1=2 * t, dt0=0.11, ts=t[None], adjoint=diffrax.ForwardMode())
@@ -156,6 +158,7 @@ def test_gradient_with_respect_to_the_times():
     assert_close(jax.jacfwd(run)(t), central_differences(run, t), rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_with_different_step_counts():
     @jax.jit
     @jax.vmap

@@ -65,6 +65,7 @@ def test_probsolve_takes_the_same_steps_and_equals_smooth(solver):
 
 
 @one_order
+@pytest.mark.exhaustive
 def test_targets_do_not_affect_each_other(kind):
     ts = jnp.array([0.0, 1e-17, 0.3, 0.3 + 1e-16, 0.31, 0.31, 0.32, 0.5, 1.0])
 
@@ -76,6 +77,7 @@ def test_targets_do_not_affect_each_other(kind):
 
 
 @each_filter
+@pytest.mark.exhaustive
 def test_backward_time_with_a_pytree(kind):
     y0 = {"a": 1.0, "b": (jnp.ones(2), jnp.ones((2, 3)))}
     ts = jnp.array([1.0, 0.6, 0.3, 0.0])
@@ -164,6 +166,7 @@ def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
 
 
 @pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
+@pytest.mark.exhaustive
 def test_an_exact_solve_has_no_spread(calibration):
     def field(t, y, args):
         return args[0] * y * (1 - y) + args[1]
@@ -288,6 +291,7 @@ def test_a_failed_step_is_left_out_even_if_an_event_fires_in_it(kind):
 
 
 @each_calibration
+@pytest.mark.exhaustive
 def test_float32_at_extreme_scales(kind, calibration):
     def run(span, size):
         field = lambda t, y, args: -y / span  # noqa: E731
