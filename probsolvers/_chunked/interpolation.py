@@ -45,11 +45,12 @@ class AbstractChunkInterpolation(diffrax.AbstractLocalInterpolation):
 class GridInterpolation(AbstractChunkInterpolation):
     def _share(self, t: RealLike, index: Int[Array, ""]) -> Scalar:
         start, end = jax.lax.dynamic_slice_in_dim(self.times, index, 2)
-        return (t - start) * safe_reciprocal(end - start)
+        return (jnp.asarray(t) - start) * safe_reciprocal(end - start)
 
 
 class EqualInterpolation(AbstractChunkInterpolation):
     def _share(self, t: RealLike, index: Int[Array, ""]) -> Scalar:
         # Far from zero, the rounded `times` miss the sub-steps by a visible share.
-        fraction = (t - self.t0) * safe_reciprocal(jnp.asarray(self.t1 - self.t0))
+        length = jnp.asarray(self.t1 - self.t0)
+        fraction = jnp.asarray(t - self.t0) * safe_reciprocal(length)
         return fraction * (len(self.times) - 1) - index.astype(fraction.dtype)
