@@ -75,12 +75,14 @@ def test_likelihood_fit_finds_the_least_squares_parameters(tmp_path):
     assert (tmp_path / "lotka_volterra.png").exists()
 
 
+@pytest.mark.exhaustive
 def test_the_chaboche_parameters_are_recovered(tmp_path):
     output = run([ROOT / "examples/fit_chaboche.py", "--quick"], tmp_path)
     assert numbers("largest relative error", output) < 0.1
     assert (tmp_path / "chaboche.png").exists()
 
 
+@pytest.mark.exhaustive
 def test_tempering_escapes_the_optima_that_trap_least_squares(tmp_path):
     output = run([ROOT / "examples/tempering.py", "--starts", "5"], tmp_path)
     assert numbers("tempering", output) == 5 > numbers("least squares", output)

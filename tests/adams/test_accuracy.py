@@ -24,6 +24,9 @@ from .common import (
     wave_field,
 )
 
+# `tests/contract` checks the order of one method of each kind.
+pytestmark = pytest.mark.exhaustive
+
 # The textbook weights, newest slope first. Bashforth's give the new one none.
 WEIGHTS = {
     "AB1": [0, 1],

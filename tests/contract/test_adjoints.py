@@ -94,7 +94,7 @@ def test_forward_mode(config):
 
 @works(
     *("direct", "hessian", "step to"),
-    exhaustive=all_but(ps.EK1, ps.ChunkedImplicitEuler),
+    exhaustive=all_but(ps.ChunkedImplicitEuler),
 )
 def test_second_derivatives_on_uneven_steps(config):
     grid = np.linspace(0, 1, 17)

@@ -108,6 +108,7 @@ def test_adaptive_gradients_in_a_batch(kind, adjoint):
 
 
 @pytest.mark.parametrize("solver", [ps.EK0(), ps.EK1(7)])
+@pytest.mark.exhaustive
 def test_long_adaptive_solves_have_no_gradient_spikes(solver):
     problem = problems.fitzhugh_nagumo()
 
@@ -161,6 +162,7 @@ def test_where_the_prior_is_exact(kind):
 
 
 @both_orders
+@pytest.mark.exhaustive
 def test_zero_field(kind, float32):
     mlp = eqx.nn.MLP(2, 2, 8, 1, key=jax.random.key(0))
     mlp = eqx.tree_at(

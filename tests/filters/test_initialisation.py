@@ -127,6 +127,7 @@ SINGULAR = {
         exhaustive(ps.EK0, saturation),
     ],
 )
+@pytest.mark.exhaustive
 def test_singular_derivatives_at_the_start(kind, field):
     def final(a):
         return solve(field, kind(), 0.0, args=a, stepsize_controller=pid(1e-7)).ys[0]

@@ -41,6 +41,7 @@ def second_order_diagonal(t, y, args):
         (SECOND_ORDER, second_order_diagonal),
     ],
 )
+@pytest.mark.exhaustive
 def test_every_kind_gives_the_same_solve_backwards_in_time(kind, term, diagonal):
     def run(jacobian):
         return solve(

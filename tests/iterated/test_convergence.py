@@ -12,6 +12,9 @@ from probsolvers import problems
 
 from ..helpers import RESULTS, assert_close, decay, exhaustive, pid, probsolve, solve
 
+# Each of these compiles a whole solver, which takes half a minute.
+pytestmark = pytest.mark.exhaustive
+
 
 def fields(y):
     a, b, c = y

@@ -129,11 +129,13 @@ def test_two_derivatives_where_lapack_factorises():
     assert_two_derivatives_are_right(run, 1.2)
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives():
     run = outputs_of(ps.EK1(2), diffrax.ForwardMode())
     assert_two_derivatives_are_right(lambda a: run(jnp.append(POINT[:2], a)), POINT[2])
 
 
+@pytest.mark.exhaustive
 def test_fixed_scale():
     def run(scale):
         solver = ps.EK1(calibration=ps.FixedScale(scale))

@@ -103,6 +103,7 @@ def test_backward_time_with_a_pytree(kind):
         ps.DiagonalEK1(calibration=ps.MLEScale()),
     ],
 )
+@pytest.mark.exhaustive
 def test_second_order_in_both_directions(solver):
     term = ps.SecondOrderTerm(lambda t, u, du, args: -u)
 
@@ -137,6 +138,7 @@ def test_smoothing_keeps_the_accuracy_on_a_stiff_problem():
 
 
 @each_filter
+@pytest.mark.exhaustive
 def test_the_std_survives_a_jump(kind):
     field = lambda t, y, args: -y + jnp.where(t > 0.5, 1.0, 0.0)  # noqa: E731
     controller = pid(1e-5, jump_ts=jnp.array([0.0, 0.5, 1.0]))
@@ -150,6 +152,7 @@ def test_the_std_survives_a_jump(kind):
 
 
 @each_calibration
+@pytest.mark.exhaustive
 def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
     grid = np.linspace(0, 1, 11)
     slivers = [1e-12, 0.5 + 1e-13, 0.5 + 2e-13, 1 - 1e-12]
@@ -185,6 +188,7 @@ def test_an_exact_solve_has_no_spread(calibration):
 
 
 @one_order
+@pytest.mark.exhaustive
 def test_empty_span_in_a_batch(kind):
     def run(t1):
         saveat = diffrax.SaveAt(t0=True, t1=True, dense=True)
@@ -277,6 +281,7 @@ def test_blow_up_keeps_the_earlier_posterior(kind):
 
 
 @one_order
+@pytest.mark.exhaustive
 def test_a_failed_step_is_left_out_even_if_an_event_fires_in_it(kind):
     field = lambda t, y, args: jnp.where(t > 0.52, jnp.nan, -y)  # noqa: E731
     event = diffrax.Event(lambda t, y, args, **_: t - 0.55)
