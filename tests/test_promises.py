@@ -24,7 +24,7 @@ SOLVERS = {
     "diagonal": lambda: ps.DiagonalEK1(2, calibration=ps.MLEScale(True)),
     "dense": lambda: ps.EK1(2, calibration=ps.FixedScale(1.0)),
     "dense_large": lambda: ps.EK1(2),
-    "matched": lambda: ps.EK0(1, calibration=ps.ErrorMatchedScale()),
+    "matched": lambda: ps.EK0(2, calibration=ps.ErrorMatchedScale()),
 }
 
 
