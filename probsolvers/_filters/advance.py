@@ -10,9 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._gaussian import Conditional
 from .._linalg import rms
-from .._results import RESULTS
 from .._tracing import select
-from .._types import Flag, RealLike, Scalar
+from .._types import RealLike
 from .constraint import Constraint
 from .error_equation import integrate_error
 from .interpolation import Segment
@@ -22,9 +21,8 @@ from .record import StepRecord
 from .state import FilterState, slope
 from .step import StepModel, Update
 from .stepper import Stepper
+from .verdict import Verdict, reported_error
 
-# How many tolerances one update may move `y`. Shorter steps do not always move it less.
-MAX_SHIFT = 3000
 # A step below this share of the last was cut back. Uniform steps vary by less.
 _CUTBACK = 0.95
 
@@ -78,23 +76,19 @@ def advance(
         )
         updated = dataclasses.replace(updated, global_error=after)
 
-    finite = jnp.all(jnp.isfinite(updated.higher)) & jnp.all(jnp.isfinite(updated_y))
-    diverges = updated.monitor.diverges(error[-1], stepper.num_derivatives)
-    diverges = diverges & stepper.check_divergence
-    failed = ~finite | diverges
-    holds = failed | state.is_sliver(prediction.length, error, y)
+    verdict = Verdict.of(
+        stepper, prediction.length, error, (y, state), (updated_y, updated)
+    )
+    failed, holds = verdict.failed, verdict.holds
     extrapolated = state.higher + prediction.change_in_last_unit()[len(y) :]
     held = state.hold(prediction.length, extrapolated)
     new_state = select(holds, held, updated)
     # Diffrax takes a NaN for an event, so a failed step returns its input.
     new_y = jnp.where(failed, y, jnp.where(holds, prediction.y, updated_y))
 
-    error = _within_reach(stepper, error, t1, prediction.length, updated)
-    if stepper.jacobian is not None and not stepper.calibration._follows_defect:
-        # Where the scale is too small, the update blames the defect on `y`, and
-        # moves it by far more than the local error.
-        shift = jax.lax.stop_gradient(prediction.in_units_of_y(update.correction))
-        error = jnp.maximum(error, jnp.where(holds, 0, jnp.abs(shift) / MAX_SHIFT))
+    error = reported_error(
+        stepper, t1, prediction, error, update.correction, (state, updated), verdict
+    )
 
     # A step that holds is described in the old units: its own may underflow.
     resting = stepper.resting_segment(y, state)
@@ -112,32 +106,13 @@ def advance(
     )
     return Advance(
         y=stepper.field.flattening.unflatten(new_y),
-        error=stepper.field.flattening.unravel(jnp.where(failed, jnp.inf, error)),
+        error=stepper.field.flattening.unravel(error),
         state=new_state,
-        result=_result(finite, diverges),
+        result=verdict.result,
         segment=segment,
         record=stepper.record(model, ~holds, new_state, step_error),
         backward=select(holds, update.backward.with_map(query), update.backward),
     )
-
-
-def _within_reach(
-    stepper: Stepper,
-    error: Float[Array, "order d"],
-    t1: RealLike,
-    length: Scalar,
-    state: FilterState,
-) -> Float[Array, "order d"]:
-    """The error to report for a step that may be too short to shorten.
-
-    After an unannounced jump, a step of a few floats is asked for no more than the
-    rounding of the time allows.
-    """
-    eps = float(jnp.finfo(stepper.field.time_dtype).eps)
-    tick = eps * jnp.abs(jnp.asarray(t1, error.dtype))
-    blur = tick * jnp.abs(slope(state.higher, state.dt, len(error)))
-    excused = jnp.clip(jax.lax.stop_gradient(blur)[None], error / 1000, error)
-    return jnp.where(length <= 8 * tick, excused, error)
 
 
 def _updated(
@@ -208,8 +183,3 @@ def _rms_by_scale(
 ) -> Float[Array, " scales"]:
     shape = (stepper.blocks.count if stepper.calibration.per_dimension else 1, -1)
     return rms(values.reshape(shape), 0 if floor is None else floor.reshape(shape))
-
-
-def _result(finite: Flag, diverges: Flag) -> diffrax.RESULTS:
-    result = RESULTS.where(diverges, RESULTS.nonlinear_divergence, RESULTS.successful)
-    return RESULTS.where(finite, result, RESULTS.nonfinite)

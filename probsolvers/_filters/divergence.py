@@ -8,10 +8,10 @@ swings up and down, by more each time.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._linalg import safe_reciprocal
-from .._types import Flag, Scalar
+from .._types import Scalar
 
 # How much of a past swing, or of a past reversal, still counts one step later.
 _MEMORY = 0.9
@@ -76,8 +76,10 @@ class Monitor(eqx.Module):
         ]
         return Monitor(jnp.stack(rows))
 
-    def diverges(self, error: Float[Array, " d"], num_derivatives: int) -> Flag:
-        """Whether `error` is too large for the recent reversals."""
+    def diverges(
+        self, error: Float[Array, " d"], num_derivatives: int
+    ) -> Bool[Array, " d"]:
+        """Where `error` is too large for the recent reversals."""
         size, _, _, reversals = self.rows
         largest = jnp.max(size)
         # Extrapolation alone can magnify a jump by about 2 to the power of the order.
@@ -85,4 +87,4 @@ class Monitor(eqx.Module):
         share = jnp.where(reversals > _LASTING, _FAINT, _VISIBLE).astype(error.dtype)
         rounding = 1000 * jnp.finfo(error.dtype).eps * largest
         visible = error > share * size + rounding
-        return jnp.any(gross | (visible & (reversals > _SUSPECT)))
+        return gross | (visible & (reversals > _SUSPECT))

@@ -40,7 +40,7 @@ class Prediction:
         length = jnp.asarray(step, y.dtype)
         dt = jnp.where(length > 0, length, state.dt)
         ratios = powers(length / state.dt, size)
-        start = state.coefficients(y) * ratios[:, None]
+        start = state.coefficients(y, ratios)
         transition, noise_factor = prior._discretise(blocks, size - 1, dt)
         change, end = prior._extrapolate(blocks, transition, start, dt)
         y = y + _in_units_of_y(change, length, len(y))

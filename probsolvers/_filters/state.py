@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._gaussian import Blocks
 from .._linalg import powers
@@ -101,10 +101,16 @@ class FilterState(eqx.Module):
             global_error=None if error is None else error * signs[: len(error)],
         )
 
-    def coefficients(self, y: Float[Array, "order d"]) -> Float[Array, "n d"]:
-        """The whole mean, given `y`."""
-        lower = y * powers(self.dt, len(y))[:, None]
-        return jnp.concatenate([lower, self.higher])
+    def coefficients(
+        self, y: Float[Array, "order d"], ratios: Float[Array, " n"] | None = None
+    ) -> Float[Array, "n d"]:
+        """The whole mean, given `y`. With `ratios`, in another unit of time."""
+        order = len(y)
+        parts = [y if order == 1 else y * powers(self.dt, order)[:, None], self.higher]
+        if ratios is not None:
+            # Before they are joined, which saves a pass over the state.
+            parts = map(jnp.multiply, parts, jnp.split(ratios[:, None], [order]))
+        return jnp.concatenate(list(parts))
 
     def std(self, blocks: Blocks, order: int) -> Float[Array, "order d"]:
         """That of the lowest Taylor coefficients."""
@@ -114,13 +120,15 @@ class FilterState(eqx.Module):
         """The state after a step without an update."""
         return dataclasses.replace(self, lag=self.lag + length, higher=higher)
 
-    def is_sliver(
-        self, length: Scalar, error: Float[Array, "order d"], y: Float[Array, "order d"]
-    ) -> Flag:
+    def is_short(self, length: Scalar) -> Flag:
+        """Such a step is a sliver, if it is harmless in every component."""
+        return self.lag + length <= SLIVER * self.dt
+
+    def is_harmless(
+        self, error: Float[Array, "order d"], y: Float[Array, "order d"]
+    ) -> Bool[Array, "order d"]:
         # A real change in the field needs an update, however short the step.
-        rounding = jnp.finfo(y.dtype).eps * jnp.abs(y)
-        harmless = jnp.all(error <= 0.1 * self.last_error + rounding)
-        return (self.lag + length <= SLIVER * self.dt) & harmless
+        return error <= 0.1 * self.last_error + jnp.finfo(y.dtype).eps * jnp.abs(y)
 
     def check_overflow(self, result: diffrax.RESULTS) -> diffrax.RESULTS:
         """Means survive an overflow of the covariance's unit. A posterior does not."""
@@ -142,7 +150,7 @@ def slope(
     higher: Float[Array, "n-order d"], dt: Scalar, order: int
 ) -> Float[Array, " d"]:
     """The derivative of the state's last row."""
-    return higher[0] * math.factorial(order) / dt**order
+    return higher[0] * (math.factorial(order) / dt**order)
 
 
 def expand(

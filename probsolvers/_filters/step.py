@@ -94,12 +94,24 @@ class StepModel(eqx.Module):
         state = Split.of_lower(joint.observed, group)
 
         gain = select(freeze_gain, jax.lax.stop_gradient(state), state)
-        correction = gain.given(gain.whiten(constraint.defect)).mean
         whitened = state.whiten(constraint.defect) / self.unit[:, None, None]
         offset = matmul(joint.cross[..., :group], whitened)
         return Update(
-            self.blocks.unpack(constraint.complete(correction, constraint.defect)),
+            self.blocks.unpack(_correction(gain, constraint)),
             constraint.complete(state.rest),
             whitened,
             Conditional(joint.cross[..., group:], Gaussian(offset, joint.rest)),
         )
+
+
+def _correction(
+    state: Split, constraint: Constraint
+) -> Float[Array, "blocks rows columns"]:
+    def response(defect: Array) -> Array:
+        return constraint.complete(state.given(state.whiten(defect)).mean, defect)
+
+    defect = constraint.defect
+    if defect.shape[-1] == 1:
+        return response(defect)
+    # The components share one gain, so find that first and pass over them once.
+    return matmul(response(jnp.ones_like(defect[..., :1])), defect)

@@ -12,12 +12,12 @@ from ..._grid import IterationCounts
 from ..._linalg import matmul, rms, safe_sqrt
 from ..._tracing import replace_where, select, stop_gradient, take, without_gradient
 from ..._types import Flag
-from ..advance import MAX_SHIFT
 from ..interpolation import Segment
 from ..local_error import estimate_local_error
 from ..record import StepRecord
 from ..state import FilterState
 from ..step import StepModel
+from ..verdict import MAX_SHIFT
 from .derivative import differentiable
 from .fallback import redo_sequentially
 from .interpolation import Trace
@@ -102,7 +102,8 @@ def _extrapolate(
         return prediction.in_units_of_y(local.error)
 
     error = without_gradient(local_error)
-    holds = state.is_sliver(length, error, window.y) | (length == 0)
+    harmless = jnp.all(state.is_harmless(error, window.y))
+    holds = (state.is_short(length) & harmless) | (length == 0)
     # Over a whole window, the polynomial may overflow.
     prediction = stepper.predict(state, window.y, jnp.where(holds, length, 0))
     higher = state.higher + prediction.change_in_last_unit()[len(window.y) :]

@@ -61,7 +61,8 @@ def redo_sequentially(window: Window) -> Found:
         monitor = old.monitor.record(
             y[-1], slope(mean[order:], dt, order), error[-1], dt
         )
-        diverges = monitor.diverges(error[-1], size - 1) & stepper.check_divergence
+        diverges = jnp.any(monitor.diverges(error[-1], size - 1))
+        diverges = diverges & stepper.check_divergence
         result = RESULTS.where(diverges, RESULTS.nonlinear_divergence, old.result)
         result = RESULTS.where(jnp.all(jnp.isfinite(mean)), result, RESULTS.nonfinite)
         result = RESULTS.where(active & diffrax.is_okay(old.result), result, old.result)

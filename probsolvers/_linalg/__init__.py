@@ -1,0 +1,41 @@
+"""Small dense linear algebra, over any leading axes.
+
+XLA compiles a whole solve into one kernel only if its loop holds no library call. So
+small matrices go through plain `jnp`, and only large ones through LAPACK and BLAS.
+"""
+
+from .elementwise import (
+    apart,
+    finite_part,
+    hypot,
+    powers,
+    rms,
+    safe_reciprocal,
+    safe_sqrt,
+    smallest_scale,
+)
+from .lapack import without_lapack
+from .orthogonal import orthogonalise, triangularise
+from .product import matmul, matvec
+from .slicing import diagonal
+from .solving import inverse, solve, solve_lower
+
+__all__ = [
+    "apart",
+    "diagonal",
+    "finite_part",
+    "hypot",
+    "inverse",
+    "matmul",
+    "matvec",
+    "orthogonalise",
+    "powers",
+    "rms",
+    "safe_reciprocal",
+    "safe_sqrt",
+    "smallest_scale",
+    "solve",
+    "solve_lower",
+    "triangularise",
+    "without_lapack",
+]

@@ -1,0 +1,67 @@
+"""Arithmetic that neither overflows nor has a NaN derivative at zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .product import LIBRARY_SIZE
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a zero derivative at zero. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / x, or zero at zero."""
+    zero = x == 0
+    return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
+
+
+def hypot(
+    a: Float[Array, "*shape"], b: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """√(a² + b²), with no overflow, and with finite derivatives at zero."""
+    peak = jax.lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
+    peak = jnp.maximum(peak, smallest_scale(peak.dtype))
+    return peak * safe_sqrt(jnp.square(a * (1 / peak)) + jnp.square(b * (1 / peak)))
+
+
+def finite_part(jacobian: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Lets an iteration leave a point with no derivative, as ‖y‖y has none at 0."""
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+def smallest_scale(dtype: np.dtype) -> float:
+    """A positive floor for scales, with room left to divide by it."""
+    return float(jnp.finfo(dtype).tiny) ** (2 / 3)
+
+
+def rms(
+    values: Float[Array, "groups size"], floor: Float[Array, "groups size"] | float = 0
+) -> Float[Array, " groups"]:
+    """The root mean square of each row of `hypot(values, floor)`.
+
+    It does not overflow, and is smooth and positive at zero.
+    """
+    floor = jax.lax.stop_gradient(floor + smallest_scale(values.dtype))
+    bounds = jnp.abs(jax.lax.stop_gradient(values)) + floor
+    peak = jnp.max(apart(bounds), axis=1, keepdims=True)
+    # XLA would turn a / b / peak into a / (b * peak), which can be 0 / 0.
+    inverse = 1 / peak
+    squares = jnp.square(values * inverse) + jnp.square(floor * inverse)
+    return peak[:, 0] * jnp.sqrt(jnp.mean(apart(squares), axis=1))
+
+
+def apart(terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Keeps the work on `terms` out of a large reduction, where it is far slower."""
+    if terms.size < LIBRARY_SIZE:
+        return terms
+    return jax.lax.optimization_barrier(terms)
+
+
+def powers(x: Float[Array, ""], count: int) -> Float[Array, " count"]:
+    """1, x, x², …, with derivatives of every order at zero."""
+    return jnp.stack([jax.lax.integer_pow(x, k) for k in range(count)])
