@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .lapack import MAX_PLAIN_PIVOTS, uses_lapack
+from .panels import lower_and_basis
 from .product import matmul
 from .slicing import diagonal, line, mask, pad
 from .solving import solve_lower
@@ -35,7 +36,7 @@ def orthogonalise(
     the rank does not change with the inputs.
     """
     if uses_lapack(num_pivots, MAX_PLAIN_PIVOTS):
-        lower, _, remainder = _qr(matrix, num_pivots)
+        lower, _, remainder = _qr(matrix, num_pivots, num_triangular)
         return lower, remainder
     return _orthogonalise_by_reflections(matrix, num_pivots, num_triangular)
 
@@ -75,7 +76,7 @@ def _reflect(full: Array, columns: Array) -> tuple[Array, Array]:
         square = line(products, index, -1)
         norm = jnp.sqrt(jnp.where(square < negligible, 1, square))
         new_column = products / norm
-        full = full - row * ((new_column + column) / (corner + norm))
+        full = full - matmul(row, (new_column + column) / (corner + norm))
         finished = jax.lax.dynamic_update_slice_in_dim(
             finished, new_column, index, full.ndim - 2, allow_negative_indices=False
         )
@@ -87,20 +88,23 @@ def _reflect(full: Array, columns: Array) -> tuple[Array, Array]:
     return full, finished
 
 
-@ft.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _qr(matrix: Array, num_pivots: int) -> tuple[Array, Array, Array]:
+@ft.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _qr(
+    matrix: Array, num_pivots: int, num_triangular: int
+) -> tuple[Array, Array, Array]:
     """L, Q and R with M = L Q + [0; R], where the rows of Q are orthonormal."""
-    basis, upper = jnp.linalg.qr(matrix[..., :num_pivots, :].mT)
-    signs = jnp.where(diagonal(upper) < 0, -1, 1).astype(upper.dtype)[..., None]
-    basis, others = basis.mT * signs, matrix[..., num_pivots:, :]
+    leading, others = jnp.split(matrix, [num_pivots], axis=-2)
+    lower, basis = lower_and_basis(leading, num_triangular)
+    if others.shape[-2] == 0:
+        return lower, basis, others
     coordinates = matmul(others, basis.mT)
-    lower = jnp.concatenate([(upper * signs).mT, coordinates], axis=-2)
+    lower = jnp.concatenate([lower, coordinates], axis=-2)
     return lower, basis, others - matmul(coordinates, basis)
 
 
 @_qr.defjvp
 def _qr_jvp(
-    num_pivots: int, primals: tuple[Array], tangents: tuple[Array]
+    num_pivots: int, num_triangular: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     # JAX's rule for QR gives NaN at a zero pivot. Write M₁ = L₁ Q for the pivot rows,
     # and Y = L₁⁻¹ dM₁. The rotation K = dQ Qᵀ is skew, and dL₁ = dM₁ Qᵀ − L₁ K is
@@ -108,7 +112,7 @@ def _qr_jvp(
     # therefore stays right where K is arbitrary. Q also turns out of its span:
     # dQ = K Q + Y (I − QᵀQ).
     (matrix,), (d_matrix,) = primals, tangents
-    lower, basis, remainder = _qr(matrix, num_pivots)
+    lower, basis, remainder = _qr(matrix, num_pivots, num_triangular)
     # A pivot that is only rounding counts as zero, or it spoils second derivatives.
     leading = lower[..., :num_pivots, :]
     size = jnp.sum(jnp.abs(leading), axis=-1)

@@ -1,3 +1,5 @@
+import functools as ft
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -84,6 +86,8 @@ class Chain(eqx.Module):
                 return densify.to_dense(matrix)[None]
             return jnp.broadcast_to(matrix, (count, *matrix.shape[1:]))
 
+        # Doing a step again is faster than storing its every reflection.
+        @ft.partial(jax.checkpoint, prevent_cse=False)
         def step(
             latent: Gaussian, inputs: tuple["Chain", Observations]
         ) -> tuple[Gaussian, Innovations]:

@@ -1,0 +1,81 @@
+"""The QR decomposition of a large matrix, a few rows at a time.
+
+OpenBLAS spreads each reflection of a mid-sized matrix over threads that spin. That
+gains nothing, and is 100 times as slow when the cores are busy. Panels stay below its
+threshold, leave most of the work to matrix products, and skip a triangle of zeros.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .product import matmul
+from .slicing import diagonal, mask, pad
+
+# OpenBLAS threads a reflection of more entries, and a larger triangular solve.
+_MAX_ENTRIES = 8192
+_MAX_ROWS = 31
+# More take long to compile, and by then threads pay.
+_MAX_PANELS = 16
+
+
+def lower_and_basis(
+    matrix: Float[Array, "*batch rows width"], num_triangular: int
+) -> tuple[Float[Array, "*batch rows rows"], Float[Array, "*batch rows width"]]:
+    """L with no negative pivot, and Q with orthonormal rows, such that M = L Q."""
+    size, width = matrix.shape[-2:]
+    num_full = width - num_triangular
+    height = _panel_height(size, width, num_full)
+    identity = jnp.eye(width, dtype=matrix.dtype)
+    identity = jnp.broadcast_to(identity, (*matrix.shape[:-2], width, width))
+
+    # What happens to the identity gives Q. XLA drops that work if Q goes unused.
+    rest, turned = matrix[..., :0], identity[..., :0]
+    columns, basis, used = [], [], 0
+    for start in range(0, size, height):
+        count = min(height, size - start)
+        fresh = slice(used, min(num_full + start + count, width))
+        rest = jnp.concatenate([rest, matrix[..., start:, fresh]], axis=-1)
+        turned = jnp.concatenate([turned, identity[..., fresh]], axis=-1)
+        packed, weights = jnp.linalg.qr(rest[..., :count, :].mT, mode="raw")
+        if count == size:
+            below, turned = rest[..., count:, :], _first_columns(packed, weights)
+        else:
+            below, turned = _reflect(packed, weights, rest[..., count:, :], turned)
+        corner = mask(np.tri(count, dtype=bool), packed[..., :count])
+        signs = jnp.where(diagonal(corner) < 0, -1, 1).astype(matrix.dtype)
+        column = jnp.concatenate([corner, below[..., :count]], axis=-2)
+        columns.append(pad(column * signs[..., None, :], -2, start, 0))
+        basis.append(turned[..., :count] * signs[..., None, :])
+        rest, turned, used = below[..., count:], turned[..., count:], fresh.stop
+    return jnp.concatenate(columns, axis=-1), jnp.concatenate(basis, axis=-1).mT
+
+
+def _panel_height(size: int, width: int, num_full: int) -> int:
+    most = min(_MAX_ROWS, _MAX_ENTRIES // min(num_full + _MAX_ROWS, width))
+    if size * width <= _MAX_ENTRIES or size > _MAX_PANELS * most:
+        return size
+    return math.ceil(size / math.ceil(size / most))
+
+
+def _first_columns(packed: Array, weights: Array) -> Array:
+    return jax.lax.linalg.householder_product(packed.mT, weights)
+
+
+def _reflect(packed: Array, weights: Array, *targets: Array) -> list[Array]:
+    """Apply a panel's reflections all at once, as I − Vᵀ T V from the right."""
+    count, width = packed.shape[-2:]
+    ones = jnp.broadcast_to(jnp.eye(count, width, dtype=packed.dtype), packed.shape)
+    vectors = mask(~np.tri(count, width, dtype=bool), packed) + ones
+    # T⁻¹ is 1 / weights on the diagonal, and V Vᵀ above it. A weight can be zero.
+    coupling = weights[..., None] * matmul(vectors, vectors.mT)
+    mixing = jax.lax.linalg.triangular_solve(
+        coupling,
+        weights[..., None] * ones[..., :count],
+        left_side=True,
+        unit_diagonal=True,
+    )
+    return [x - matmul(matmul(matmul(x, vectors.mT), mixing), vectors) for x in targets]
