@@ -70,6 +70,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=400, help="training steps")
     parser.add_argument("--plot", default="lotka_volterra.png", help="where to save it")
+    parser.add_argument("--quick", action="store_true", help="default to 150 steps")
+    if parser.parse_args().quick:
+        parser.set_defaults(steps=150)
     options = parser.parse_args()
 
     logs = fit(options.steps)

@@ -182,6 +182,11 @@ def main() -> None:
         "--plot", default="inverse_problem.png", help="where to save it"
     )
     parser.add_argument("--only", choices=METHODS, help="one of the Euler methods")
+    parser.add_argument(
+        "--quick", action="store_true", help="default to short chains of forward Euler"
+    )
+    if parser.parse_args().quick:
+        parser.set_defaults(only="forward", samples=300, particles=32)
     options = parser.parse_args()
     methods = {k: v for k, v in METHODS.items() if options.only in (None, k)}
 

@@ -32,6 +32,7 @@ class NeuralODE(eqx.Module):
     def solve(
         self, ts: Float[Array, " times"], rtol: float = 1e-4, solve=diffrax.diffeqsolve
     ) -> diffrax.Solution:
+        tolerance = jnp.asarray(rtol)  # As an array, a new value compiles nothing.
         return solve(
             diffrax.ODETerm(lambda t, y, mlp: mlp(y)),
             SOLVER,
@@ -41,7 +42,7 @@ class NeuralODE(eqx.Module):
             y0=self.y0,
             args=self.mlp,
             saveat=diffrax.SaveAt(ts=ts),
-            stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol),
+            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
         )
 
 
@@ -97,6 +98,9 @@ def main() -> None:
     parser.add_argument(
         "--plot", default="neural_ode.png", help="where to save the fit"
     )
+    parser.add_argument("--quick", action="store_true", help="default to 400 steps")
+    if parser.parse_args().quick:
+        parser.set_defaults(steps=400)
     options = parser.parse_args()
 
     model = train(NeuralODE(jax.random.key(options.seed)), options.steps)

@@ -83,6 +83,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=40, help="random starts")
     parser.add_argument("--plot", default="tempering.png", help="where to save it")
+    parser.add_argument(
+        "--quick", action="store_true", help="default to 3 starts, and plot coarsely"
+    )
+    if parser.parse_args().quick:
+        parser.set_defaults(starts=3)
     options = parser.parse_args()
 
     random = np.random.default_rng(0)
@@ -102,7 +107,7 @@ def main() -> None:
     right.set(xlabel="length at the start", ylabel="length found")
     right.legend()
 
-    lengths = np.geomspace(SHORTEST, LONGEST, 150)
+    lengths = np.geomspace(SHORTEST, LONGEST, 20 if options.quick else 150)
     for scale in (1e5, 1e3, 1e2, 0.1):
         values = np.array([tempered(np.log([x]), scale)[0] for x in lengths])
         relative = (values - values.min()) / np.ptp(values)
