@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import probsolvers as ps
 from probsolvers import plot, problems
 
-problem = problems.lotka_volterra()
+lv, saveat = problems.lotka_volterra(), diffrax.SaveAt(ts=jnp.linspace(0, 40, 200))
 sol = ps.probsolve(
-    problem.term, ps.EK1(2), 0.0, 40.0, None, problem.y0, problem.args,
-    saveat=diffrax.SaveAt(ts=jnp.linspace(0, 40, 200)),
+    lv.term, ps.EK1(2), 0.0, 40.0, None, lv.y0, lv.args, saveat=saveat,
     stepsize_controller=diffrax.PIDController(rtol=0.1, atol=0.1),
 )  # fmt: skip
 print("mean:", sol.ys[-1], "std:", sol.posterior.std[-1])
