@@ -22,6 +22,11 @@ def check_count(name: str, value: int, least: int = 1) -> None:
         raise ValueError(f"`{name}` must be at least {least}, got {value}.")
 
 
+def check_callable(fn: object, arguments: str = "t, y, args") -> None:
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function `fn({arguments})`, got {fn!r}.")
+
+
 def check_part(name: str, value: object, kind: type, example: str) -> None:
     if isinstance(value, kind):
         return
@@ -39,6 +44,15 @@ def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def as_array(value: Any, requirement: str) -> Array:
+    """`value` as an array that, if it is known, stays so under `jit`."""
+    try:
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{requirement}, got {value!r}.") from error
+
+
 def as_real_array(
     value: Any,
     requirement: str,
@@ -46,17 +60,18 @@ def as_real_array(
     max_ndim: int,
     valid: Callable[[np.ndarray], Any] = np.isfinite,
 ) -> Float[Array, "..."]:
-    """`value` as floats, checked as far as it is known. `requirement` is the error."""
-    try:
-        with jax.ensure_compile_time_eval():
-            array = jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{requirement}, got {value!r}.") from error
+    """`value` as floats, checked as far as it is known. A matrix must be square.
+
+    `requirement` is the error.
+    """
+    array = as_array(value, requirement)
     if array.ndim > max_ndim or array.size == 0 or jnp.iscomplexobj(array):
         raise ValueError(f"{requirement}, got {eqx.tree_pformat(array)}.")
     if not is_traced(array):
         if not np.all(np.isfinite(np.asarray(array)) & valid(np.asarray(array))):
             raise ValueError(f"{requirement}, got {value}.")
+    if array.ndim == 2 and array.shape[0] != array.shape[1]:
+        raise ValueError(f"{requirement}, got the shape {array.shape}.")
     # Never a weak type, so that however it was written, it recompiles nothing.
     floating = jnp.issubdtype(array.dtype, jnp.floating)
     return array.astype(array.dtype if floating else jnp.result_type(float))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Real
 
+from ._checks import as_array, is_traced
 from ._field import time_direction
 from ._types import BoolLike, RealLike
 
@@ -33,21 +34,17 @@ def as_grid(grid: Real[ArrayLike, " points"] | None) -> Float[Array, " points"] 
     """The user's `grid` as an array, checked as far as its values are known."""
     if grid is None:
         return None
-    try:
+    array = as_array(grid, "`grid` must be a vector of times")
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
         with jax.ensure_compile_time_eval():
-            array = jnp.asarray(grid)
-            if not jnp.issubdtype(array.dtype, jnp.inexact):
-                array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`grid` must be a vector of times, got {grid!r}.") from error
+            array = array.astype(float)
     if array.ndim != 1 or len(array) < 2 or jnp.iscomplexobj(array):
         raise ValueError(
             "`grid` must be a vector of at least two real times, got "
             f"{eqx.tree_pformat(array)}. For a batch of grids, use `jax.vmap`."
         )
-    if not isinstance(array, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        if not _is_monotonic(np.asarray(array)):
-            raise ValueError(_NOT_MONOTONIC)
+    if not is_traced(array) and not _is_monotonic(np.asarray(array)):
+        raise ValueError(_NOT_MONOTONIC)
     return array
 
 

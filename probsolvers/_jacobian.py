@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._checks import check_part
+from ._checks import check_callable, check_part
 from ._tracing import primitive_names
 from ._types import FlatField, Scalar, UserFunction
 
@@ -88,7 +88,7 @@ class AnalyticJacobian(AbstractJacobian):
     fn: UserFunction
 
     def __check_init__(self) -> None:
-        _check_callable(self.fn)
+        check_callable(self.fn)
 
     def matrix(
         self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
@@ -113,7 +113,7 @@ class AnalyticDiagonal(AbstractJacobian):
     fn: UserFunction
 
     def __check_init__(self) -> None:
-        _check_callable(self.fn)
+        check_callable(self.fn)
 
     def matrix(
         self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
@@ -135,11 +135,6 @@ def check_full_jacobian(solver: str, jacobian: object) -> None:
         raise ValueError(
             f"`{solver}` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`."
         )
-
-
-def _check_callable(fn: object) -> None:
-    if not callable(fn):
-        raise TypeError(f"`fn` must be a function `fn(t, y, args)`, got {fn!r}.")
 
 
 def _map_over_basis(fn: Callable[[Array], Array], like: Array) -> Array:

@@ -5,7 +5,7 @@ import diffrax
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ._checks import as_real_array
+from ._checks import as_real_array, check_callable
 from ._types import RealLike, UserFunction
 
 _BAD_MASS = "`mass` must be finite and real: a square matrix, or its diagonal"
@@ -30,10 +30,7 @@ class SecondOrderTerm(diffrax.AbstractTerm):
     fn: Callable[[Any, PyTree, PyTree, Any], PyTree]
 
     def __check_init__(self) -> None:
-        if not callable(self.fn):
-            raise TypeError(
-                f"`fn` must be a function `fn(t, u, du, args)`, got {self.fn!r}."
-            )
+        check_callable(self.fn, "t, u, du, args")
 
     def vf(self, t: RealLike, y: PyTree, args: Any) -> PyTree:
         if not (isinstance(y, tuple) and len(y) == 2 and _alike(*y)):
@@ -82,12 +79,9 @@ class MassMatrixTerm(diffrax.AbstractTerm):
     mass: Float[Array, "..."]
 
     def __init__(self, fn: UserFunction, mass: Float[ArrayLike, "..."]):
-        if not callable(fn):
-            raise TypeError(f"`fn` must be a function `fn(t, y, args)`, got {fn!r}.")
+        check_callable(fn)
         self.fn = fn
         self.mass = as_real_array(mass, _BAD_MASS, max_ndim=2)
-        if self.mass.ndim == 2 and len(self.mass) != len(self.mass.T):
-            raise ValueError(f"{_BAD_MASS}, got the shape {self.mass.shape}.")
 
     def vf(self, t: RealLike, y: PyTree, args: Any) -> PyTree:
         """The right-hand side, which is not y'."""

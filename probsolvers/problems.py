@@ -154,8 +154,7 @@ def brusselator(*, num_points: int = 32) -> Problem:
     The state has shape (2, `num_points`), and is held at (1, 3) on the boundary.
     `args` is the diffusivity. The stiffness grows with the square of `num_points`.
     """
-    if num_points < 1:
-        raise ValueError(f"`num_points` must be at least 1, got {num_points}.")
+    check_count("num_points", num_points)
     x = jnp.linspace(0, 1, num_points + 2)[1:-1]
     y0 = jnp.stack([1 + jnp.sin(2 * jnp.pi * x), jnp.full_like(x, 3)])
     return Problem(diffrax.ODETerm(_brusselator), 0.0, 10.0, y0, jnp.array(0.02))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._bidiagonal import Thomas
+from .._checks import is_traced
 from .._grid import IterationCounts, as_grid
 from .._jacobian import AbstractJacobian, ForwardJacobian
 from .._newton import Tolerance
@@ -119,7 +120,7 @@ def _solve_with(
 
 
 def _check_tolerance(name: str, value: Any) -> None:
-    if value is None or isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if value is None or is_traced(value):
         return
     is_number = eqx.is_array_like(value) and np.ndim(value) == 0
     if not (is_number and np.isrealobj(value) and 0 <= float(value) < np.inf):

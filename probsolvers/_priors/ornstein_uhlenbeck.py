@@ -39,8 +39,6 @@ class IntegratedOrnsteinUhlenbeck(AbstractPrior):
 
     def __init__(self, rate: Float[ArrayLike, "..."]):
         self.rate = as_real_array(rate, _BAD_RATE, max_ndim=2)
-        if self.rate.ndim == 2 and len(self.rate) != len(self.rate.T):
-            raise ValueError(f"{_BAD_RATE}, got the shape {self.rate.shape}.")
 
     @eqx.filter_jit  # A solve discretises in several places.
     def discretise(
