@@ -129,6 +129,14 @@ class AnalyticDiagonal(AbstractJacobian):
         return field(t, state), field.user_diagonal(self.fn, t, state)
 
 
+def value_and_jacobian(
+    jacobian: AbstractJacobian, field: FlatField, t: Scalar, y: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """`jacobian.matrix`, for an ODE of first order."""
+    value, matrix = jacobian.matrix(field, t, y[None])
+    return value, matrix[:, 0]
+
+
 def check_full_jacobian(solver: str, jacobian: object) -> None:
     check_part("jacobian", jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
     if isinstance(jacobian, AnalyticDiagonal):

@@ -21,8 +21,9 @@ from ._posterior.base import (
     is_subsaveat,
 )
 from ._posterior.gaussian import GaussianPosterior
+from ._results import raise_if_failed
 from ._scan import Schedule
-from ._tracing import select
+from ._tracing import all_finite, select
 from ._types import BoolLike, RealLike
 
 _SAVE_T1 = diffrax.SaveAt(t1=True)
@@ -127,9 +128,7 @@ def probsolve(
 
     ys = jax.tree.map(saved, saveat.subs, posterior, is_leaf=is_subsaveat)
     solution = ProbabilisticSolution.of(dataclasses.replace(solution, ys=ys), posterior)
-    if throw:
-        solution = solution.result.error_if(solution, ~diffrax.is_okay(solution.result))
-    return solution
+    return raise_if_failed(solution) if throw else solution
 
 
 def _apply_save_fn(
@@ -139,9 +138,7 @@ def _apply_save_fn(
         return posterior.mean
 
     def at(point: tuple[Any, PyTree]) -> PyTree:
-        reached = jnp.all(
-            jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(point)])
-        )
+        reached = all_finite(point)
         t, y = select(reached, point, (request.t0, request.y0))
         value = jax.tree.map(jnp.asarray, fn(t, y, request.args))
         return select(

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, PyTree, Real
 
 from ._checks import check_part
 from ._grid import AbstractGridSolver
+from ._results import raise_if_failed
 
 
 def solve_on_grid(
@@ -62,6 +63,4 @@ def _solve(
     with jax.numpy_dtype_promotion("standard"):
         y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, solver.grid)), y0)
     solution = solver._solve_on_grid(terms, y0, args)
-    if throw:
-        solution = solution.result.error_if(solution, ~diffrax.is_okay(solution.result))
-    return solution
+    return raise_if_failed(solution) if throw else solution

@@ -1,5 +1,6 @@
 """Control flow and inspection of traced code. The only user of `equinox.internal`."""
 
+import functools as ft
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -28,6 +29,16 @@ def take(tree: T, index: Any) -> T:
 def prepend(first: T, rest: T) -> T:
     """Stack `first` on the leading axis of `rest`, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+
+
+def repeat(tree: T, count: int) -> T:
+    """`count` copies of every leaf, on a new leading axis."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), tree)
+
+
+def all_finite(tree: Any) -> Flag:
+    each = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]
+    return ft.reduce(jnp.logical_and, each)
 
 
 def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> T:
@@ -109,5 +120,5 @@ def call_if_finite(traced: ClosedJaxpr, *inputs: Any) -> tuple[jax.Array, Flag]:
     # XLA merges the two calls, since they differ only in their gradients.
     live = (constants, inputs)
     frozen = jax.lax.stop_gradient(live)
-    finite = jnp.all(jnp.isfinite(call(*frozen)))
+    finite = all_finite(call(*frozen))
     return call(*select(finite, live, frozen)), finite

@@ -11,15 +11,15 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 from .._checks import check_integer, check_part
 from .._field import Field, is_adjoint
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest
-from .._results import RESULTS
-from .._tracing import replace_where
+from .._results import RESULTS, fail_if
+from .._tracing import all_finite, replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .arguments import BAD_SCALE
 from .divergence import Watch
 from .ensemble import solve_ensemble
 from .history import History, Stencil
 from .interpolation import AdamsInterpolation
-from .step import Proposal, Step, all_finite, fail_if
+from .step import Proposal, Step
 
 _MAX_ORDER = 5
 

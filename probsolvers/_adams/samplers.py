@@ -10,10 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import check_count
 from .._linalg import matvec
-from .._results import RESULTS
+from .._results import RESULTS, fail_if
 from .._tracing import select
 from .equation import Equation, Expansion, signed_log_determinant
-from .step import fail_if
 
 Outcome = tuple[Float[Array, " d"], diffrax.RESULTS]
 

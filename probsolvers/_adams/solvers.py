@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 from .._checks import check_part
 from .._jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from .._linalg import finite_part, inverse, matvec
-from .._results import RESULTS
+from .._results import RESULTS, fail_if
 from .._types import RealLike, Scalar
 from .arguments import as_scale, key_parts
 from .base import AbstractAdams
@@ -18,7 +18,7 @@ from .lagrange import average, combine, error_constant, integrals
 from .noise import AbstractNoise, IsotropicNoise
 from .samplers import AbstractSampler, GaussianSampler
 from .start import explicit_start, implicit_start
-from .step import Proposal, Step, fail_if
+from .step import Proposal, Step
 
 _ISOTROPIC = IsotropicNoise()
 _GAUSSIAN = GaussianSampler()

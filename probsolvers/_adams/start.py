@@ -13,9 +13,9 @@ from .._collocation import radau
 from .._jacobian import AbstractJacobian
 from .._linalg import finite_part, inverse, matmul, matvec
 from .._newton import Tolerance, newton, with_implicit_derivative
-from .._results import RESULTS
+from .._results import RESULTS, fail_if
 from .lagrange import combine, values_at
-from .step import Proposal, Step, fail_if, result_of
+from .step import Proposal, Step, result_of
 
 # A last correction of this share of the state's size is more than a kink would cause.
 _VISIBLE = 0.1

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._field import Field
-from .._jacobian import AbstractJacobian
+from .._jacobian import AbstractJacobian, value_and_jacobian
 from .._newton import Root
-from .._results import RESULTS
+from .._results import RESULTS, fail_if
+from .._tracing import all_finite
 from .._types import Flag, Scalar
 
 
@@ -38,8 +39,7 @@ class Step(eqx.Module):
     def linearise(
         self, jacobian: AbstractJacobian, t: Scalar, increment: Float[Array, " d"]
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        slope, matrix = jacobian.matrix(self.field, t, (self.y + increment)[None])
-        return slope, matrix[:, 0]
+        return value_and_jacobian(jacobian, self.field, t, self.y + increment)
 
     def noise_size(self, scale: Scalar, order: int) -> Scalar:
         """`scale` times the step to the power of `order` + ½."""
@@ -67,17 +67,6 @@ class Proposal(eqx.Module):
     error_per_miss: Scalar
     noise: Scalar
     result: diffrax.RESULTS
-
-
-def fail_if(
-    failed: Flag, failure: diffrax.RESULTS, result: diffrax.RESULTS
-) -> diffrax.RESULTS:
-    """The first failure counts."""
-    return RESULTS.where(failed & (result == RESULTS.successful), failure, result)
-
-
-def all_finite(x: Array) -> Flag:
-    return jnp.all(jnp.isfinite(x))
 
 
 def result_of(root: Root) -> diffrax.RESULTS:

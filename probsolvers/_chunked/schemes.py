@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._bidiagonal import BlockBidiagonalOperator
 from .._field import Field
 from .._grid import SubSteps
-from .._jacobian import AbstractJacobian
+from .._jacobian import AbstractJacobian, value_and_jacobian
 from .._linalg import matvec
 from .._mass import Mass
 from .._newton import Root, Tolerance, newton
@@ -93,15 +93,13 @@ class AbstractScheme(abc.ABC):
     def tangent_at_start(
         self, y: Float[Array, " d"]
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        value, matrix = self.jacobian.matrix(self.field, self.steps.times[0], y[None])
-        return value, matrix[:, 0]
+        return value_and_jacobian(self.jacobian, self.field, self.steps.times[0], y)
 
     def _tangent(
         self, t: Scalar, y: Float[Array, " d"], length: Scalar, guarded: bool
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The slope, and its Jacobian times `length`."""
-        slope, matrix = self.jacobian.matrix(self.field, t, y[None])
-        matrix = matrix[:, 0]
+        slope, matrix = value_and_jacobian(self.jacobian, self.field, t, y)
         # A start from rest can have no derivative. One step without it moves on.
         usable = jnp.isfinite(matrix) | ((length != 0) & (not guarded))
         return slope, length * jnp.where(usable, matrix, 0)

@@ -10,7 +10,14 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._grid import IterationCounts
 from ..._linalg import matmul, rms, safe_sqrt
-from ..._tracing import replace_where, select, stop_gradient, take, without_gradient
+from ..._tracing import (
+    repeat,
+    replace_where,
+    select,
+    stop_gradient,
+    take,
+    without_gradient,
+)
 from ..._types import Flag
 from ..advance import MAX_SHIFT
 from ..interpolation import Segment
@@ -120,9 +127,6 @@ def _records(window: Window, model: LinearWindow, nodes: Nodes) -> StepRecord:
     peak = jax.lax.stop_gradient(jnp.max(misfits)) + jnp.finfo(misfits.dtype).tiny
     totals = peak * safe_sqrt(jnp.cumsum(jnp.square(misfits / peak)))[1:]
 
-    def repeat(x: PyTree) -> Array:
-        return jnp.broadcast_to(jnp.asarray(x), (len(active), *jnp.shape(x)))
-
     models = StepModel(
         prior=stepper.prior,
         dt=layout.dts[1:],
@@ -135,7 +139,7 @@ def _records(window: Window, model: LinearWindow, nodes: Nodes) -> StepRecord:
     return StepRecord(
         model=models,
         updated=active.astype(state.dt.dtype),
-        calibration=jax.tree.map(repeat, stepper.calibration),
+        calibration=repeat(stepper.calibration, len(active)),
         total_misfit=totals[:, None],
         num_updates=state.num_updates + layout.nodes[1:].astype(state.dt.dtype),
     )
@@ -200,9 +204,7 @@ def _trace(
     means = reference + jnp.concatenate([nodes.filtered[:1], nodes.smoothed[1:]])
     starts = means[:-1] * ratios
     corrections = (means[1:] - starts) - matmul(window.growth[None], starts)
-    flattening = jax.tree.map(
-        lambda x: jnp.full(len(dts), x), window.stepper.field.flattening
-    )
+    flattening = repeat(window.stepper.field.flattening, len(dts))
     corrections = corrections * records.updated[:, None, None]
     return Trace(
         times=times,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._newton import Change
 from ..._results import RESULTS
-from ..._tracing import select
+from ..._tracing import all_finite, repeat, select
 from ..._types import Flag
 from ..constraint import Constraint
 from ..divergence import Monitor
@@ -92,12 +92,8 @@ def iterate(window: Window, max_iterations: int) -> tuple[Found, Int[Array, ""]]
 def rest(window: Window) -> Found:
     """A window in which no step was taken."""
     count, state = len(window.steps.lengths), window.state
-
-    def repeat(x: Array, times: int = count) -> Array:
-        return jnp.broadcast_to(x, (times, *x.shape))
-
     reference = repeat(window.start, count + 1)
-    constraints = jax.tree.map(repeat, window.stepper.resting_model(state).constraint)
+    constraints = repeat(window.stepper.resting_model(state).constraint, count)
     zeros, factors = jnp.zeros_like(reference), repeat(state.factor, count + 1)
     nodes = Nodes(zeros[1:], zeros, zeros, factors, constraints.defect)
     nothing = jnp.zeros((), jnp.int32)
@@ -117,9 +113,7 @@ def _measure(
     strict = rtol * extent + 2 * limits.eps * size + limits.tiny
     lenient = strict + 100 * (rtol * extent + limits.eps * jnp.max(size))
     # XLA's `max` may drop a NaN.
-    finite = jnp.all(
-        jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(nodes)])
-    )
+    finite = all_finite(nodes)
     shares = [jnp.max(moved / x[None]) for x in (strict, lenient)]
     return Change(
         *(jnp.where(finite, jnp.minimum(x, limits.max), jnp.inf) for x in shares)
