@@ -85,6 +85,13 @@ class SubSteps(eqx.Module):
         return SubSteps(times, jnp.where(index[1:] <= count, self.lengths, 0))
 
 
+def locate(times: Float[Array, " k+1"], t: RealLike, left: bool) -> Int[Array, ""]:
+    """The sub-step that holds `t`. It is never one of the padding."""
+    ends = times[1:]
+    passed = ends < t if left else ends <= t
+    return jnp.sum(passed & (ends < ends[-1]), dtype=jnp.int32)
+
+
 class AbstractGridSolver(diffrax.AbstractAdaptiveSolver):
     """A solver that `solve_on_grid` takes."""
 

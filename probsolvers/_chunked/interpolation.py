@@ -1,16 +1,17 @@
 import abc
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._field import Flattening
+from .._grid import locate
+from .._interpolation import AbstractStepInterpolation
 from .._linalg import safe_reciprocal
 from .._types import RealLike, Scalar
 
 
-class AbstractChunkInterpolation(diffrax.AbstractLocalInterpolation):
+class AbstractChunkInterpolation(AbstractStepInterpolation):
     """Straight lines between the sub-steps."""
 
     t0: RealLike
@@ -26,19 +27,13 @@ class AbstractChunkInterpolation(diffrax.AbstractLocalInterpolation):
     def _share(self, t: RealLike, index: Int[Array, ""]) -> Scalar:
         """How far `t` lies into this sub-step, from 0 to 1."""
 
-    def evaluate(
-        self, t0: RealLike, t1: RealLike | None = None, left: bool = True
-    ) -> PyTree:
-        if t1 is not None:
-            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        ends, last = self.times[1:], self.times[-1]
-        passed = ends < t0 if left else ends <= t0
-        index = jnp.sum(passed & (ends < last))
+    def _at(self, t: RealLike, left: bool) -> PyTree:
+        index = locate(self.times, t, left)
         before, after = jax.lax.dynamic_slice_in_dim(self.ys, index, 2)
-        share = self._share(t0, index).astype(before.dtype)
+        share = self._share(t, index).astype(before.dtype)
         y = (1 - share) * before + share * after
         # Diffrax marks unreached times the same way.
-        y = jnp.where((self.failed != 0) & (t0 > last), jnp.inf, y)
+        y = jnp.where((self.failed != 0) & (t > self.times[-1]), jnp.inf, y)
         return self.flattening.unflatten(y[None])
 
 

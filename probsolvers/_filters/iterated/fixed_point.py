@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._field import time_direction
 from ..._gaussian import Conditional
+from ..._grid import locate
 from ..._posterior.base import SolveRequest
 from ..._posterior.lifting import Lifted
 from ..._tracing import pack, select, take, unpack
@@ -93,7 +94,7 @@ class _FixedPointInterpolation(diffrax.AbstractLocalInterpolation):
 
     def brackets(self, t: RealLike) -> list[Float[Array, " packed"]]:
         trace = self.trace
-        index = trace.locate(t)
+        index = locate(trace.times, t, left=True)
         segment = trace.segment_at(t, index, trace.filter_segments)
         step = (trace.times[index], segment, take(trace.records, index))
         brackets = [Bracket.at(t, *step, take(x, index)) for x in self.carried]

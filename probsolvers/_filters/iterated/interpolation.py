@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._grid import locate
+from ..._interpolation import AbstractStepInterpolation
 from ..._tracing import take
 from ..._types import RealLike, Scalar
 from ..interpolation import FilterInterpolation, Segment
@@ -29,12 +31,6 @@ class Trace(eqx.Module):
     def filter_segments(self) -> Segment:
         return dataclasses.replace(self.segments, start=self.starts)
 
-    def locate(self, t: RealLike, left: bool = True) -> Int[Array, ""]:
-        """The step that holds `t`."""
-        ends = self.times[1:]
-        passed = ends < t if left else ends <= t
-        return jnp.sum(passed & (ends < ends[-1]), dtype=jnp.int32)
-
     def segment_at(
         self, t: RealLike, index: Int[Array, ""], segments: Segment
     ) -> Segment:
@@ -43,26 +39,22 @@ class Trace(eqx.Module):
         return dataclasses.replace(take(segments, index), valid=valid)
 
 
-class WindowInterpolation(diffrax.AbstractLocalInterpolation):
+class WindowInterpolation(AbstractStepInterpolation):
     """The filters' Hermite polynomial, through the smoothed means of a window."""
 
     t0: RealLike
     t1: RealLike
     trace: Trace
 
-    def evaluate(
-        self, t0: RealLike, t1: RealLike | None = None, left: bool = True
-    ) -> PyTree:
-        if t1 is not None:
-            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+    def _at(self, t: RealLike, left: bool) -> PyTree:
         trace = self.trace
-        index = trace.locate(t0, left)
+        index = locate(trace.times, t, left)
         return FilterInterpolation(
             trace.times[index],
             trace.times[index + 1],
-            trace.segment_at(t0, index, trace.segments),
+            trace.segment_at(t, index, trace.segments),
             take(trace.records, index),
-        ).evaluate(t0)
+        ).evaluate(t)
 
 
 def as_filter_steps(dense: diffrax.DenseInterpolation) -> diffrax.DenseInterpolation:
