@@ -1,10 +1,9 @@
-import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._field import Flattening
+from .._interpolation import AbstractStepInterpolation
 from .._linalg import powers, safe_reciprocal
 from .._types import RealLike, Scalar
 from .path import mean_increment
@@ -27,7 +26,7 @@ class Segment(eqx.Module):
         return jnp.asarray(elapsed, self.dt.dtype) * safe_reciprocal(self.dt)
 
 
-class FilterInterpolation(diffrax.AbstractLocalInterpolation):
+class FilterInterpolation(AbstractStepInterpolation):
     """The prior's mean, plus the Hermite polynomial that blends in the step's update.
 
     It passes through the means of all derivatives at both ends. For the integrated
@@ -39,18 +38,14 @@ class FilterInterpolation(diffrax.AbstractLocalInterpolation):
     segment: Segment
     record: StepRecord
 
-    def evaluate(
-        self, t0: RealLike, t1: RealLike | None = None, left: bool = True
-    ) -> PyTree:
-        if t1 is not None:
-            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+    def _at(self, t: RealLike, left: bool) -> PyTree:
         segment, flattening = self.segment, self.segment.flattening
         start, order = segment.start, flattening.order
-        fraction = segment.fraction(t0 - self.t0)
+        fraction = segment.fraction(t - self.t0)
         change = mean_increment(self.record.model, start, segment.correction, fraction)
         rows = start[:order] + change
         if order == 2:
             rows = rows * safe_reciprocal(powers(segment.dt, order))[:, None]
         # A failed step has no answer. Diffrax marks unreached times the same way.
-        reached = (segment.valid != 0) | (t0 <= self.t0)
+        reached = (segment.valid != 0) | (t <= self.t0)
         return flattening.unflatten(jnp.where(reached, rows, jnp.inf))
