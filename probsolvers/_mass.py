@@ -88,10 +88,38 @@ class Mass(eqx.Module):
         self, tangent: Tangent, y: Float[Array, " d"]
     ) -> Float[Array, " d"]:
         """`y` with its algebraic part solved for, or NaN if that fails."""
-        _, to_algebraic = self.resolve(
-            without_gradient(lambda: finite_part(tangent(y)[1]))
-        )
+        _, to_algebraic = self._constraints(tangent, y)
+        return self._solve_algebraic(tangent, y, to_algebraic)
 
+    def checked(
+        self,
+        tangent: Tangent,
+        y: Float[Array, " d"],
+        is_start: BoolLike = True,
+    ) -> Float[Array, " d"]:
+        """`make_consistent`. At the start of a solve, it may only mend rounding."""
+        value, to_algebraic = self._constraints(tangent, y)
+        mended = self._solve_algebraic(tangent, y, to_algebraic)
+        # What is not finite is for the solve to report, in its result.
+        is_start = jnp.all(jnp.isfinite(value) & jnp.isfinite(y)) & is_start
+        # A component that should be zero has no size of its own.
+        eps = jnp.finfo(y.dtype).eps
+        floor = eps**0.4 * jnp.max(jnp.abs(y)) + 100 * eps
+        near = jnp.abs(mended - y) <= _CONSISTENT * jnp.abs(y) + floor
+        determined = jnp.all(jnp.isfinite(to_algebraic))
+        mended = eqx.error_if(mended, is_start & ~determined, _HIGHER_INDEX)
+        return eqx.error_if(mended, is_start & ~jnp.all(near), _INCONSISTENT)
+
+    def _constraints(
+        self, tangent: Tangent, y: Float[Array, " d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The field at `y`, and the map from it to a change in the algebraic part."""
+        value, jacobian = without_gradient(lambda: tangent(y))
+        return value, self.resolve(finite_part(jacobian))[1]
+
+    def _solve_algebraic(
+        self, tangent: Tangent, y: Float[Array, " d"], to_algebraic: Float[Array, "d d"]
+    ) -> Float[Array, " d"]:
         def linearise(x: Array) -> tuple[Array, Array]:
             value, jacobian = tangent(x)
             residual = matvec(self.differential, x - y) - matvec(to_algebraic, value)
@@ -105,26 +133,6 @@ class Mass(eqx.Module):
             lambda x: linearise(x)[0],
             lambda x, rhs: matvec(inverse(linearise(x)[1]), rhs),
         )
-
-    def checked(
-        self,
-        tangent: Tangent,
-        y: Float[Array, " d"],
-        is_start: BoolLike = True,
-    ) -> Float[Array, " d"]:
-        """`make_consistent`. At the start of a solve, it may only mend rounding."""
-        mended = self.make_consistent(tangent, y)
-        value, jacobian = without_gradient(lambda: tangent(y))
-        _, to_algebraic = self.resolve(finite_part(jacobian))
-        # What is not finite is for the solve to report, in its result.
-        is_start = jnp.all(jnp.isfinite(value) & jnp.isfinite(y)) & is_start
-        # A component that should be zero has no size of its own.
-        eps = jnp.finfo(y.dtype).eps
-        floor = eps**0.4 * jnp.max(jnp.abs(y)) + 100 * eps
-        near = jnp.abs(mended - y) <= _CONSISTENT * jnp.abs(y) + floor
-        determined = jnp.all(jnp.isfinite(to_algebraic))
-        mended = eqx.error_if(mended, is_start & ~determined, _HIGHER_INDEX)
-        return eqx.error_if(mended, is_start & ~jnp.all(near), _INCONSISTENT)
 
 
 def _row_weights(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:

@@ -90,12 +90,11 @@ class AbstractChunkedSolver(AbstractGridSolver):
         flattening = field.flattening
         start = flattening.flatten(y0)[0]
         scheme = self._scheme(field, self.jacobian, steps, start)
-        if field.mass is not None:
+        mass = None if field.mass is None else Mass.of(field.mass)
+        if mass is not None:
             # The algebraic variables jump when the field does.
             is_start = (solver_state.num_iterations == 0) & ~jnp.asarray(made_jump)
-            mended = Mass.of(field.mass).checked(
-                scheme.tangent_at_start, start, is_start
-            )
+            mended = mass.checked(scheme.tangent_at_start, start, is_start)
             scheme = dataclasses.replace(
                 scheme, y0=jnp.where(jnp.isfinite(mended), mended, start)
             )
@@ -105,7 +104,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         # What follows a failure becomes padding, so no derivative meets its NaNs.
         scheme = dataclasses.replace(scheme, steps=steps.first(found.num_solved))
         ys = self._differentiable(scheme, _hold(scheme.y0, found.ys, found.num_solved))
-        error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys)))
+        error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys, mass)))
         dense_info = dict(
             times=scheme.steps.times,
             ys=jnp.concatenate([scheme.y0[None], ys]),

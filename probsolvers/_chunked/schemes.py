@@ -66,7 +66,9 @@ class AbstractScheme(abc.ABC):
         """
 
     @abc.abstractmethod
-    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+    def local_error(
+        self, ys: Float[Array, "k d"], mass: Mass | None
+    ) -> Float[Array, " d"]:
         """The largest local error of a sub-step."""
 
     @property
@@ -173,15 +175,14 @@ class BackwardEuler(AbstractScheme):
         allowed = _MAX_MISS * jnp.abs(increments) + tolerance.allowance(ys, starts)
         return ~jnp.all((worst <= allowed) & jnp.isfinite(second - first), axis=1)
 
-    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+    def local_error(
+        self, ys: Float[Array, "k d"], mass: Mass | None
+    ) -> Float[Array, " d"]:
         t, length = self.steps.times[0], self.lengths[0, 0]
-        if self.field.mass is None:
+        if mass is None:
             before = length * self.slope(t, self.y0)
         else:
-            mass, (_, jacobian) = (
-                Mass.of(self.field.mass),
-                self.tangent_at_start(self.y0),
-            )
+            _, jacobian = self.tangent_at_start(self.y0)
             before = length * mass.slope(self.field, t, self.y0[None], jacobian, length)
         before = jnp.where(jnp.isfinite(before), before, 0)
         return _largest_bend(jnp.concatenate([before[None], ys - self.starts(ys)]))
@@ -213,7 +214,9 @@ class ForwardEuler(AbstractScheme):
     ) -> Bool[Array, " k"]:
         return jnp.zeros(len(ys), bool)
 
-    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+    def local_error(
+        self, ys: Float[Array, "k d"], mass: Mass | None
+    ) -> Float[Array, " d"]:
         after = self.lengths[-1] * self.slope(self.steps.times[-1], ys[-1])
         return _largest_bend(jnp.concatenate([ys - self.starts(ys), after[None]]))
 
