@@ -29,12 +29,13 @@ class Window:
     steps: SubSteps
     y: Float[Array, "order d"]
     state: FilterState
+    layout: Layout = dataclasses.field(init=False)
 
-    @property
-    def layout(self) -> Layout:
-        order = self.stepper.num_derivatives
-        options = (self.on_grid, self.constant_scale)
-        return Layout.of(self.steps.lengths, self.state, order, *options)
+    def __post_init__(self) -> None:
+        # Not on first use, which may be inside a loop whose tracers must not escape.
+        options = (self.stepper.num_derivatives, self.on_grid, self.constant_scale)
+        layout = Layout.of(self.steps.lengths, self.state, *options)
+        object.__setattr__(self, "layout", layout)
 
     @property
     def start(self) -> Float[Array, "n d"]:
