@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
-from ._newton import Tolerance, newton, with_implicit_derivative
+from ._newton import differentiable_root
 from ._tracing import is_opaque, without_gradient
 from ._types import BoolLike, FlatField, Scalar
 
@@ -127,12 +127,9 @@ class Mass(eqx.Module):
                 to_algebraic, finite_part(jacobian)
             )
 
-        root = newton(linearise, y, Tolerance.of(None, None, y.dtype))
-        return with_implicit_derivative(
-            jnp.where(root.converged, root.value, jnp.nan),
-            lambda x: linearise(x)[0],
-            lambda x, rhs: matvec(inverse(linearise(x)[1]), rhs),
-        )
+        return differentiable_root(
+            lambda x: linearise(x)[0], linearise, y, if_failed=jnp.nan
+        )[0]
 
 
 def _row_weights(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:

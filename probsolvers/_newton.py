@@ -1,8 +1,7 @@
-"""Newton's method, when to stop it, and derivatives of its root."""
+"""Newton's method on one state, and when to stop any such iteration."""
 
-import functools as ft
 from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._linalg import solve
-from ._tracing import without_gradient
+from ._derivative import with_implicit_derivative
+from ._linalg import inverse, matvec, solve
+from ._tracing import closed, without_gradient
 from ._types import Flag, RealLike, Scalar
 
-T = TypeVar("T")
+# A residual and its Jacobian, as functions of the unknown.
+Linearisation: TypeAlias = Callable[
+    [Array], tuple[Float[Array, " d"], Float[Array, "d d"]]
+]
 
 # Far from the root, a polynomial field of degree p contracts by only 1 - 1/p.
 _MAX_ITERATIONS = 100
@@ -95,7 +98,7 @@ class Root(eqx.Module):
 
 
 def newton(
-    linearise: Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]],
+    linearise: Linearisation,
     guess: Float[Array, " d"],
     tolerance: Tolerance,
     *,
@@ -128,47 +131,25 @@ def newton(
     return without_gradient(lambda: jax.lax.while_loop(unfinished, iterate, carry)[0])
 
 
-def with_implicit_derivative(
-    root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
-) -> T:
-    """`root`, with the derivatives of every order that `residual(root) = 0` implies.
-
-    `solve_linearised(root, rhs)` applies the inverse of the residual's Jacobian. Both
-    functions may close over what is differentiated. They run only for a derivative.
-    """
-    root = jax.lax.stop_gradient(root)
-    try:
-        invert = eqx.filter_closure_convert(
-            lambda x, rhs: solve_linearised(x, rhs), root, root
-        )
-    except ValueError as error:
-        # A field with a callback has no derivative, but a plain solve needs none.
-        invert = ft.partial(_refuse, str(error))
-    return _attach(
-        root, eqx.filter_closure_convert(lambda x: residual(x), root), invert
+def differentiable_root(
+    residual: Callable[[Array], Float[Array, " d"]],
+    linearise: Linearisation,
+    guess: Float[Array, " d"],
+    *,
+    if_failed: Float[Array, " d"] | float,
+    offset: Float[Array, " d"] | None = None,
+) -> tuple[Float[Array, " d"], Root]:
+    """The root or else `if_failed`, with its derivatives, and how `newton` ended."""
+    linearise = closed(linearise, guess)
+    root = newton(
+        linearise, guess, Tolerance.of(None, None, guess.dtype), offset=offset
     )
+    value = jnp.where(root.converged, root.value, if_failed)
+    solve_linearised = eqx.Partial(_solve_linearised, linearise)
+    return with_implicit_derivative(value, residual, solve_linearised), root
 
 
-def _refuse(message: str, root: object, rhs: object) -> NoReturn:
-    raise ValueError(message)
-
-
-@eqx.filter_custom_jvp
-def _attach(
-    root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
-) -> T:
-    return root
-
-
-@_attach.def_jvp
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
-    # Through itself, so that the next derivative sees the root move.
-    root = _attach(*primals)
-    _, residual, solve_linearised = primals
-    if not jax.tree.leaves(tangents[1]):
-        return root, jax.tree.map(jnp.zeros_like, root)
-    _, drift = eqx.filter_jvp(lambda fn: fn(root), (residual,), (tangents[1],))
-    drift = jax.tree.map(
-        lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, root, drift
-    )
-    return root, solve_linearised(root, drift)
+def _solve_linearised(
+    linearise: Linearisation, root: Float[Array, " d"], rhs: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    return matvec(inverse(linearise(root)[1]), rhs)

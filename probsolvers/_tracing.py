@@ -59,9 +59,15 @@ def stop_gradient(tree: T) -> T:
     return eqx.combine(jax.lax.stop_gradient(arrays), others)
 
 
+def closed(fn: Callable[..., T], *inputs: Any) -> Callable[..., T]:
+    """`fn`, traced for such inputs, as a pytree of the arrays that it closes over."""
+    # Equinox would hand back a function with no closure as it is, globals and all.
+    return eqx.filter_closure_convert(lambda *xs: fn(*xs), *inputs)
+
+
 def without_gradient(compute: Callable[[], T]) -> T:
     """`compute()`, which JAX never tries to differentiate, whatever it closes over."""
-    return stop_gradient(eqx.filter_closure_convert(lambda: compute()))()
+    return stop_gradient(closed(compute))()
 
 
 def pack(tree: Any, dtype: np.dtype) -> jax.Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._jacobian import AbstractJacobian
-from .._linalg import finite_part, inverse, matmul, matvec
-from .._newton import Tolerance, newton, with_implicit_derivative
+from .._linalg import finite_part, matmul, matvec
+from .._newton import differentiable_root
 from .._types import Scalar
 from .step import Step, result_of
 
@@ -69,13 +69,13 @@ class Equation(eqx.Module):
             residual, jacobian = self.linearise(increment)
             return residual - target, self.matrix(finite_part(jacobian))
 
-        tolerance = Tolerance.of(None, None, guess.dtype)
-        root = newton(linearise, guess, tolerance, offset=self.step.y)
-        increment = with_implicit_derivative(
-            # A controller may yet reject a failed step, which must then leave no NaN.
-            jnp.where(root.converged, root.value, guess),
+        # A controller may yet reject a failed step, which must then leave no NaN.
+        increment, root = differentiable_root(
             lambda x: self.residual(x) - target,
-            lambda x, rhs: matvec(inverse(linearise(x)[1]), rhs),
+            linearise,
+            guess,
+            if_failed=guess,
+            offset=self.step.y,
         )
         return increment, result_of(root)
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from .._collocation import radau
 from .._jacobian import AbstractJacobian
-from .._linalg import finite_part, inverse, matmul, matvec
-from .._newton import Tolerance, newton, with_implicit_derivative
+from .._linalg import finite_part, matmul
+from .._newton import differentiable_root
 from .._results import RESULTS, fail_if
 from .lagrange import combine, values_at
 from .step import Proposal, Step, result_of
@@ -65,17 +65,11 @@ def implicit_start(
         system = jnp.eye(size, dtype=slope.dtype) - step.dt * blocks.reshape(size, size)
         return mismatch(increments, slopes), system
 
-    root = newton(
-        linearise,
-        jnp.zeros(size, slope.dtype),
-        Tolerance.of(None, None, slope.dtype),
-        offset=jnp.tile(step.y, order),
+    guess = jnp.zeros(size, slope.dtype)
+    increments, root = differentiable_root(
+        residual, linearise, guess, if_failed=guess, offset=jnp.tile(step.y, order)
     )
-    increments = with_implicit_derivative(
-        jnp.where(root.converged, root.value, 0),
-        residual,
-        lambda x, rhs: matvec(inverse(linearise(x)[1]), rhs),
-    ).reshape(shape)
+    increments = increments.reshape(shape)
     # Not from the field, which would magnify the iteration's error by the stiffness.
     rises = matmul(jnp.asarray(np.linalg.inv(radau(order)[1]), slope.dtype), increments)
     return _proposal(step, slope, nodes, rises, increments[-1], 0, result_of(root))

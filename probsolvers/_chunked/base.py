@@ -13,6 +13,7 @@ import lineax as lx
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import check_count, check_part
+from .._derivative import with_implicit_derivative
 from .._field import Field
 from .._grid import (
     AbstractGridSolver,
@@ -23,11 +24,11 @@ from .._grid import (
 )
 from .._jacobian import AbstractJacobian, check_full_jacobian
 from .._mass import Mass
-from .._newton import with_implicit_derivative
 from .._results import RESULTS
 from .._tracing import stop_gradient, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import EqualInterpolation, GridInterpolation
+from .linearised import LinearSolve
 from .schemes import AbstractScheme
 from .search import Found
 
@@ -53,10 +54,8 @@ class AbstractChunkedSolver(AbstractGridSolver):
         """Solve a chunk. It is never differentiated."""
 
     @abc.abstractmethod
-    def _solve_linearised(
-        self, scheme: Any, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
-        """The inverse of the Jacobian of a chunk's residual, times `rhs`."""
+    def _linear_solve(self, scheme: Any, ys: Float[Array, "k d"]) -> LinearSolve:
+        """The `solve_linearised` of a chunk, for `with_implicit_derivative`."""
 
     @property
     def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -124,9 +123,8 @@ class AbstractChunkedSolver(AbstractGridSolver):
         self, scheme: AbstractScheme, ys: Float[Array, "k d"]
     ) -> Float[Array, "k d"]:
         """A chunk's solution. Its derivative's transpose is the chunked adjoint."""
-        return with_implicit_derivative(
-            ys, scheme.residual, lambda ys, rhs: self._solve_linearised(scheme, ys, rhs)
-        )
+        solve_linearised = self._linear_solve(scheme, ys)
+        return with_implicit_derivative(ys, scheme.residual, solve_linearised)
 
     def _solve_on_grid(self, terms: PyTree, y0: PyTree, args: Any) -> diffrax.Solution:
         grid: Any = self.grid

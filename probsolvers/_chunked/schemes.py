@@ -229,17 +229,3 @@ class ForwardEuler(AbstractScheme):
             return y, y
 
         return jax.lax.scan(step, self.y0, (self.steps.times[:-1], self.lengths))[1]
-
-    def substitute_linearised(
-        self, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
-        """The inverse of the residual's Jacobian times `rhs`, without any matrix."""
-
-        def step(dy: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            t, length, y, rhs = inputs
-            _, change = jax.jvp(lambda y: self.slope(t, y), (y,), (dy,))
-            dy = dy + length * change + rhs
-            return dy, dy
-
-        inputs = (self.steps.times[:-1], self.lengths, self.starts(ys), rhs)
-        return jax.lax.scan(step, jnp.zeros_like(self.y0), inputs)[1]

@@ -2,7 +2,6 @@ import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
@@ -13,9 +12,9 @@ from .._checks import is_traced
 from .._grid import IterationCounts, as_grid
 from .._jacobian import AbstractJacobian, ForwardJacobian
 from .._newton import Tolerance
-from .._tracing import stop_gradient
 from .._types import RealLike
 from .base import AbstractChunkedSolver
+from .linearised import LinearSolve, by_blocks, by_substitution
 from .schemes import AbstractScheme, BackwardEuler, ForwardEuler
 from .search import Found, search
 
@@ -58,10 +57,10 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
         tolerance = Tolerance.of(self.rtol, self.atol, scheme.y0.dtype)
         return search(scheme, self.linear_solver, tolerance)
 
-    def _solve_linearised(
-        self, scheme: BackwardEuler, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
-        return _solve_with(self.linear_solver, scheme, ys, rhs)
+    def _linear_solve(
+        self, scheme: BackwardEuler, ys: Float[Array, "k d"]
+    ) -> LinearSolve:
+        return by_blocks(scheme, ys, self.linear_solver)
 
 
 class ChunkedEuler(AbstractChunkedSolver):
@@ -93,30 +92,12 @@ class ChunkedEuler(AbstractChunkedSolver):
         num_solved = jnp.sum(jnp.all(jnp.isfinite(ys), axis=1), dtype=jnp.int32)
         return Found(ys, num_solved, IterationCounts.zero())
 
-    def _solve_linearised(
-        self, scheme: ForwardEuler, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
+    def _linear_solve(
+        self, scheme: ForwardEuler, ys: Float[Array, "k d"]
+    ) -> LinearSolve:
         if isinstance(self.linear_solver, Thomas):
-            return scheme.substitute_linearised(ys, rhs)
-        return _solve_with(self.linear_solver, scheme, ys, rhs)
-
-
-def _solve_with(
-    solver: lx.AbstractLinearSolver,
-    scheme: AbstractScheme,
-    ys: Float[Array, "k d"],
-    rhs: Float[Array, "k d"],
-) -> Float[Array, "k d"]:
-    # Not `lx.linear_solve`: its derivative raises on a NaN, even under `throw=False`.
-    _, operator = scheme.linearise(ys, guarded=False)
-    factors = solver.init(stop_gradient(operator), {})
-    transposed, _ = solver.transpose(factors, {})
-    return jax.lax.custom_linear_solve(
-        operator.mv,
-        rhs,
-        lambda _, vector: solver.compute(factors, vector, {})[0],
-        lambda _, vector: solver.compute(transposed, vector, {})[0],
-    )
+            return by_substitution(scheme)
+        return by_blocks(scheme, ys, self.linear_solver)
 
 
 def _check_tolerance(name: str, value: Any) -> None:

@@ -7,12 +7,15 @@ once, because that dominates the compile time.
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._newton import Change, with_implicit_derivative
-from ..._tracing import pack, stop_gradient, unpack
+from ..._derivative import with_implicit_derivative
+from ..._newton import Change
+from ..._scan import Schedule
+from ..._tracing import closed, pack, stop_gradient, unpack
 from ..._types import Flag
 from .linear import LinearWindow, Nodes
 from .search import Found, tolerance
@@ -25,60 +28,69 @@ def differentiable(
     window: Window, found: Found, fell_back: Flag, max_iterations: int
 ) -> Solution:
     """What was found, as a function of everything that `window` depends on."""
-    order = len(window.y)
     # After a fall-back, each round makes one more step exact.
     max_rounds = max(len(window.steps.lengths) + 2, 5 * max_iterations, 100)
-
-    def points(nodes: Nodes) -> Float[Array, "k order d"]:
-        return jnp.where(fell_back, nodes.predicted, nodes.smoothed[1:])[:, :order]
-
-    def to_model(nodes: Nodes) -> LinearWindow:
-        return window.linearise(found.reference, points(nodes))
-
-    def to_nodes(model: LinearWindow) -> Nodes:
-        return model.smooth(window.schedule)
+    points = eqx.Partial(_points, len(window.y), fell_back)
+    to_model = closed(
+        lambda nodes: window.linearise(found.reference, points(nodes)), found.nodes
+    )
 
     def residual(root: Solution) -> Solution:
-        # Only its derivative by what it closes over is used, so `to_nodes` drops out.
+        # Only its derivative by what it closes over is used, so the smoother drops out.
         model, nodes = root
         return _subtract(model, to_model(nodes)), nodes
 
-    def solve_linearised(root: Solution, rhs: Solution) -> Solution:
-        model, nodes = root
-        _, push_model = jax.linearize(to_model, nodes)
-        _, push_nodes = jax.linearize(to_nodes, model)
-
-        def matvec(x: Solution) -> Solution:
-            return _subtract(x, (push_model(x[1]), push_nodes(x[0])))
-
-        def solve(rhs: Solution) -> Solution:
-            return _go_round(push_model, push_nodes, rhs, points, max_rounds)
-
-        def solve_transposed(rhs: Solution) -> Solution:
-            pull_model = jax.linear_transpose(push_model, nodes)
-            pull_nodes = jax.linear_transpose(push_nodes, model)
-            return _go_round(
-                lambda x: pull_model(x)[0],
-                lambda x: pull_nodes(x)[0],
-                (rhs[1], rhs[0]),
-                lambda x: x.constraints.defect[..., 0],
-                max_rounds,
-            )[::-1]
-
-        # As one vector, since JAX cannot transpose a solve if a leaf is a known zero.
-        def flat(fn: Callable[[Solution], Solution], vector: Array) -> Array:
-            return pack(fn(unpack(vector, rhs)), vector.dtype)
-
-        solution = jax.lax.custom_linear_solve(
-            lambda x: flat(matvec, x),
-            pack(rhs, window.y.dtype),
-            lambda _, x: flat(solve, x),
-            lambda _, x: flat(solve_transposed, x),
-        )
-        return unpack(solution, rhs)
-
     model = stop_gradient(window.assemble(found.reference, found.constraints))
-    return with_implicit_derivative((model, found.nodes), residual, solve_linearised)
+    solve = eqx.Partial(
+        _solve_linearised, to_model, points, window.schedule, max_rounds
+    )
+    return with_implicit_derivative((model, found.nodes), residual, solve)
+
+
+def _points(order: int, fell_back: Flag, nodes: Nodes) -> Float[Array, "k order d"]:
+    return jnp.where(fell_back, nodes.predicted, nodes.smoothed[1:])[:, :order]
+
+
+def _solve_linearised(
+    to_model: Callable[[Nodes], LinearWindow],
+    points: Callable[[Nodes], Float[Array, "k order d"]],
+    schedule: Schedule,
+    max_rounds: int,
+    root: Solution,
+    rhs: Solution,
+) -> Solution:
+    model, nodes = root
+    _, push_model = jax.linearize(to_model, nodes)
+    _, push_nodes = jax.linearize(lambda model: model.smooth(schedule), model)
+
+    def matvec(x: Solution) -> Solution:
+        return _subtract(x, (push_model(x[1]), push_nodes(x[0])))
+
+    def solve(rhs: Solution) -> Solution:
+        return _go_round(push_model, push_nodes, rhs, points, max_rounds)
+
+    def solve_transposed(rhs: Solution) -> Solution:
+        pull_model = jax.linear_transpose(push_model, nodes)
+        pull_nodes = jax.linear_transpose(push_nodes, model)
+        return _go_round(
+            lambda x: pull_model(x)[0],
+            lambda x: pull_nodes(x)[0],
+            (rhs[1], rhs[0]),
+            lambda x: x.constraints.defect[..., 0],
+            max_rounds,
+        )[::-1]
+
+    # As one vector, since JAX cannot transpose a solve if a leaf is a known zero.
+    def flat(fn: Callable[[Solution], Solution], vector: Array) -> Array:
+        return pack(fn(unpack(vector, rhs)), vector.dtype)
+
+    solution = jax.lax.custom_linear_solve(
+        lambda x: flat(matvec, x),
+        pack(rhs, nodes.smoothed.dtype),
+        lambda _, x: flat(solve, x),
+        lambda _, x: flat(solve_transposed, x),
+    )
+    return unpack(solution, rhs)
 
 
 def _subtract(a: PyTree, b: PyTree) -> PyTree:

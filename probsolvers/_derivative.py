@@ -1,0 +1,47 @@
+"""Derivatives of a root, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ._tracing import closed
+
+T = TypeVar("T")
+
+
+def with_implicit_derivative(
+    root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
+) -> T:
+    """`root`, with the derivatives of every order that `residual(root) = 0` implies.
+
+    `solve_linearised(root, rhs)` applies the inverse of the residual's Jacobian. It is
+    traced only for a derivative, when the present trace may have ended. So unlike
+    `residual` it must close over no array: make it an `eqx.Partial` of arrays and of
+    `closed` functions.
+    """
+    root = jax.lax.stop_gradient(root)
+    return _attach(root, closed(residual, root), solve_linearised)
+
+
+@eqx.filter_custom_jvp
+def _attach(
+    root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
+) -> T:
+    return root
+
+
+@_attach.def_jvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # Through itself, so that the next derivative sees the root move.
+    root = _attach(*primals)
+    _, residual, solve_linearised = primals
+    if not jax.tree.leaves(tangents[1]):
+        return root, jax.tree.map(jnp.zeros_like, root)
+    _, drift = eqx.filter_jvp(lambda fn: fn(root), (residual,), (tangents[1],))
+    drift = jax.tree.map(
+        lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, root, drift
+    )
+    return root, solve_linearised(root, drift)
