@@ -86,10 +86,12 @@ class Blocks:
         return jnp.broadcast_to(values[:, None], shape).reshape(1, -1, 1)
 
     def std(
-        self, factor: Float[Array, "blocks rows width"], unit: Float[Array, " blocks"]
+        self,
+        factor: Float[Array, "blocks rows width"],
+        unit: Float[Array, "blocks *rows"],
     ) -> Float[Array, "n d"]:
         """The standard deviations for the factor `unit * factor`."""
-        std = safe_sqrt(jnp.sum(factor**2, axis=-1)) * unit[:, None]
+        std = safe_sqrt(jnp.sum(factor**2, axis=-1)) * unit.reshape(len(unit), -1)
         return self.unpack(jnp.broadcast_to(std[..., None], (*std.shape, self.columns)))
 
     def to_dense(
