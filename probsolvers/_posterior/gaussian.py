@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._checks import check_integer
 from .._field import Flattening
 from .._gaussian import Blocks
-from .._linalg import hypot, matmul, powers, safe_sqrt
+from .._linalg import hypot, matmul, powers
 from .._tracing import take
 from .._types import Scalar
 from .base import AbstractPosterior, sample_shape
@@ -61,9 +61,7 @@ class GaussianPosterior(AbstractPosterior):
     @eqx.filter_jit
     def std(self) -> PyTree:
         factor, weights = self._state_rows(self._factor)
-        std = safe_sqrt(jnp.sum(factor**2, axis=-1, keepdims=True)) * jnp.abs(weights)
-        std = jnp.broadcast_to(std, (*std.shape[:-1], self._blocks.columns))
-        std = jax.vmap(self._blocks.unpack)(std)
+        std = jax.vmap(self._blocks.std)(factor, jnp.abs(weights[..., 0]))
         if match := self._matched_rows():
             std = hypot(match.gain * std, match.error)
         return self._as_state(std)
