@@ -46,13 +46,7 @@ def solve_with_posterior(
     solution, posteriors = lifted.finish(
         solution, lasts, stepped, final.result, final.filter, schedule
     )
-    dense = solution.interpolation
-    solution = dataclasses.replace(
-        solution,
-        interpolation=dense and lifted.unlift(dense, FilterInterpolation),
-        solver_state=final.filter if request.saveat.solver_state else None,
-    )
-    return solution, posteriors
+    return lifted.unlift(solution, FilterInterpolation, final.filter), posteriors
 
 
 class _Track(eqx.Module):

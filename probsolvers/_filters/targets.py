@@ -148,15 +148,18 @@ class LiftedSolve:
         return solution, treedef.unflatten(posteriors)
 
     def unlift(
-        self, dense: diffrax.DenseInterpolation, interpolation_cls: type
-    ) -> diffrax.DenseInterpolation:
-        """The dense output that the solver itself would have given."""
-        return dataclasses.replace(
+        self, solution: Any, interpolation_cls: type, solver_state: PyTree
+    ) -> diffrax.Solution:
+        """With the dense output and the state that the solver itself would give."""
+        dense = solution.interpolation
+        dense = dense and dataclasses.replace(
             dense,
             infos={name: x for name, x in dense.infos.items() if name != "carried"},
             interpolation_cls=interpolation_cls,
             y0_if_trivial=dense.y0_if_trivial.mean,
         )
+        state = solver_state if self.request.saveat.solver_state else None
+        return dataclasses.replace(solution, interpolation=dense, solver_state=state)
 
     @property
     def _subs(self) -> list[diffrax.SubSaveAt]:

@@ -55,14 +55,9 @@ def solve_with_posterior(
     solution, posteriors = lifted.finish(
         solution, lasts, stepped, final.result, final.window.filter, solver._schedule
     )
-    dense = solution.interpolation
-    solution = dataclasses.replace(
-        solution,
-        interpolation=dense and lifted.unlift(dense, WindowInterpolation),
-        stats=solution.stats | final.window.counts.as_stats(),
-        solver_state=final.window if request.saveat.solver_state else None,
-    )
-    return solution, posteriors
+    stats = solution.stats | final.window.counts.as_stats()
+    solution = dataclasses.replace(solution, stats=stats)
+    return lifted.unlift(solution, WindowInterpolation, final.window), posteriors
 
 
 class _Track(eqx.Module):
