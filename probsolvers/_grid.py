@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -14,9 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Real
 
 from ._checks import as_array, is_traced
 from ._field import time_direction
+from ._solver import AbstractODESolver, StepOutput
 from ._types import BoolLike, RealLike
-
-StepOutput: TypeAlias = tuple[PyTree, PyTree, dict[str, Any], Any, diffrax.RESULTS]
 
 _NOT_MONOTONIC = (
     "`grid` must be finite, and strictly increasing or strictly decreasing. Sort it, "
@@ -92,10 +91,8 @@ def locate(times: Float[Array, " k+1"], t: RealLike, left: bool) -> Int[Array, "
     return jnp.sum(passed & (ends < ends[-1]), dtype=jnp.int32)
 
 
-class AbstractGridSolver(diffrax.AbstractAdaptiveSolver):
+class AbstractGridSolver(AbstractODESolver):
     """A solver that `solve_on_grid` takes."""
-
-    term_structure: ClassVar = diffrax.AbstractTerm
 
     grid: eqx.AbstractVar[Float[Array, " points"] | None]
 
@@ -142,9 +139,6 @@ class AbstractGridSolver(diffrax.AbstractAdaptiveSolver):
     ) -> StepOutput:
         steps = self._sub_steps(terms, t0, t1)
         return self._step_over(terms, steps, y0, args, solver_state, made_jump)
-
-    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
-        return terms.vf(t0, y0, args)
 
     def _num_sub_steps(self) -> int:
         size = self._max_sub_steps()

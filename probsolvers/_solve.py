@@ -23,6 +23,7 @@ from ._posterior.base import (
 from ._posterior.gaussian import GaussianPosterior
 from ._results import raise_if_failed
 from ._scan import Schedule
+from ._solver import is_itself
 from ._tracing import all_finite, select
 from ._types import BoolLike, RealLike
 
@@ -70,8 +71,7 @@ def probsolve(
     requirements*.
     """
     check_part("solver", solver, diffrax.AbstractSolver, "EK0()")
-    # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
-    if not issubclass(type(solver), AbstractProbabilisticSolver):
+    if not is_itself(solver, AbstractProbabilisticSolver):
         raise TypeError(
             f"`solver` must have a posterior, as `EK0()` and `EK1()` do, got "
             f"{eqx.tree_pformat(solver)}. Use `diffrax.diffeqsolve` for other solvers."

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PyTree, Real
 from ._checks import check_part
 from ._grid import AbstractGridSolver
 from ._results import raise_if_failed
+from ._solver import is_itself
 
 
 def solve_on_grid(
@@ -38,8 +39,7 @@ def solve_on_grid(
     """
     check_part("solver", solver, diffrax.AbstractSolver, "ChunkedImplicitEuler()")
     check_part("terms", terms, diffrax.AbstractTerm, "diffrax.ODETerm(fn)")
-    # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
-    if not issubclass(type(solver), AbstractGridSolver):
+    if not is_itself(solver, AbstractGridSolver):
         raise TypeError(
             "`solver` must be `ChunkedImplicitEuler`, `ChunkedEuler` or `ParaIEKS`, "
             f"got `{type(solver).__name__}`. For others, use `diffrax.diffeqsolve` "

@@ -12,6 +12,7 @@ from .._checks import check_integer, check_part
 from .._field import Field, is_adjoint
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest
 from .._results import RESULTS, fail_if
+from .._solver import AbstractODESolver
 from .._tracing import all_finite, replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .arguments import BAD_SCALE
@@ -42,10 +43,9 @@ class AdamsState(eqx.Module):
         return adjoins & (step.field.flattening.direction == self.direction)
 
 
-class AbstractAdams(diffrax.AbstractAdaptiveSolver, AbstractRandomisedSolver):
+class AbstractAdams(AbstractODESolver, AbstractRandomisedSolver):
     """A method that integrates a polynomial through recent slopes, and adds noise."""
 
-    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = AdamsInterpolation
 
     # The key's data: `eqx.tree_serialise_leaves` cannot store a typed key.
@@ -82,9 +82,6 @@ class AbstractAdams(diffrax.AbstractAdaptiveSolver, AbstractRandomisedSolver):
 
     def error_order(self, terms: PyTree) -> int:
         return self.order(terms) + 1  # pyright: ignore[reportOptionalOperand]
-
-    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
-        return terms.vf(t0, y0, args)
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any

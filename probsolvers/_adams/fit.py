@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from .._checks import check_part
 from .._posterior.base import check_num_samples
 from .._posterior.ensemble import member_mean
+from .._solver import is_itself
 from .._tracing import select, stop_gradient
 from .._types import Flag, RealLike, Scalar
 from .base import AbstractAdams
@@ -54,8 +55,7 @@ def fit_scale(
 
     From Teymur et al., *Implicit probabilistic integrators for ODEs*.
     """
-    # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
-    if not issubclass(type(solver), AbstractAdams):
+    if not is_itself(solver, AbstractAdams):
         raise TypeError(
             "`solver` must be a `ProbAdamsBashforth` or a `ProbAdamsMoulton`, got "
             f"{eqx.tree_pformat(solver)}. A filter fits its scale by `calibration=`."

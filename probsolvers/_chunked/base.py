@@ -18,13 +18,13 @@ from .._field import Field
 from .._grid import (
     AbstractGridSolver,
     IterationCounts,
-    StepOutput,
     SubSteps,
     solve_every_step,
 )
 from .._jacobian import AbstractJacobian, check_full_jacobian
 from .._mass import Mass
 from .._results import RESULTS
+from .._solver import StepOutput
 from .._tracing import stop_gradient, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import EqualInterpolation, GridInterpolation

@@ -13,7 +13,6 @@ from ..._field import Field, ode_order
 from ..._grid import (
     AbstractGridSolver,
     IterationCounts,
-    StepOutput,
     SubSteps,
     as_grid,
     solve_every_step,
@@ -25,6 +24,7 @@ from ..._posterior.base import (
     SolveRequest,
 )
 from ..._scan import Schedule
+from ..._solver import StepOutput
 from ..._tracing import replace_where
 from ..._types import BoolLike, RealLike
 from ..base import check_covariance_size
