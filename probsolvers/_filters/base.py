@@ -13,6 +13,7 @@ from .._gaussian import Blocks
 from .._mass import Mass
 from .._posterior.base import AbstractProbabilisticSolver, SolveRequest
 from .._priors import AbstractPrior
+from .._solver import AbstractODESolver
 from .._tracing import replace_where
 from .._types import BoolLike, RealLike
 from .advance import Advance, advance
@@ -26,13 +27,12 @@ from .stepper import BlockJacobian, Stepper
 _MAX_DERIVATIVES = 11
 
 
-class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSolver):
+class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
     """A Gaussian filter over the solution and its derivatives.
 
     Each step extrapolates with the prior, and conditions on the linearised ODE.
     """
 
-    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = FilterInterpolation
 
     num_derivatives: eqx.AbstractVar[int]
@@ -79,9 +79,6 @@ class AbstractODEFilter(diffrax.AbstractAdaptiveSolver, AbstractProbabilisticSol
 
     def error_order(self, terms: PyTree) -> int:
         return self.num_derivatives + 2 - ode_order(terms)
-
-    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
-        return terms.vf(t0, y0, args)
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
