@@ -9,6 +9,7 @@ from ._adams.samplers import (
     LinearisedSampler,
 )
 from ._adams.solvers import ProbAdamsBashforth, ProbAdamsMoulton
+from ._adapter.terms import MassMatrixTerm, SecondOrderTerm
 from ._bidiagonal import BlockBidiagonalOperator, CyclicReduction, Thomas
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filters.calibration import (
@@ -27,7 +28,7 @@ from ._filters.initialisation import (
 )
 from ._filters.iterated.solver import ParaIEKS
 from ._filters.solvers import EK0, EK1, DiagonalEK1
-from ._jacobian import (
+from ._implicit.jacobian import (
     AbstractJacobian,
     AnalyticDiagonal,
     AnalyticJacobian,
@@ -43,7 +44,6 @@ from ._priors import (
 )
 from ._solve import probsolve, smooth
 from ._solve_on_grid import solve_on_grid
-from ._terms import MassMatrixTerm, SecondOrderTerm
 
 __all__ = [
     "AbstractCalibration",

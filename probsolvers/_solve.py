@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
+from ._adapter.results import raise_if_failed
+from ._adapter.solver import is_itself
 from ._checks import check_part
 from ._filters.dense_smoothing import smooth_dense_output
 from ._filters.interpolation import FilterInterpolation
@@ -21,9 +23,7 @@ from ._posterior.base import (
     is_subsaveat,
 )
 from ._posterior.gaussian import GaussianPosterior
-from ._results import raise_if_failed
 from ._scan import Schedule
-from ._solver import is_itself
 from ._tracing import all_finite, select
 from ._types import BoolLike, RealLike
 

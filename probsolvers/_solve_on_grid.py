@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
+from ._adapter.results import raise_if_failed
+from ._adapter.solver import is_itself
 from ._checks import check_part
 from ._grid import AbstractGridSolver
-from ._results import raise_if_failed
-from ._solver import is_itself
 
 
 def solve_on_grid(

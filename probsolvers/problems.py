@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ._adapter.terms import SecondOrderTerm
 from ._checks import check_count
-from ._terms import SecondOrderTerm
 from ._types import RealLike
 
 __all__ = [

@@ -12,8 +12,9 @@ PACKAGE = Path(probsolvers.__file__).parent
 LAYERS = [
     ["_types", "_checks", "_tracing", "_linalg", "_scan"],
     ["_gaussian", "_bidiagonal"],
-    ["_priors", "_taylor", "_jacobian", "_newton", "_mass", "_collocation"],
-    ["_results", "_terms", "_field", "_grid", "_posterior"],
+    ["_priors", "_taylor", "_implicit"],
+    ["_adapter"],
+    ["_grid", "_posterior"],
     ["_filters", "_chunked", "_adams"],
     ["_solve", "_solve_on_grid"],
     ["__init__"],
@@ -44,7 +45,7 @@ def test_imports_point_downwards():
 
 def test_dependencies_stay_in_their_place():
     pairs = list(imports())
-    assert min(LEVEL[a] for a, b in pairs if b == "diffrax") == LEVEL["_field"]
+    assert min(LEVEL[a] for a, b in pairs if b == "diffrax") == LEVEL["_adapter"]
     assert {a for a, b in pairs if b.startswith("equinox.internal")} == {"_tracing"}
     assert [b for _, b in pairs if "._" in b and not b.startswith("probsolvers")] == []
 

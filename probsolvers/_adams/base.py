@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 
+from .._adapter.field import Field, is_adjoint
+from .._adapter.results import RESULTS, fail_if
+from .._adapter.solver import AbstractODESolver
 from .._checks import check_integer, check_part
-from .._field import Field, is_adjoint
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest
-from .._results import RESULTS, fail_if
-from .._solver import AbstractODESolver
 from .._tracing import all_finite, replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .arguments import BAD_SCALE

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._field import Field
+from .._adapter.field import Field
+from .._adapter.results import RESULTS
 from .._posterior.base import SolveRequest, is_subsaveat
 from .._posterior.ensemble import EnsemblePosterior, member_mean
-from .._results import RESULTS
 from .._types import RealLike
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jacobian import AbstractJacobian
+from .._implicit.jacobian import AbstractJacobian
+from .._implicit.newton import differentiable_root
 from .._linalg import finite_part, matmul, matvec
-from .._newton import differentiable_root
 from .._types import Scalar
 from .step import Step, result_of
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.solver import is_itself
 from .._checks import check_part
 from .._posterior.base import check_num_samples
 from .._posterior.ensemble import member_mean
-from .._solver import is_itself
 from .._tracing import select, stop_gradient
 from .._types import Flag, RealLike, Scalar
 from .base import AbstractAdams

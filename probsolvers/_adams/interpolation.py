@@ -1,8 +1,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._field import Flattening
-from .._interpolation import AbstractStepInterpolation
+from .._adapter.field import Flattening
+from .._adapter.interpolation import AbstractStepInterpolation
 from .._types import RealLike, Scalar
 from .lagrange import combine, integrals
 

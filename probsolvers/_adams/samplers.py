@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._adapter.results import RESULTS, fail_if
 from .._checks import check_count
 from .._linalg import matvec
-from .._results import RESULTS, fail_if
 from .._tracing import select
 from .equation import Equation, Expansion, signed_log_determinant
 

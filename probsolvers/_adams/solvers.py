@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
+from .._adapter.results import RESULTS, fail_if
 from .._checks import check_part
-from .._jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
+from .._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from .._linalg import finite_part, inverse, matvec
-from .._results import RESULTS, fail_if
 from .._types import RealLike, Scalar
 from .arguments import as_scale, key_parts
 from .base import AbstractAdams

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._collocation import radau
-from .._jacobian import AbstractJacobian
+from .._adapter.results import RESULTS, fail_if
+from .._implicit.collocation import radau
+from .._implicit.jacobian import AbstractJacobian
+from .._implicit.newton import differentiable_root
 from .._linalg import finite_part, matmul
-from .._newton import differentiable_root
-from .._results import RESULTS, fail_if
 from .lagrange import combine, values_at
 from .step import Proposal, Step, result_of
 

@@ -5,10 +5,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._field import Field
-from .._jacobian import AbstractJacobian, value_and_jacobian
-from .._newton import Root
-from .._results import RESULTS, fail_if
+from .._adapter.field import Field
+from .._adapter.results import RESULTS, fail_if
+from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
+from .._implicit.newton import Root
 from .._tracing import all_finite
 from .._types import Flag, Scalar
 

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._adapter.field import Field
+from .._adapter.results import RESULTS
+from .._adapter.solver import StepOutput
 from .._checks import check_count, check_part
-from .._derivative import with_implicit_derivative
-from .._field import Field
 from .._grid import (
     AbstractGridSolver,
     IterationCounts,
     SubSteps,
     solve_every_step,
 )
-from .._jacobian import AbstractJacobian, check_full_jacobian
-from .._mass import Mass
-from .._results import RESULTS
-from .._solver import StepOutput
+from .._implicit.derivative import with_implicit_derivative
+from .._implicit.jacobian import AbstractJacobian, check_full_jacobian
+from .._implicit.mass import Mass
 from .._tracing import stop_gradient, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import EqualInterpolation, GridInterpolation

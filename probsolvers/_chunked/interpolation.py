@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._field import Flattening
+from .._adapter.field import Flattening
+from .._adapter.interpolation import AbstractStepInterpolation
 from .._grid import locate
-from .._interpolation import AbstractStepInterpolation
 from .._linalg import safe_reciprocal
 from .._types import RealLike, Scalar
 

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._adapter.field import Field
 from .._bidiagonal import BlockBidiagonalOperator
-from .._field import Field
 from .._grid import SubSteps
-from .._jacobian import AbstractJacobian, value_and_jacobian
+from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
+from .._implicit.mass import Mass
+from .._implicit.newton import Root, Tolerance, newton
 from .._linalg import matvec
-from .._mass import Mass
-from .._newton import Root, Tolerance, newton
 from .._tracing import map_over_time
 from .._types import Scalar
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator, Elimination
 from .._grid import IterationCounts
+from .._implicit.newton import Change, Tolerance
 from .._linalg import inverse
-from .._newton import Change, Tolerance
 from .._tracing import replace_where, select
 from .._types import Flag, Scalar
 from .schemes import AbstractScheme

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from .._bidiagonal import Thomas
 from .._checks import is_traced
 from .._grid import IterationCounts, as_grid
-from .._jacobian import AbstractJacobian, ForwardJacobian
-from .._newton import Tolerance
+from .._implicit.jacobian import AbstractJacobian, ForwardJacobian
+from .._implicit.newton import Tolerance
 from .._types import RealLike
 from .base import AbstractChunkedSolver
 from .linearised import LinearSolve, by_blocks, by_substitution

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._field import Flattening
+from .._adapter.field import Flattening
 from .._linalg import safe_sqrt
 from .._types import Flag
 from .base import AbstractPosterior, sample_shape

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from .._adapter.field import Flattening
 from .._checks import check_integer
-from .._field import Flattening
 from .._gaussian import Blocks
 from .._linalg import hypot, matmul, powers
 from .._tracing import take

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._derivative import with_implicit_derivative
-from ..._newton import Change
+from ..._implicit.derivative import with_implicit_derivative
+from ..._implicit.newton import Change
 from ..._scan import Schedule
 from ..._tracing import closed, pack, stop_gradient, unpack
 from ..._types import Flag

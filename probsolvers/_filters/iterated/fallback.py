@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._adapter.results import RESULTS
 from ..._gaussian.smoother import smooth_whitened
 from ..._linalg import matmul
-from ..._results import RESULTS
 from ..._scan import Schedule
 from ..._tracing import prepend, select, take
 from ..divergence import Monitor

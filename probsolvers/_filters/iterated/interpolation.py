@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._adapter.interpolation import AbstractStepInterpolation
 from ..._grid import locate
-from ..._interpolation import AbstractStepInterpolation
 from ..._tracing import take
 from ..._types import RealLike, Scalar
 from ..interpolation import FilterInterpolation, Segment

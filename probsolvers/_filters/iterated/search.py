@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._newton import Change
-from ..._results import RESULTS
+from ..._adapter.results import RESULTS
+from ..._implicit.newton import Change
 from ..._tracing import all_finite, repeat, select
 from ..._types import Flag
 from ..constraint import Constraint

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
+from ..._adapter.field import Field, ode_order
+from ..._adapter.solver import StepOutput
 from ..._checks import check_count, check_part
-from ..._field import Field, ode_order
 from ..._grid import (
     AbstractGridSolver,
     IterationCounts,
@@ -17,14 +18,13 @@ from ..._grid import (
     as_grid,
     solve_every_step,
 )
-from ..._jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
+from ..._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from ..._posterior.base import (
     AbstractProbabilisticSolver,
     ProbabilisticSolution,
     SolveRequest,
 )
 from ..._scan import Schedule
-from ..._solver import StepOutput
 from ..._tracing import replace_where
 from ..._types import BoolLike, RealLike
 from ..base import check_covariance_size

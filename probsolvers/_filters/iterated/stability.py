@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._results import RESULTS
+from ..._adapter.results import RESULTS
 from ..._tracing import map_over_time
 from ..._types import Flag
 from ..divergence import Monitor

@@ -5,8 +5,8 @@ import diffrax
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ._checks import as_real_array, check_callable
-from ._types import RealLike, UserFunction
+from .._checks import as_real_array, check_callable
+from .._types import RealLike, UserFunction
 
 _BAD_MASS = "`mass` must be finite and real: a square matrix, or its diagonal"
 NO_MASS_MATRIX = (

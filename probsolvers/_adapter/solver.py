@@ -3,7 +3,7 @@ from typing import Any, ClassVar, TypeAlias
 import diffrax
 from jaxtyping import PyTree
 
-from ._types import RealLike
+from .._types import RealLike
 
 StepOutput: TypeAlias = tuple[PyTree, PyTree, dict[str, Any], Any, diffrax.RESULTS]
 

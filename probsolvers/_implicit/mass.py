@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
-from ._newton import differentiable_root
-from ._tracing import is_opaque, without_gradient
-from ._types import BoolLike, FlatField, Scalar
+from .._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
+from .._tracing import is_opaque, without_gradient
+from .._types import BoolLike, FlatField, Scalar
+from .newton import differentiable_root
 
 # The field and its Jacobian at one time, as functions of the state.
 Tangent: TypeAlias = Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]]

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._checks import check_callable, check_part
-from ._tracing import primitive_names
-from ._types import FlatField, Scalar, UserFunction
+from .._checks import check_callable, check_part
+from .._tracing import primitive_names
+from .._types import FlatField, Scalar, UserFunction
 
 # How many Jacobian–vector products `diagonal` holds at once.
 _BATCH_SIZE = 8

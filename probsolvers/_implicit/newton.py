@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._derivative import with_implicit_derivative
-from ._linalg import inverse, matvec, solve
-from ._tracing import closed, without_gradient
-from ._types import Flag, RealLike, Scalar
+from .._linalg import inverse, matvec, solve
+from .._tracing import closed, without_gradient
+from .._types import Flag, RealLike, Scalar
+from .derivative import with_implicit_derivative
 
 # A residual and its Jacobian, as functions of the unknown.
 Linearisation: TypeAlias = Callable[

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ._types import RealLike
+from .._types import RealLike
 
 
 class AbstractStepInterpolation(diffrax.AbstractLocalInterpolation):

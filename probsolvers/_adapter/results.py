@@ -2,7 +2,7 @@ from typing import Any, TypeVar
 
 import diffrax
 
-from ._types import Flag
+from .._types import Flag
 
 Solution = TypeVar("Solution", bound=diffrax.Solution)
 

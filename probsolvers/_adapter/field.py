@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._terms import NO_MASS_MATRIX, MassMatrixTerm, SecondOrderTerm
-from ._types import RealLike, Scalar, UserFunction
+from .._types import RealLike, Scalar, UserFunction
+from .terms import NO_MASS_MATRIX, MassMatrixTerm, SecondOrderTerm
 
 _ODE_TERMS = diffrax.ODETerm | SecondOrderTerm | MassMatrixTerm
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._tracing import closed
+from .._tracing import closed
 
 T = TypeVar("T")
 
