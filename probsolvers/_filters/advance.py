@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.results import RESULTS
 from .._gaussian import Conditional
 from .._linalg import rms
-from .._results import RESULTS
 from .._tracing import select
 from .._types import Flag, RealLike, Scalar
 from .constraint import Constraint

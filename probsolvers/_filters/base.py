@@ -7,13 +7,13 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.field import Field, ode_order
+from .._adapter.solver import AbstractODESolver
 from .._checks import check_integer, check_part
-from .._field import Field, ode_order
 from .._gaussian import Blocks
-from .._mass import Mass
+from .._implicit.mass import Mass
 from .._posterior.base import AbstractProbabilisticSolver, SolveRequest
 from .._priors import AbstractPrior
-from .._solver import AbstractODESolver
 from .._tracing import replace_where
 from .._types import BoolLike, RealLike
 from .advance import Advance, advance

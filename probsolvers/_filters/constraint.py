@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks
+from .._implicit.mass import Mass
 from .._linalg import matmul, matvec, powers
-from .._mass import Mass
 from .._types import Scalar
 
 _ROUNDINGS = 4

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._collocation import radau
+from .._implicit.collocation import radau
 from .._linalg import inverse, matmul, powers
 from .._tracing import map_over_time
 from .._types import RealLike

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._field import time_direction
+from .._adapter.field import time_direction
 from .._gaussian import Conditional
 from .._posterior.base import SolveRequest
 from .._posterior.lifting import Lifted

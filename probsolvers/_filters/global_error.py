@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._collocation import radau, radau_antiderivative
+from .._implicit.collocation import radau, radau_antiderivative
 from .._linalg import hypot, matmul, safe_reciprocal
 from .._posterior.gaussian import ErrorMatch
 from .._priors import shift_polynomial

@@ -2,8 +2,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._field import Flattening
-from .._interpolation import AbstractStepInterpolation
+from .._adapter.field import Flattening
+from .._adapter.interpolation import AbstractStepInterpolation
 from .._linalg import powers, safe_reciprocal
 from .._types import RealLike, Scalar
 from .path import mean_increment

@@ -5,10 +5,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._adapter.field import Field
 from .._checks import check_part
-from .._field import Field
 from .._gaussian import Blocks
-from .._jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
+from .._implicit.jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
 from .._priors import AbstractPrior, IntegratedWiener
 from .._types import Scalar
 from .base import AbstractODEFilter

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._adapter.results import RESULTS
 from .._gaussian import Blocks
 from .._linalg import powers
-from .._results import RESULTS
 from .._types import Flag, RealLike, Scalar
 from .divergence import Monitor
 from .initialisation import AbstractInitialisation

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._field import Field
+from .._adapter.field import Field
 from .._gaussian import Blocks
+from .._implicit.mass import Mass, Tangent
 from .._linalg import powers
-from .._mass import Mass, Tangent
 from .._priors import AbstractPrior
 from .._tracing import replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar

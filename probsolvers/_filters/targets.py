@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._field import Flattening
+from .._adapter.field import Flattening
+from .._adapter.results import RESULTS
 from .._posterior.base import SolveRequest, is_subsaveat
 from .._posterior.lifting import Lifted, LiftedController, LiftedTerm, lift_event
-from .._results import RESULTS
 from .._scan import Schedule
 from .._tracing import pack
 from .._types import Flag, RealLike, Scalar
