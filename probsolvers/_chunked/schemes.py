@@ -6,6 +6,7 @@ A mass matrix multiplies the difference.
 import abc
 import dataclasses
 import functools as ft
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -20,7 +21,7 @@ from .._implicit.mass import Mass
 from .._implicit.newton import Root, Tolerance, newton
 from .._linalg import matvec
 from .._tracing import map_over_time
-from .._types import Scalar
+from .._types import Flag, Scalar
 
 # The share of a sub-step's increment by which a chord step may miss it.
 _MAX_MISS = 0.25
@@ -49,9 +50,13 @@ class AbstractScheme(abc.ABC):
 
     @abc.abstractmethod
     def solve_alone(
-        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+        self,
+        index: Int[Array, ""],
+        start: Float[Array, " d"],
+        tolerance: Tolerance,
+        is_known: Callable[[Array], Flag],
     ) -> Root:
-        """One sub-step, as step-by-step Euler takes it."""
+        """One sub-step, as step-by-step Euler takes it, or until it meets a known root."""
 
     @abc.abstractmethod
     def may_be_other_roots(
@@ -140,7 +145,11 @@ class BackwardEuler(AbstractScheme):
         return self.residual(ys, slopes), operator
 
     def solve_alone(
-        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+        self,
+        index: Int[Array, ""],
+        start: Float[Array, " d"],
+        tolerance: Tolerance,
+        is_known: Callable[[Array], Flag],
     ) -> Root:
         t, length = self.steps.times[index + 1], self.lengths[index, 0]
 
@@ -150,7 +159,7 @@ class BackwardEuler(AbstractScheme):
             moved = y - start if self.field.mass is None else matvec(mass, y - start)
             return moved - length * slope, mass - matrix
 
-        return newton(linearise, start, tolerance)
+        return newton(linearise, start, tolerance, is_known=is_known)
 
     def may_be_other_roots(
         self,
@@ -201,7 +210,11 @@ class ForwardEuler(AbstractScheme):
         return self.residual(ys, slopes), operator
 
     def solve_alone(
-        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+        self,
+        index: Int[Array, ""],
+        start: Float[Array, " d"],
+        tolerance: Tolerance,
+        is_known: Callable[[Array], Flag],
     ) -> Root:
         y = start + self.lengths[index] * self.slope(self.steps.times[index], start)
         return Root(y, jnp.all(jnp.isfinite(y)), jnp.zeros((), jnp.int32))

@@ -157,10 +157,14 @@ def _solve_alone(
     def solve_one(old: _Progress) -> _Progress:
         index = old.index
         start = jnp.where(index == 0, scheme.y0, old.ys[index - 1])
-        root, earlier = scheme.solve_alone(index, start, tolerance), old.ys[index]
-        gap = tolerance.measure(root.value - earlier, root.value, start).relative
-        intact = old.intact & iterate.settled[index] & (gap <= _SAME_ROOT)
-        intact = intact & root.converged
+        earlier = old.ys[index]
+
+        def agrees(y: Array) -> Flag:
+            gap = tolerance.measure(y - earlier, y, start).relative
+            return old.intact & iterate.settled[index] & (gap <= _SAME_ROOT)
+
+        root = scheme.solve_alone(index, start, tolerance, agrees)
+        intact = agrees(root.value) & root.converged
         y = jnp.where(intact, earlier, root.value)
         following = jnp.where(intact, next_doubtful(index + 1), index + 1)
         return _Progress(

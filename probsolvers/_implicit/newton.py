@@ -103,10 +103,12 @@ def newton(
     tolerance: Tolerance,
     *,
     offset: Float[Array, " d"] | None = None,
+    is_known: Callable[[Array], Flag] | None = None,
 ) -> Root:
     """Undamped Newton on the residual and matrix that `linearise` gives. No gradient.
 
     With `offset`, the unknown is an increment, and tolerances refer to their sum.
+    `is_known` tells a root that needs no further iteration to confirm it.
     """
     base = jnp.zeros_like(guess) if offset is None else offset
 
@@ -124,7 +126,10 @@ def newton(
         correction = jnp.where(jnp.all(residual == 0), 0, correction)
         value = root.value - correction
         change = tolerance.measure(correction, base + value, base + guess)
-        return Root(value, change.settled(before), root.num_iterations + 1), change
+        converged = change.settled(before)
+        if is_known is not None:
+            converged = converged | is_known(value)
+        return Root(value, converged, root.num_iterations + 1), change
 
     start = Root(guess, jnp.asarray(False), jnp.zeros((), jnp.int32))
     carry = (start, Change.unknown((), guess.dtype))
