@@ -53,6 +53,11 @@ def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> 
     )
 
 
+def if_all(condition: Flag, shortcut: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond`. Under `vmap`, it takes the shortcut only if every member may."""
+    return jax.lax.cond(eqxi.unvmap_all(condition), shortcut, otherwise)
+
+
 def stop_gradient(tree: T) -> T:
     """`lax.stop_gradient`, for a pytree with leaves that are not arrays."""
     arrays, others = eqx.partition(tree, eqx.is_array)

@@ -22,7 +22,8 @@ class Elimination(eqx.Module):
     """A block-bidiagonal matrix, with its diagonal blocks inverted."""
 
     inverses: Inexact[Array, "k d d"]
-    off_diagonal: Inexact[Array, "k-1 d d"]
+    # `None` stands for minus the identity, which needs no product.
+    off_diagonal: Inexact[Array, "k-1 d d"] | None
     singular: Flag
     upper: bool = eqx.field(static=True)
 
@@ -32,7 +33,7 @@ class AbstractBidiagonalSolver(lx.AbstractLinearSolver[Elimination]):
     def _solve_lower(
         self,
         inverses: Inexact[Array, "k d d"],
-        couplings: Inexact[Array, "k d d"],
+        couplings: Inexact[Array, "k d d"] | None,
         vector: Inexact[Array, "k d"],
     ) -> Inexact[Array, "k d"]:
         """x[j] = inverses[j] @ (vector[j] − couplings[j] @ x[j − 1]), from zero."""
@@ -52,7 +53,9 @@ class AbstractBidiagonalSolver(lx.AbstractLinearSolver[Elimination]):
         self, state: Elimination, vector: Inexact[Array, "k d"], options: dict[str, Any]
     ) -> tuple[Inexact[Array, "k d"], lx.RESULTS, dict[str, Any]]:
         order = slice(None, None, -1 if state.upper else 1)
-        couplings = _shift(state.off_diagonal[order], 1, len(vector))
+        couplings = state.off_diagonal
+        if couplings is not None:
+            couplings = _shift(couplings[order], 1, len(vector))
         solution = self._solve_lower(state.inverses[order], couplings, vector[order])
         results: Any = lx.RESULTS
         result = results.where(state.singular, results.singular, results.successful)
@@ -61,13 +64,15 @@ class AbstractBidiagonalSolver(lx.AbstractLinearSolver[Elimination]):
     def transpose(
         self, state: Elimination, options: dict[str, Any]
     ) -> tuple[Elimination, dict[str, Any]]:
-        blocks = (state.inverses.mT, state.off_diagonal.mT)
+        blocks = jax.tree.map(
+            jnp.matrix_transpose, (state.inverses, state.off_diagonal)
+        )
         return Elimination(*blocks, state.singular, not state.upper), options
 
     def conj(
         self, state: Elimination, options: dict[str, Any]
     ) -> tuple[Elimination, dict[str, Any]]:
-        blocks = (state.inverses.conj(), state.off_diagonal.conj())
+        blocks = jax.tree.map(jnp.conj, (state.inverses, state.off_diagonal))
         return Elimination(*blocks, state.singular, state.upper), options
 
     def assume_full_rank(self) -> bool:
@@ -83,12 +88,13 @@ class Thomas(AbstractBidiagonalSolver):
     def _solve_lower(
         self,
         inverses: Inexact[Array, "k d d"],
-        couplings: Inexact[Array, "k d d"],
+        couplings: Inexact[Array, "k d d"] | None,
         vector: Inexact[Array, "k d"],
     ) -> Inexact[Array, "k d"]:
         def substitute(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             inverse, coupling, rhs = row
-            solution = matvec(inverse, rhs - matvec(coupling, previous))
+            coupled = -previous if coupling is None else matvec(coupling, previous)
+            solution = matvec(inverse, rhs - coupled)
             return solution, solution
 
         rows = (inverses, couplings, vector)
@@ -115,7 +121,7 @@ class CyclicReduction(AbstractBidiagonalSolver):
     def _solve_lower(
         self,
         inverses: Inexact[Array, "k d d"],
-        couplings: Inexact[Array, "k d d"],
+        couplings: Inexact[Array, "k d d"] | None,
         vector: Inexact[Array, "k d"],
     ) -> Inexact[Array, "k d"]:
         count, size = vector.shape
@@ -123,8 +129,8 @@ class CyclicReduction(AbstractBidiagonalSolver):
         levels = levels if self.levels is None else min(levels, self.levels)
 
         # Throughout, x[j] = gains[j] @ x[j - stride] + offsets[j].
-        gains, offsets = -matmul(inverses, couplings), matvec(inverses, vector)
-        stride = 1
+        gains = inverses if couplings is None else -matmul(inverses, couplings)
+        offsets, stride = matvec(inverses, vector), 1
         for _ in range(levels):
             offsets = offsets + matvec(gains, _shift(offsets, stride, count))
             gains = matmul(gains, _shift(gains, stride, count))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._bidiagonal import BlockBidiagonalOperator
 from .._tracing import closed, stop_gradient
+from .blocks import factorise, invert_blocks
 from .schemes import AbstractScheme, ForwardEuler
 
 # From a chunk's root and a right-hand side.
@@ -21,7 +22,7 @@ def by_blocks(
     scheme: AbstractScheme, ys: Float[Array, "k d"], solver: lx.AbstractLinearSolver
 ) -> LinearSolve:
     blocks = closed(lambda ys: scheme.linearise(ys, guarded=False)[1], ys)
-    return eqx.Partial(_solve_blocks, solver, blocks)
+    return eqx.Partial(_solve_blocks, solver, blocks, scheme.unit_coupling)
 
 
 def by_substitution(scheme: ForwardEuler) -> LinearSolve:
@@ -34,12 +35,14 @@ def by_substitution(scheme: ForwardEuler) -> LinearSolve:
 def _solve_blocks(
     solver: lx.AbstractLinearSolver,
     blocks: Callable[[Array], BlockBidiagonalOperator],
+    unit_coupling: bool,
     ys: Float[Array, "k d"],
     rhs: Float[Array, "k d"],
 ) -> Float[Array, "k d"]:
     # Not `lx.linear_solve`: its derivative raises on a NaN, even under `throw=False`.
     operator = blocks(ys)
-    factors = solver.init(stop_gradient(operator), {})
+    frozen = stop_gradient(operator)
+    factors = factorise(solver, frozen, invert_blocks(frozen.diagonal), unit_coupling)
     transposed, _ = solver.transpose(factors, {})
     return jax.lax.custom_linear_solve(
         operator.mv,

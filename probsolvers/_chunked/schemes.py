@@ -22,6 +22,7 @@ from .._implicit.newton import Root, Tolerance, newton
 from .._linalg import matvec
 from .._tracing import map_over_time
 from .._types import Flag, Scalar
+from .blocks import apply_blocks
 
 # The share of a sub-step's increment by which a chord step may miss it.
 _MAX_MISS = 0.25
@@ -75,6 +76,11 @@ class AbstractScheme(abc.ABC):
         self, ys: Float[Array, "k d"], mass: Mass | None
     ) -> Float[Array, " d"]:
         """The largest local error of a sub-step."""
+
+    @property
+    def unit_coupling(self) -> bool:
+        """Whether the Jacobian's blocks below the diagonal are minus the identity."""
+        return False
 
     @property
     def lengths(self) -> Float[Array, "k 1"]:
@@ -133,6 +139,10 @@ def _largest_bend(increments: Float[Array, "k+1 d"]) -> Float[Array, " d"]:
 class BackwardEuler(AbstractScheme):
     takes_mass: ClassVar[bool] = True
 
+    @property
+    def unit_coupling(self) -> bool:
+        return self.field.mass is None
+
     def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
         return map_over_time(self.slope, self.steps.times[1:], ys)
 
@@ -175,7 +185,7 @@ class BackwardEuler(AbstractScheme):
         def miss(share: Scalar) -> Float[Array, "k d"]:
             moved = share * increments
             residual = self.weigh(moved) - self.lengths * self.slopes(starts + moved)
-            return moved - matvec(inverses, residual) - increments
+            return moved - apply_blocks(inverses, residual) - increments
 
         shares = jnp.array([0, _NEARBY], ys.dtype)
         first, second = map_over_time(miss, shares)

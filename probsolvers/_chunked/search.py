@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator, Elimination
 from .._grid import IterationCounts
 from .._implicit.newton import Change, Tolerance
 from .._linalg import inverse
-from .._tracing import replace_where, select
+from .._tracing import if_all, select
 from .._types import Flag, Scalar
+from .blocks import factorise, invert_blocks
 from .schemes import AbstractScheme
 
 _MAX_JACOBIANS = 20
@@ -89,7 +89,8 @@ def _solve_together(
     def newton_step(carry: tuple[_Iterate, Array, Array]) -> tuple:
         old, _, num_jacobians = carry
         residual, operator = scheme.linearise(old.ys, guarded=True)
-        factors, inverses = _factorise(linear_solver, operator)
+        inverses = _invert(operator.diagonal)
+        factors = factorise(linear_solver, operator, inverses, scheme.unit_coupling)
         new = correct(old, residual, factors)
         if len(scheme.y0) >= _LARGE_BLOCK:
             promising = new.largest_change < 3 * _CONTRACTION * old.largest_change
@@ -114,22 +115,16 @@ def _solve_together(
     return jax.lax.while_loop(unfinished, newton_step, (start, no_inverses, zero))[:2]
 
 
-def _factorise(
-    linear_solver: lx.AbstractLinearSolver, operator: BlockBidiagonalOperator
-) -> tuple[Any, Float[Array, "k d d"]]:
-    """The linear solver's state, and the inverses of the diagonal blocks."""
-    blocks = operator.diagonal
+def _invert(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
     if blocks.shape[-1] < _LARGE_BLOCK:
-        inverses = inverse(blocks)
-    else:
-        # At the constant guess on equal steps, the blocks are often all the same.
-        gaps = jnp.abs(blocks - blocks[:1]) - _SAME_BLOCK * jnp.abs(blocks[:1])
-        shared = jnp.broadcast_to(inverse(blocks[:1]), blocks.shape)
-        inverses = replace_where(~jnp.all(gaps <= 0), lambda: inverse(blocks), shared)
-    if isinstance(linear_solver, AbstractBidiagonalSolver):
-        singular = jnp.asarray(False)  # It would show as a NaN, or never settle.
-        return Elimination(inverses, operator.off_diagonal, singular, False), inverses
-    return linear_solver.init(operator, {}), inverses
+        return invert_blocks(blocks)
+    # At the constant guess on equal steps, the blocks are often all the same.
+    gaps = jnp.abs(blocks - blocks[:1]) - _SAME_BLOCK * jnp.abs(blocks[:1])
+    return if_all(
+        jnp.all(gaps <= 0),
+        lambda: jnp.broadcast_to(inverse(blocks[:1]), blocks.shape),
+        lambda: invert_blocks(blocks),
+    )
 
 
 class _Progress(eqx.Module):
