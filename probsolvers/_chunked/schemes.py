@@ -57,7 +57,7 @@ class AbstractScheme(abc.ABC):
         tolerance: Tolerance,
         is_known: Callable[[Array], Flag],
     ) -> Root:
-        """One sub-step, as step-by-step Euler takes it, or until it meets a known root."""
+        """One sub-step, as step-by-step Euler takes it, up to any known root."""
 
     @abc.abstractmethod
     def may_be_other_roots(

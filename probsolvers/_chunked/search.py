@@ -18,17 +18,20 @@ from .._implicit.newton import Change, Tolerance
 from .._linalg import inverse
 from .._tracing import if_all, select
 from .._types import Flag, Scalar
-from .blocks import factorise, invert_blocks
+from .blocks import apply_blocks, factorise, invert_blocks
 from .schemes import AbstractScheme
 
 _MAX_JACOBIANS = 20
-# An old Jacobian serves while each correction is at most this share of the last.
-_CONTRACTION = 0.1
+# An old Jacobian serves while each correction is at most this share of the last: for
+# small blocks, which are cheap to invert anew, and for large ones.
+_CONTRACTIONS = (1e-3, 0.1)
 # It converges only linearly, so it must go on to this share of the tolerance.
-_REMAINDER = 1e-4
+_REMAINDERS = (1e-5, 1e-4)
+# A step has overshot if it misses its equation by this share of the largest increment.
+_OVERSHOT = 0.5
 # Two answers within this many tolerances are the same root.
 _SAME_ROOT = 10
-# Smaller blocks are cheaper to invert than to reuse or to share.
+# From this size, inverting dominates.
 _LARGE_BLOCK = 8
 # Blocks this close share one inverse.
 _SAME_BLOCK = 1e-6
@@ -69,6 +72,8 @@ def _solve_together(
     scheme: AbstractScheme, linear_solver: lx.AbstractLinearSolver, tolerance: Tolerance
 ) -> tuple[_Iterate, Float[Array, "k d d"]]:
     """Also returns the inverses of the last diagonal blocks."""
+    large = len(scheme.y0) >= _LARGE_BLOCK
+    contraction, remainder = _CONTRACTIONS[large], _REMAINDERS[large]
 
     def correct(old: _Iterate, residual: Array, factors: Any) -> _Iterate:
         correction, _, _ = linear_solver.compute(factors, residual, {})
@@ -77,13 +82,17 @@ def _solve_together(
         settled = change.settled(old.change) | (old.settled & (change.mixed <= 1))
         return _Iterate(ys, change, settled, old.num_iterations + 1)
 
-    def chord_step(old: _Iterate, factors: Any) -> tuple[_Iterate, Flag]:
-        new = correct(old, scheme.residual(old.ys), factors)
+    def chord_step(
+        old: _Iterate, factors: Any, inverses: Array
+    ) -> tuple[_Iterate, Flag]:
+        residual = scheme.residual(old.ys)
+        new = correct(old, residual, factors)
         rate = new.largest_change / old.largest_change
-        settled = new.settled & (rate * new.change.relative <= _REMAINDER)
+        settled = new.settled & (rate * new.change.relative <= remainder)
         new = dataclasses.replace(new, settled=settled)
-        contracts = rate <= _CONTRACTION
-        new = select(contracts, new, old)
+        contracts = rate <= contraction
+        misses = apply_blocks(inverses, residual)
+        new = select(contracts, new, _cut_back(scheme, tolerance, old, misses))
         return new, contracts & new.unfinished
 
     def newton_step(carry: tuple[_Iterate, Array, Array]) -> tuple:
@@ -92,13 +101,13 @@ def _solve_together(
         inverses = _invert(operator.diagonal)
         factors = factorise(linear_solver, operator, inverses, scheme.unit_coupling)
         new = correct(old, residual, factors)
-        if len(scheme.y0) >= _LARGE_BLOCK:
-            promising = new.largest_change < 3 * _CONTRACTION * old.largest_change
-            new, _ = jax.lax.while_loop(
-                lambda carry: carry[1],
-                lambda carry: chord_step(carry[0], factors),
-                (new, promising & new.unfinished),
-            )
+        # Newton's method squares its rate.
+        promising = new.largest_change < contraction**0.5 * old.largest_change
+        new, _ = jax.lax.while_loop(
+            lambda carry: carry[1],
+            lambda carry: chord_step(carry[0], factors, inverses),
+            (new, promising & new.unfinished),
+        )
         return new, inverses, num_jacobians + 1
 
     def unfinished(carry: tuple[_Iterate, Array, Array]) -> Flag:
@@ -113,6 +122,29 @@ def _solve_together(
     )
     no_inverses = jnp.zeros((count, len(y0), len(y0)), y0.dtype)
     return jax.lax.while_loop(unfinished, newton_step, (start, no_inverses, zero))[:2]
+
+
+def _cut_back(
+    scheme: AbstractScheme,
+    tolerance: Tolerance,
+    iterate: _Iterate,
+    misses: Float[Array, "k d"],
+) -> _Iterate:
+    """Hold the state from where the linearised equations stopped being right.
+
+    Past a kink they overshoot far, and Newton's method returns only slowly.
+    """
+    ys, starts = iterate.ys, scheme.starts(iterate.ys)
+    indices = jnp.arange(len(ys), dtype=jnp.int32)
+    allowed = _OVERSHOT * jnp.max(jnp.abs(ys - starts)) + tolerance.allowance(
+        ys, starts
+    )
+    sound = jnp.all(jnp.abs(misses) <= allowed, axis=1)
+    # The first step always stays, or the iteration would start over.
+    last = jnp.maximum(jnp.min(jnp.where(sound, len(ys), indices)) - 1, 0)
+    kept = indices <= last
+    ys = jnp.where(kept[:, None], ys, ys[last][None])
+    return dataclasses.replace(iterate, ys=ys, settled=iterate.settled & kept)
 
 
 def _invert(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:

@@ -91,6 +91,23 @@ def test_large_blocks_equal_the_stepwise_ones():
     assert_close(actual, expected, rtol=1e-7, atol=1e-12)
 
 
+def test_blocks_whose_diagonal_is_no_pivot():
+    grid, y0 = jnp.arange(5.0), jnp.array([1.0, -2.0, 0.5])
+
+    def chunked(block):
+        # The block of a unit step is the identity less the field's matrix.
+        field = lambda t, y, args: y - block @ y  # noqa: E731
+        return jnp.sum(on_grid(field, ps.ChunkedImplicitEuler(4), grid, y0).ys[-1])
+
+    def exact(block):
+        return jnp.sum(jnp.linalg.matrix_power(block, -4) @ y0)
+
+    actual, expected = (jax.jit(jax.value_and_grad(x)) for x in (chunked, exact))
+    for pivot in (0, 1e-13, 1e-2, 1):
+        block = np.array([[pivot, 1, 2], [3, 1, -1], [1, 2, 5.0]])
+        assert_close(actual(block), expected(block), rtol=1e-10)
+
+
 @pytest.mark.parametrize("kind", [ps.ChunkedImplicitEuler, ps.ChunkedEuler])
 def test_second_derivatives(kind):
     plain = forward_euler if kind is ps.ChunkedEuler else backward_euler
