@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
+from ._adapter.results import raise_if_failed
+from ._adapter.solver import is_itself
 from ._checks import check_part
 from ._grid import AbstractGridSolver
 
@@ -37,8 +39,7 @@ def solve_on_grid(
     """
     check_part("solver", solver, diffrax.AbstractSolver, "ChunkedImplicitEuler()")
     check_part("terms", terms, diffrax.AbstractTerm, "diffrax.ODETerm(fn)")
-    # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
-    if not issubclass(type(solver), AbstractGridSolver):
+    if not is_itself(solver, AbstractGridSolver):
         raise TypeError(
             "`solver` must be `ChunkedImplicitEuler`, `ChunkedEuler` or `ParaIEKS`, "
             f"got `{type(solver).__name__}`. For others, use `diffrax.diffeqsolve` "
@@ -62,6 +63,4 @@ def _solve(
     with jax.numpy_dtype_promotion("standard"):
         y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, solver.grid)), y0)
     solution = solver._solve_on_grid(terms, y0, args)
-    if throw:
-        solution = solution.result.error_if(solution, ~diffrax.is_okay(solution.result))
-    return solution
+    return raise_if_failed(solution) if throw else solution

@@ -1,5 +1,6 @@
 """Control flow and inspection of traced code. The only user of `equinox.internal`."""
 
+import functools as ft
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -30,6 +31,16 @@ def prepend(first: T, rest: T) -> T:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 
 
+def repeat(tree: T, count: int) -> T:
+    """`count` copies of every leaf, on a new leading axis."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), tree)
+
+
+def all_finite(tree: Any) -> Flag:
+    each = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]
+    return ft.reduce(jnp.logical_and, each)
+
+
 def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> T:
     """`compute()` where `condition` holds, and `default` elsewhere.
 
@@ -42,15 +53,26 @@ def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> 
     )
 
 
+def if_all(condition: Flag, shortcut: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond`. Under `vmap`, it takes the shortcut only if every member may."""
+    return jax.lax.cond(eqxi.unvmap_all(condition), shortcut, otherwise)
+
+
 def stop_gradient(tree: T) -> T:
     """`lax.stop_gradient`, for a pytree with leaves that are not arrays."""
     arrays, others = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), others)
 
 
+def closed(fn: Callable[..., T], *inputs: Any) -> Callable[..., T]:
+    """`fn`, traced for such inputs, as a pytree of the arrays that it closes over."""
+    # Equinox would hand back a function with no closure as it is, globals and all.
+    return eqx.filter_closure_convert(lambda *xs: fn(*xs), *inputs)
+
+
 def without_gradient(compute: Callable[[], T]) -> T:
     """`compute()`, which JAX never tries to differentiate, whatever it closes over."""
-    return stop_gradient(eqx.filter_closure_convert(lambda: compute()))()
+    return stop_gradient(closed(compute))()
 
 
 def pack(tree: Any, dtype: np.dtype) -> jax.Array:
@@ -109,5 +131,5 @@ def call_if_finite(traced: ClosedJaxpr, *inputs: Any) -> tuple[jax.Array, Flag]:
     # XLA merges the two calls, since they differ only in their gradients.
     live = (constants, inputs)
     frozen = jax.lax.stop_gradient(live)
-    finite = jnp.all(jnp.isfinite(call(*frozen)))
+    finite = all_finite(call(*frozen))
     return call(*select(finite, live, frozen)), finite

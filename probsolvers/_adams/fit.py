@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.solver import is_itself
 from .._checks import check_part
 from .._posterior.base import check_num_samples
 from .._posterior.ensemble import member_mean
@@ -54,8 +55,7 @@ def fit_scale(
 
     From Teymur et al., *Implicit probabilistic integrators for ODEs*.
     """
-    # Not `isinstance`, which Diffrax lets see through `HalfSolver`.
-    if not issubclass(type(solver), AbstractAdams):
+    if not is_itself(solver, AbstractAdams):
         raise TypeError(
             "`solver` must be a `ProbAdamsBashforth` or a `ProbAdamsMoulton`, got "
             f"{eqx.tree_pformat(solver)}. A filter fits its scale by `calibration=`."

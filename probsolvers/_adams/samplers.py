@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._adapter.results import RESULTS, fail_if
 from .._checks import check_count
 from .._linalg import matvec
-from .._results import RESULTS
 from .._tracing import select
 from .equation import Equation, Expansion, signed_log_determinant
-from .step import fail_if
 
 Outcome = tuple[Float[Array, " d"], diffrax.RESULTS]
 

@@ -12,22 +12,23 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._adapter.field import Field
+from .._adapter.results import RESULTS
+from .._adapter.solver import StepOutput
 from .._checks import check_count, check_part
-from .._field import Field
 from .._grid import (
     AbstractGridSolver,
     IterationCounts,
-    StepOutput,
     SubSteps,
     solve_every_step,
 )
-from .._jacobian import AbstractJacobian, check_full_jacobian
-from .._mass import Mass
-from .._newton import with_implicit_derivative
-from .._results import RESULTS
+from .._implicit.derivative import with_implicit_derivative
+from .._implicit.jacobian import AbstractJacobian, check_full_jacobian
+from .._implicit.mass import Mass
 from .._tracing import stop_gradient, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import EqualInterpolation, GridInterpolation
+from .linearised import LinearSolve
 from .schemes import AbstractScheme
 from .search import Found
 
@@ -53,10 +54,8 @@ class AbstractChunkedSolver(AbstractGridSolver):
         """Solve a chunk. It is never differentiated."""
 
     @abc.abstractmethod
-    def _solve_linearised(
-        self, scheme: Any, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
-        """The inverse of the Jacobian of a chunk's residual, times `rhs`."""
+    def _linear_solve(self, scheme: Any, ys: Float[Array, "k d"]) -> LinearSolve:
+        """The `solve_linearised` of a chunk, for `with_implicit_derivative`."""
 
     @property
     def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -90,12 +89,11 @@ class AbstractChunkedSolver(AbstractGridSolver):
         flattening = field.flattening
         start = flattening.flatten(y0)[0]
         scheme = self._scheme(field, self.jacobian, steps, start)
-        if field.mass is not None:
+        mass = None if field.mass is None else Mass.of(field.mass)
+        if mass is not None:
             # The algebraic variables jump when the field does.
             is_start = (solver_state.num_iterations == 0) & ~jnp.asarray(made_jump)
-            mended = Mass.of(field.mass).checked(
-                scheme.tangent_at_start, start, is_start
-            )
+            mended = mass.checked(scheme.tangent_at_start, start, is_start)
             scheme = dataclasses.replace(
                 scheme, y0=jnp.where(jnp.isfinite(mended), mended, start)
             )
@@ -105,7 +103,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         # What follows a failure becomes padding, so no derivative meets its NaNs.
         scheme = dataclasses.replace(scheme, steps=steps.first(found.num_solved))
         ys = self._differentiable(scheme, _hold(scheme.y0, found.ys, found.num_solved))
-        error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys)))
+        error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys, mass)))
         dense_info = dict(
             times=scheme.steps.times,
             ys=jnp.concatenate([scheme.y0[None], ys]),
@@ -125,9 +123,8 @@ class AbstractChunkedSolver(AbstractGridSolver):
         self, scheme: AbstractScheme, ys: Float[Array, "k d"]
     ) -> Float[Array, "k d"]:
         """A chunk's solution. Its derivative's transpose is the chunked adjoint."""
-        return with_implicit_derivative(
-            ys, scheme.residual, lambda ys, rhs: self._solve_linearised(scheme, ys, rhs)
-        )
+        solve_linearised = self._linear_solve(scheme, ys)
+        return with_implicit_derivative(ys, scheme.residual, solve_linearised)
 
     def _solve_on_grid(self, terms: PyTree, y0: PyTree, args: Any) -> diffrax.Solution:
         grid: Any = self.grid

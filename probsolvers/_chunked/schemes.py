@@ -6,21 +6,23 @@ A mass matrix multiplies the difference.
 import abc
 import dataclasses
 import functools as ft
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._adapter.field import Field
 from .._bidiagonal import BlockBidiagonalOperator
-from .._field import Field
 from .._grid import SubSteps
-from .._jacobian import AbstractJacobian
+from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
+from .._implicit.mass import Mass
+from .._implicit.newton import Root, Tolerance, newton
 from .._linalg import matvec
-from .._mass import Mass
-from .._newton import Root, Tolerance, newton
 from .._tracing import map_over_time
-from .._types import Scalar
+from .._types import Flag, Scalar
+from .blocks import apply_blocks
 
 # The share of a sub-step's increment by which a chord step may miss it.
 _MAX_MISS = 0.25
@@ -49,9 +51,13 @@ class AbstractScheme(abc.ABC):
 
     @abc.abstractmethod
     def solve_alone(
-        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+        self,
+        index: Int[Array, ""],
+        start: Float[Array, " d"],
+        tolerance: Tolerance,
+        is_known: Callable[[Array], Flag],
     ) -> Root:
-        """One sub-step, as step-by-step Euler takes it."""
+        """One sub-step, as step-by-step Euler takes it, up to any known root."""
 
     @abc.abstractmethod
     def may_be_other_roots(
@@ -66,8 +72,15 @@ class AbstractScheme(abc.ABC):
         """
 
     @abc.abstractmethod
-    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+    def local_error(
+        self, ys: Float[Array, "k d"], mass: Mass | None
+    ) -> Float[Array, " d"]:
         """The largest local error of a sub-step."""
+
+    @property
+    def unit_coupling(self) -> bool:
+        """Whether the Jacobian's blocks below the diagonal are minus the identity."""
+        return False
 
     @property
     def lengths(self) -> Float[Array, "k 1"]:
@@ -93,15 +106,13 @@ class AbstractScheme(abc.ABC):
     def tangent_at_start(
         self, y: Float[Array, " d"]
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        value, matrix = self.jacobian.matrix(self.field, self.steps.times[0], y[None])
-        return value, matrix[:, 0]
+        return value_and_jacobian(self.jacobian, self.field, self.steps.times[0], y)
 
     def _tangent(
         self, t: Scalar, y: Float[Array, " d"], length: Scalar, guarded: bool
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The slope, and its Jacobian times `length`."""
-        slope, matrix = self.jacobian.matrix(self.field, t, y[None])
-        matrix = matrix[:, 0]
+        slope, matrix = value_and_jacobian(self.jacobian, self.field, t, y)
         # A start from rest can have no derivative. One step without it moves on.
         usable = jnp.isfinite(matrix) | ((length != 0) & (not guarded))
         return slope, length * jnp.where(usable, matrix, 0)
@@ -128,6 +139,10 @@ def _largest_bend(increments: Float[Array, "k+1 d"]) -> Float[Array, " d"]:
 class BackwardEuler(AbstractScheme):
     takes_mass: ClassVar[bool] = True
 
+    @property
+    def unit_coupling(self) -> bool:
+        return self.field.mass is None
+
     def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
         return map_over_time(self.slope, self.steps.times[1:], ys)
 
@@ -140,7 +155,11 @@ class BackwardEuler(AbstractScheme):
         return self.residual(ys, slopes), operator
 
     def solve_alone(
-        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+        self,
+        index: Int[Array, ""],
+        start: Float[Array, " d"],
+        tolerance: Tolerance,
+        is_known: Callable[[Array], Flag],
     ) -> Root:
         t, length = self.steps.times[index + 1], self.lengths[index, 0]
 
@@ -150,7 +169,7 @@ class BackwardEuler(AbstractScheme):
             moved = y - start if self.field.mass is None else matvec(mass, y - start)
             return moved - length * slope, mass - matrix
 
-        return newton(linearise, start, tolerance)
+        return newton(linearise, start, tolerance, is_known=is_known)
 
     def may_be_other_roots(
         self,
@@ -166,7 +185,7 @@ class BackwardEuler(AbstractScheme):
         def miss(share: Scalar) -> Float[Array, "k d"]:
             moved = share * increments
             residual = self.weigh(moved) - self.lengths * self.slopes(starts + moved)
-            return moved - matvec(inverses, residual) - increments
+            return moved - apply_blocks(inverses, residual) - increments
 
         shares = jnp.array([0, _NEARBY], ys.dtype)
         first, second = map_over_time(miss, shares)
@@ -175,15 +194,14 @@ class BackwardEuler(AbstractScheme):
         allowed = _MAX_MISS * jnp.abs(increments) + tolerance.allowance(ys, starts)
         return ~jnp.all((worst <= allowed) & jnp.isfinite(second - first), axis=1)
 
-    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+    def local_error(
+        self, ys: Float[Array, "k d"], mass: Mass | None
+    ) -> Float[Array, " d"]:
         t, length = self.steps.times[0], self.lengths[0, 0]
-        if self.field.mass is None:
+        if mass is None:
             before = length * self.slope(t, self.y0)
         else:
-            mass, (_, jacobian) = (
-                Mass.of(self.field.mass),
-                self.tangent_at_start(self.y0),
-            )
+            _, jacobian = self.tangent_at_start(self.y0)
             before = length * mass.slope(self.field, t, self.y0[None], jacobian, length)
         before = jnp.where(jnp.isfinite(before), before, 0)
         return _largest_bend(jnp.concatenate([before[None], ys - self.starts(ys)]))
@@ -202,7 +220,11 @@ class ForwardEuler(AbstractScheme):
         return self.residual(ys, slopes), operator
 
     def solve_alone(
-        self, index: Int[Array, ""], start: Float[Array, " d"], tolerance: Tolerance
+        self,
+        index: Int[Array, ""],
+        start: Float[Array, " d"],
+        tolerance: Tolerance,
+        is_known: Callable[[Array], Flag],
     ) -> Root:
         y = start + self.lengths[index] * self.slope(self.steps.times[index], start)
         return Root(y, jnp.all(jnp.isfinite(y)), jnp.zeros((), jnp.int32))
@@ -215,7 +237,9 @@ class ForwardEuler(AbstractScheme):
     ) -> Bool[Array, " k"]:
         return jnp.zeros(len(ys), bool)
 
-    def local_error(self, ys: Float[Array, "k d"]) -> Float[Array, " d"]:
+    def local_error(
+        self, ys: Float[Array, "k d"], mass: Mass | None
+    ) -> Float[Array, " d"]:
         after = self.lengths[-1] * self.slope(self.steps.times[-1], ys[-1])
         return _largest_bend(jnp.concatenate([ys - self.starts(ys), after[None]]))
 
@@ -228,17 +252,3 @@ class ForwardEuler(AbstractScheme):
             return y, y
 
         return jax.lax.scan(step, self.y0, (self.steps.times[:-1], self.lengths))[1]
-
-    def substitute_linearised(
-        self, ys: Float[Array, "k d"], rhs: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
-        """The inverse of the residual's Jacobian times `rhs`, without any matrix."""
-
-        def step(dy: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            t, length, y, rhs = inputs
-            _, change = jax.jvp(lambda y: self.slope(t, y), (y,), (dy,))
-            dy = dy + length * change + rhs
-            return dy, dy
-
-        inputs = (self.steps.times[:-1], self.lengths, self.starts(ys), rhs)
-        return jax.lax.scan(step, jnp.zeros_like(self.y0), inputs)[1]

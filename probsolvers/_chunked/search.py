@@ -13,22 +13,25 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator, Elimination
 from .._grid import IterationCounts
+from .._implicit.newton import Change, Tolerance
 from .._linalg import inverse
-from .._newton import Change, Tolerance
-from .._tracing import replace_where, select
+from .._tracing import if_all, select
 from .._types import Flag, Scalar
+from .blocks import apply_blocks, factorise, invert_blocks
 from .schemes import AbstractScheme
 
 _MAX_JACOBIANS = 20
-# An old Jacobian serves while each correction is at most this share of the last.
-_CONTRACTION = 0.1
+# An old Jacobian serves while each correction is at most this share of the last: for
+# small blocks, which are cheap to invert anew, and for large ones.
+_CONTRACTIONS = (1e-3, 0.1)
 # It converges only linearly, so it must go on to this share of the tolerance.
-_REMAINDER = 1e-4
+_REMAINDERS = (1e-5, 1e-4)
+# A step has overshot if it misses its equation by this share of the largest increment.
+_OVERSHOT = 0.5
 # Two answers within this many tolerances are the same root.
 _SAME_ROOT = 10
-# Smaller blocks are cheaper to invert than to reuse or to share.
+# From this size, inverting dominates.
 _LARGE_BLOCK = 8
 # Blocks this close share one inverse.
 _SAME_BLOCK = 1e-6
@@ -69,6 +72,8 @@ def _solve_together(
     scheme: AbstractScheme, linear_solver: lx.AbstractLinearSolver, tolerance: Tolerance
 ) -> tuple[_Iterate, Float[Array, "k d d"]]:
     """Also returns the inverses of the last diagonal blocks."""
+    large = len(scheme.y0) >= _LARGE_BLOCK
+    contraction, remainder = _CONTRACTIONS[large], _REMAINDERS[large]
 
     def correct(old: _Iterate, residual: Array, factors: Any) -> _Iterate:
         correction, _, _ = linear_solver.compute(factors, residual, {})
@@ -77,27 +82,32 @@ def _solve_together(
         settled = change.settled(old.change) | (old.settled & (change.mixed <= 1))
         return _Iterate(ys, change, settled, old.num_iterations + 1)
 
-    def chord_step(old: _Iterate, factors: Any) -> tuple[_Iterate, Flag]:
-        new = correct(old, scheme.residual(old.ys), factors)
+    def chord_step(
+        old: _Iterate, factors: Any, inverses: Array
+    ) -> tuple[_Iterate, Flag]:
+        residual = scheme.residual(old.ys)
+        new = correct(old, residual, factors)
         rate = new.largest_change / old.largest_change
-        settled = new.settled & (rate * new.change.relative <= _REMAINDER)
+        settled = new.settled & (rate * new.change.relative <= remainder)
         new = dataclasses.replace(new, settled=settled)
-        contracts = rate <= _CONTRACTION
-        new = select(contracts, new, old)
+        contracts = rate <= contraction
+        misses = apply_blocks(inverses, residual)
+        new = select(contracts, new, _cut_back(scheme, tolerance, old, misses))
         return new, contracts & new.unfinished
 
     def newton_step(carry: tuple[_Iterate, Array, Array]) -> tuple:
         old, _, num_jacobians = carry
         residual, operator = scheme.linearise(old.ys, guarded=True)
-        factors, inverses = _factorise(linear_solver, operator)
+        inverses = _invert(operator.diagonal)
+        factors = factorise(linear_solver, operator, inverses, scheme.unit_coupling)
         new = correct(old, residual, factors)
-        if len(scheme.y0) >= _LARGE_BLOCK:
-            promising = new.largest_change < 3 * _CONTRACTION * old.largest_change
-            new, _ = jax.lax.while_loop(
-                lambda carry: carry[1],
-                lambda carry: chord_step(carry[0], factors),
-                (new, promising & new.unfinished),
-            )
+        # Newton's method squares its rate.
+        promising = new.largest_change < contraction**0.5 * old.largest_change
+        new, _ = jax.lax.while_loop(
+            lambda carry: carry[1],
+            lambda carry: chord_step(carry[0], factors, inverses),
+            (new, promising & new.unfinished),
+        )
         return new, inverses, num_jacobians + 1
 
     def unfinished(carry: tuple[_Iterate, Array, Array]) -> Flag:
@@ -114,22 +124,39 @@ def _solve_together(
     return jax.lax.while_loop(unfinished, newton_step, (start, no_inverses, zero))[:2]
 
 
-def _factorise(
-    linear_solver: lx.AbstractLinearSolver, operator: BlockBidiagonalOperator
-) -> tuple[Any, Float[Array, "k d d"]]:
-    """The linear solver's state, and the inverses of the diagonal blocks."""
-    blocks = operator.diagonal
+def _cut_back(
+    scheme: AbstractScheme,
+    tolerance: Tolerance,
+    iterate: _Iterate,
+    misses: Float[Array, "k d"],
+) -> _Iterate:
+    """Hold the state from where the linearised equations stopped being right.
+
+    Past a kink they overshoot far, and Newton's method returns only slowly.
+    """
+    ys, starts = iterate.ys, scheme.starts(iterate.ys)
+    indices = jnp.arange(len(ys), dtype=jnp.int32)
+    allowed = _OVERSHOT * jnp.max(jnp.abs(ys - starts)) + tolerance.allowance(
+        ys, starts
+    )
+    sound = jnp.all(jnp.abs(misses) <= allowed, axis=1)
+    # The first step always stays, or the iteration would start over.
+    last = jnp.maximum(jnp.min(jnp.where(sound, len(ys), indices)) - 1, 0)
+    kept = indices <= last
+    ys = jnp.where(kept[:, None], ys, ys[last][None])
+    return dataclasses.replace(iterate, ys=ys, settled=iterate.settled & kept)
+
+
+def _invert(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
     if blocks.shape[-1] < _LARGE_BLOCK:
-        inverses = inverse(blocks)
-    else:
-        # At the constant guess on equal steps, the blocks are often all the same.
-        gaps = jnp.abs(blocks - blocks[:1]) - _SAME_BLOCK * jnp.abs(blocks[:1])
-        shared = jnp.broadcast_to(inverse(blocks[:1]), blocks.shape)
-        inverses = replace_where(~jnp.all(gaps <= 0), lambda: inverse(blocks), shared)
-    if isinstance(linear_solver, AbstractBidiagonalSolver):
-        singular = jnp.asarray(False)  # It would show as a NaN, or never settle.
-        return Elimination(inverses, operator.off_diagonal, singular, False), inverses
-    return linear_solver.init(operator, {}), inverses
+        return invert_blocks(blocks)
+    # At the constant guess on equal steps, the blocks are often all the same.
+    gaps = jnp.abs(blocks - blocks[:1]) - _SAME_BLOCK * jnp.abs(blocks[:1])
+    return if_all(
+        jnp.all(gaps <= 0),
+        lambda: jnp.broadcast_to(inverse(blocks[:1]), blocks.shape),
+        lambda: invert_blocks(blocks),
+    )
 
 
 class _Progress(eqx.Module):
@@ -157,10 +184,14 @@ def _solve_alone(
     def solve_one(old: _Progress) -> _Progress:
         index = old.index
         start = jnp.where(index == 0, scheme.y0, old.ys[index - 1])
-        root, earlier = scheme.solve_alone(index, start, tolerance), old.ys[index]
-        gap = tolerance.measure(root.value - earlier, root.value, start).relative
-        intact = old.intact & iterate.settled[index] & (gap <= _SAME_ROOT)
-        intact = intact & root.converged
+        earlier = old.ys[index]
+
+        def agrees(y: Array) -> Flag:
+            gap = tolerance.measure(y - earlier, y, start).relative
+            return old.intact & iterate.settled[index] & (gap <= _SAME_ROOT)
+
+        root = scheme.solve_alone(index, start, tolerance, agrees)
+        intact = agrees(root.value) & root.converged
         y = jnp.where(intact, earlier, root.value)
         following = jnp.where(intact, next_doubtful(index + 1), index + 1)
         return _Progress(

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._field import Flattening
+from .._adapter.field import Flattening
+from .._adapter.results import RESULTS
 from .._posterior.base import SolveRequest, is_subsaveat
 from .._posterior.lifting import Lifted, LiftedController, LiftedTerm, lift_event
-from .._results import RESULTS
 from .._scan import Schedule
 from .._tracing import pack
 from .._types import Flag, RealLike, Scalar
@@ -148,15 +148,18 @@ class LiftedSolve:
         return solution, treedef.unflatten(posteriors)
 
     def unlift(
-        self, dense: diffrax.DenseInterpolation, interpolation_cls: type
-    ) -> diffrax.DenseInterpolation:
-        """The dense output that the solver itself would have given."""
-        return dataclasses.replace(
+        self, solution: Any, interpolation_cls: type, solver_state: PyTree
+    ) -> diffrax.Solution:
+        """With the dense output and the state that the solver itself would give."""
+        dense = solution.interpolation
+        dense = dense and dataclasses.replace(
             dense,
             infos={name: x for name, x in dense.infos.items() if name != "carried"},
             interpolation_cls=interpolation_cls,
             y0_if_trivial=dense.y0_if_trivial.mean,
         )
+        state = solver_state if self.request.saveat.solver_state else None
+        return dataclasses.replace(solution, interpolation=dense, solver_state=state)
 
     @property
     def _subs(self) -> list[diffrax.SubSaveAt]:

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._field import time_direction
+from ..._adapter.field import time_direction
 from ..._gaussian import Conditional
+from ..._grid import locate
 from ..._posterior.base import SolveRequest
 from ..._posterior.lifting import Lifted
 from ..._tracing import pack, select, take, unpack
@@ -54,14 +55,9 @@ def solve_with_posterior(
     solution, posteriors = lifted.finish(
         solution, lasts, stepped, final.result, final.window.filter, solver._schedule
     )
-    dense = solution.interpolation
-    solution = dataclasses.replace(
-        solution,
-        interpolation=dense and lifted.unlift(dense, WindowInterpolation),
-        stats=solution.stats | final.window.counts.as_stats(),
-        solver_state=final.window if request.saveat.solver_state else None,
-    )
-    return solution, posteriors
+    stats = solution.stats | final.window.counts.as_stats()
+    solution = dataclasses.replace(solution, stats=stats)
+    return lifted.unlift(solution, WindowInterpolation, final.window), posteriors
 
 
 class _Track(eqx.Module):
@@ -93,7 +89,7 @@ class _FixedPointInterpolation(diffrax.AbstractLocalInterpolation):
 
     def brackets(self, t: RealLike) -> list[Float[Array, " packed"]]:
         trace = self.trace
-        index = trace.locate(t)
+        index = locate(trace.times, t, left=True)
         segment = trace.segment_at(t, index, trace.filter_segments)
         step = (trace.times[index], segment, take(trace.records, index))
         brackets = [Bracket.at(t, *step, take(x, index)) for x in self.carried]

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
+from ..._adapter.field import Field, ode_order
+from ..._adapter.solver import StepOutput
 from ..._checks import check_count, check_part
-from ..._field import Field, ode_order
 from ..._grid import (
     AbstractGridSolver,
     IterationCounts,
-    StepOutput,
     SubSteps,
     as_grid,
     solve_every_step,
 )
-from ..._jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
+from ..._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from ..._posterior.base import (
     AbstractProbabilisticSolver,
     ProbabilisticSolution,

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
-from ._newton import Tolerance, newton, with_implicit_derivative
-from ._tracing import is_opaque, without_gradient
-from ._types import BoolLike, FlatField, Scalar
+from .._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
+from .._tracing import is_opaque, without_gradient
+from .._types import BoolLike, FlatField, Scalar
+from .newton import differentiable_root
 
 # The field and its Jacobian at one time, as functions of the state.
 Tangent: TypeAlias = Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]]
@@ -88,23 +88,8 @@ class Mass(eqx.Module):
         self, tangent: Tangent, y: Float[Array, " d"]
     ) -> Float[Array, " d"]:
         """`y` with its algebraic part solved for, or NaN if that fails."""
-        _, to_algebraic = self.resolve(
-            without_gradient(lambda: finite_part(tangent(y)[1]))
-        )
-
-        def linearise(x: Array) -> tuple[Array, Array]:
-            value, jacobian = tangent(x)
-            residual = matvec(self.differential, x - y) - matvec(to_algebraic, value)
-            return residual, self.differential - matmul(
-                to_algebraic, finite_part(jacobian)
-            )
-
-        root = newton(linearise, y, Tolerance.of(None, None, y.dtype))
-        return with_implicit_derivative(
-            jnp.where(root.converged, root.value, jnp.nan),
-            lambda x: linearise(x)[0],
-            lambda x, rhs: matvec(inverse(linearise(x)[1]), rhs),
-        )
+        _, to_algebraic = self._constraints(tangent, y)
+        return self._solve_algebraic(tangent, y, to_algebraic)
 
     def checked(
         self,
@@ -113,9 +98,8 @@ class Mass(eqx.Module):
         is_start: BoolLike = True,
     ) -> Float[Array, " d"]:
         """`make_consistent`. At the start of a solve, it may only mend rounding."""
-        mended = self.make_consistent(tangent, y)
-        value, jacobian = without_gradient(lambda: tangent(y))
-        _, to_algebraic = self.resolve(finite_part(jacobian))
+        value, to_algebraic = self._constraints(tangent, y)
+        mended = self._solve_algebraic(tangent, y, to_algebraic)
         # What is not finite is for the solve to report, in its result.
         is_start = jnp.all(jnp.isfinite(value) & jnp.isfinite(y)) & is_start
         # A component that should be zero has no size of its own.
@@ -125,6 +109,27 @@ class Mass(eqx.Module):
         determined = jnp.all(jnp.isfinite(to_algebraic))
         mended = eqx.error_if(mended, is_start & ~determined, _HIGHER_INDEX)
         return eqx.error_if(mended, is_start & ~jnp.all(near), _INCONSISTENT)
+
+    def _constraints(
+        self, tangent: Tangent, y: Float[Array, " d"]
+    ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The field at `y`, and the map from it to a change in the algebraic part."""
+        value, jacobian = without_gradient(lambda: tangent(y))
+        return value, self.resolve(finite_part(jacobian))[1]
+
+    def _solve_algebraic(
+        self, tangent: Tangent, y: Float[Array, " d"], to_algebraic: Float[Array, "d d"]
+    ) -> Float[Array, " d"]:
+        def linearise(x: Array) -> tuple[Array, Array]:
+            value, jacobian = tangent(x)
+            residual = matvec(self.differential, x - y) - matvec(to_algebraic, value)
+            return residual, self.differential - matmul(
+                to_algebraic, finite_part(jacobian)
+            )
+
+        return differentiable_root(
+            lambda x: linearise(x)[0], linearise, y, if_failed=jnp.nan
+        )[0]
 
 
 def _row_weights(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._checks import check_part
-from ._tracing import primitive_names
-from ._types import FlatField, Scalar, UserFunction
+from .._checks import check_callable, check_part
+from .._tracing import primitive_names
+from .._types import FlatField, Scalar, UserFunction
 
 # How many Jacobian–vector products `diagonal` holds at once.
 _BATCH_SIZE = 8
@@ -88,7 +88,7 @@ class AnalyticJacobian(AbstractJacobian):
     fn: UserFunction
 
     def __check_init__(self) -> None:
-        _check_callable(self.fn)
+        check_callable(self.fn)
 
     def matrix(
         self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
@@ -113,7 +113,7 @@ class AnalyticDiagonal(AbstractJacobian):
     fn: UserFunction
 
     def __check_init__(self) -> None:
-        _check_callable(self.fn)
+        check_callable(self.fn)
 
     def matrix(
         self, field: FlatField, t: Scalar, state: Float[Array, "order d"]
@@ -129,17 +129,20 @@ class AnalyticDiagonal(AbstractJacobian):
         return field(t, state), field.user_diagonal(self.fn, t, state)
 
 
+def value_and_jacobian(
+    jacobian: AbstractJacobian, field: FlatField, t: Scalar, y: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """`jacobian.matrix`, for an ODE of first order."""
+    value, matrix = jacobian.matrix(field, t, y[None])
+    return value, matrix[:, 0]
+
+
 def check_full_jacobian(solver: str, jacobian: object) -> None:
     check_part("jacobian", jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
     if isinstance(jacobian, AnalyticDiagonal):
         raise ValueError(
             f"`{solver}` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`."
         )
-
-
-def _check_callable(fn: object) -> None:
-    if not callable(fn):
-        raise TypeError(f"`fn` must be a function `fn(t, y, args)`, got {fn!r}.")
 
 
 def _map_over_basis(fn: Callable[[Array], Array], like: Array) -> Array:

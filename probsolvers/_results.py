@@ -1,5 +1,0 @@
-from typing import Any
-
-import diffrax
-
-RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
