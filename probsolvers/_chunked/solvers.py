@@ -27,12 +27,15 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
 
     **Arguments:**
 
-    - `chunk_size`: how many Euler steps to solve for at once.
+    - `chunk_size`: how many Euler steps to solve for at once. Memory goes with it times
+        the square of the state size.
     - `grid`: the times of the Euler steps, if they are not to be equal. Pass
         `stepsize_controller=solver.step_to()` with it, or use `solve_on_grid`.
     - `linear_solver`: a lineax solver for a `BlockBidiagonalOperator`.
     - `rtol`, `atol`: the tolerances of Newton's method. `None` means 1e-6 and 1e-8 in
-        float64, and 1e-4 and 1e-6 in float32.
+        float64, and 1e-4 and 1e-6 in float32. A component is resolved to `rtol`, or
+        else to the smaller of `atol` and 16 roundings of the largest one. If the
+        iteration stalls, `atol` suffices. Lower `atol` for tiny concentrations.
     - `jacobian`: how to get the Jacobian of the field.
 
     From Messner, Hu and Chen, *Time-vectorized numerical integration for systems of

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.results import RESULTS
 from .._gaussian import Conditional
 from .._linalg import rms
 from .._tracing import select

@@ -15,7 +15,8 @@ _BAD_SCALE = "`FixedScale`'s `scale` must be positive and finite: a number or a 
 class AbstractCalibration(eqx.Module):
     """How a filter chooses the output scale of its prior.
 
-    A scale has one entry, or one for each component if `per_dimension` is set.
+    A scale has one entry, or one for each component if `per_dimension` is set. A
+    subclass must give that flag, as a static field.
     """
 
     per_dimension: eqx.AbstractVar[bool]

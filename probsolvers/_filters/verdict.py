@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._adapter.results import RESULTS
 from .._linalg import safe_reciprocal
-from .._results import RESULTS
 from .._types import Flag, RealLike, Scalar
 from .prediction import Prediction
 from .state import FilterState, slope

@@ -32,7 +32,7 @@ class AbstractPosterior(eqx.Module):
     @property
     @abc.abstractmethod
     def cov(self) -> Float[Array, "times size size"]:
-        """The covariance of the flattened state at each time."""
+        """The covariance of the flattened state at each time, computed on demand."""
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:

@@ -25,8 +25,8 @@ class EnsemblePosterior(AbstractPosterior):
 
     # Users store posteriors, so the order and shapes of these arrays are a format.
     ts: Float[Array, " times"]
-    # Each member's own times. They differ from `ts` only after an event or a failure.
     sample_ts: Float[Array, "members times"]
+    """Each member's own times. They differ from `ts` after an event or a failure."""
     _values: Float[Array, "members times size"]
     # Which of each member's values stands for each of `ts`.
     _slots: Int[Array, "members times"]

@@ -35,8 +35,8 @@ class GaussianPosterior(AbstractPosterior):
 
     # Users store posteriors, so the order and shapes of these arrays are a format.
     ts: Float[Array, " times"]
-    # The prior's scale in force at each time: (times,), or (times, d) per dimension.
     output_scale: Float[Array, "times ..."]
+    """The prior's scale at each time: (times,), or (times, d) per dimension."""
     _reached: Bool[Array, " times"]
     # The means, as Taylor coefficients for the time unit `_dt`.
     _dt: Float[Array, " times"]
