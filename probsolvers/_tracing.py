@@ -66,8 +66,16 @@ def stop_gradient(tree: T) -> T:
 
 def closed(fn: Callable[..., T], *inputs: Any) -> Callable[..., T]:
     """`fn`, traced for such inputs, as a pytree of the arrays that it closes over."""
-    # Equinox would hand back a function with no closure as it is, globals and all.
-    return eqx.filter_closure_convert(lambda *xs: fn(*xs), *inputs)
+    # `eqx.filter_closure_convert` compares shardings, which fails inside `shard_map`.
+    traced, shapes, static = eqx.filter_make_jaxpr(lambda *xs: fn(*xs))(*inputs)
+    jaxpr, treedef = traced.jaxpr, jax.tree.structure(shapes)
+
+    def call(constants: list[Any], *inputs: Any) -> T:
+        arrays = filter(eqx.is_array, jax.tree.leaves(inputs))
+        outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arrays)
+        return eqx.combine(treedef.unflatten(outputs), static)
+
+    return jax.tree_util.Partial(call, list(traced.consts))
 
 
 def without_gradient(compute: Callable[[], T]) -> T:

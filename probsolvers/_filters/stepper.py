@@ -73,8 +73,7 @@ class Stepper:
     ) -> Float[Array, "order d"]:
         """Solve for the algebraic variables, which jump when the field does."""
         mass, tangent = self.mass, self._tangent(t)
-        if mass is None:
-            return y
+        assert mass is not None
         return replace_where(
             needed, lambda: mass.make_consistent(tangent, y[0])[None], y
         )

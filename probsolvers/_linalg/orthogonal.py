@@ -75,8 +75,9 @@ def _reflect(full: Array, columns: Array) -> tuple[Array, Array]:
         products = matmul(row.mT, full) + corner * column
         square = line(products, index, -1)
         norm = jnp.sqrt(jnp.where(square < negligible, 1, square))
-        new_column = products / norm
-        full = full - matmul(row, (new_column + column) / (corner + norm))
+        # The two divisions do not wait for each other.
+        new_column = products * (1 / norm)
+        full = full - matmul(row, (new_column + column) * (1 / (corner + norm)))
         finished = jax.lax.dynamic_update_slice_in_dim(
             finished, new_column, index, full.ndim - 2, allow_negative_indices=False
         )

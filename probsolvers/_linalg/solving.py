@@ -10,7 +10,7 @@ from .lapack import MAX_PLAIN_PIVOTS, uses_lapack
 from .product import matmul, matvec
 from .slicing import diagonal, line, mask
 
-_MAX_UNROLLED_SOLVE = 3
+_MAX_UNROLLED_SOLVE = 4
 _MAX_PLAIN_INVERSE = 32
 _MAX_PLAIN_SOLVE = 12
 
