@@ -4,6 +4,8 @@ From Messner, Hu and Chen, *Time-vectorized numerical integration for systems of
 """
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +28,10 @@ class Elimination(eqx.Module):
     off_diagonal: Inexact[Array, "k-1 d d"] | None
     singular: Flag
     upper: bool = eqx.field(static=True)
+
+    def each_block(self, fn: Callable[[Array], Array]) -> "Elimination":
+        inverses, off_diagonal = jax.tree.map(fn, (self.inverses, self.off_diagonal))
+        return Elimination(inverses, off_diagonal, self.singular, self.upper)
 
 
 class AbstractBidiagonalSolver(lx.AbstractLinearSolver[Elimination]):
@@ -64,16 +70,13 @@ class AbstractBidiagonalSolver(lx.AbstractLinearSolver[Elimination]):
     def transpose(
         self, state: Elimination, options: dict[str, Any]
     ) -> tuple[Elimination, dict[str, Any]]:
-        blocks = jax.tree.map(
-            jnp.matrix_transpose, (state.inverses, state.off_diagonal)
-        )
-        return Elimination(*blocks, state.singular, not state.upper), options
+        transposed = state.each_block(jnp.matrix_transpose)
+        return dataclasses.replace(transposed, upper=not state.upper), options
 
     def conj(
         self, state: Elimination, options: dict[str, Any]
     ) -> tuple[Elimination, dict[str, Any]]:
-        blocks = jax.tree.map(jnp.conj, (state.inverses, state.off_diagonal))
-        return Elimination(*blocks, state.singular, state.upper), options
+        return state.each_block(jnp.conj), options
 
     def assume_full_rank(self) -> bool:
         return True
@@ -91,7 +94,7 @@ class Thomas(AbstractBidiagonalSolver):
         couplings: Inexact[Array, "k d d"] | None,
         vector: Inexact[Array, "k d"],
     ) -> Inexact[Array, "k d"]:
-        def substitute(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def substitute(previous: Array, row: tuple) -> tuple[Array, Array]:
             inverse, coupling, rhs = row
             coupled = -previous if coupling is None else matvec(coupling, previous)
             solution = matvec(inverse, rhs - coupled)
