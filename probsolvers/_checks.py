@@ -22,6 +22,12 @@ def check_count(name: str, value: int, least: int = 1) -> None:
         raise ValueError(f"`{name}` must be at least {least}, got {value}.")
 
 
+def check_between(name: str, value: int, least: int, most: int) -> None:
+    check_integer(name, value)
+    if not least <= value <= most:
+        raise ValueError(f"`{name}` must be between {least} and {most}, got {value}.")
+
+
 def check_callable(fn: object, arguments: str = "t, y, args") -> None:
     if not callable(fn):
         raise TypeError(f"`fn` must be a function `fn({arguments})`, got {fn!r}.")

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 from .._adapter.field import Field, is_adjoint
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import AbstractODESolver
-from .._checks import check_integer, check_part
+from .._checks import check_between, check_part
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest
 from .._tracing import all_finite, replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
@@ -57,11 +57,7 @@ class AbstractAdams(AbstractODESolver, AbstractRandomisedSolver):
     check_divergence: eqx.AbstractVar[bool]
 
     def __check_init__(self) -> None:
-        check_integer("order", self.method_order)
-        if not 1 <= self.method_order <= _MAX_ORDER:
-            raise ValueError(
-                f"`order` must be between 1 and {_MAX_ORDER}, got {self.method_order}."
-            )
+        check_between("order", self.method_order, 1, _MAX_ORDER)
         check_part("check_divergence", self.check_divergence, bool, "False")
 
     @abc.abstractmethod

@@ -1,6 +1,5 @@
 """The linear algebra of a chunk, which knows more about its blocks than lineax does."""
 
-import functools as ft
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator, Elimination
-from .._linalg import inverse, matvec
+from .._linalg import inverse, line
 from .._tracing import replace_where
 from .._types import Flag
 
@@ -58,11 +57,6 @@ def _along_the_diagonal(
     columns = rows.swapaxes(0, 1)
     limit = float(jnp.finfo(blocks.dtype).eps) ** _THRESHOLD
 
-    def line(stack: Array, index: Array, axis: int) -> Array:
-        return jax.lax.dynamic_slice_in_dim(
-            stack, index, 1, axis, allow_negative_indices=False
-        )
-
     def prepare(stack: Array, index: Array) -> tuple[Array, Array]:
         row, column = line(stack, index, 0), line(stack, index, 1)
         row = jnp.where(columns == index, 1, row) / line(row, index, 1)
@@ -87,14 +81,3 @@ def _along_the_diagonal(
         np.int32(0), np.int32(size), eliminate, start
     )
     return jnp.moveaxis(stack, -1, 0), jnp.all(total < limit)
-
-
-def apply_blocks(
-    blocks: Float[Array, "k d d"], vectors: Float[Array, "k d"]
-) -> Float[Array, "k d"]:
-    """`matvec`. XLA hands a sum over that many numbers to a library, which is slow."""
-    size = blocks.shape[-1]
-    if size > _MAX_SIZE:
-        return matvec(blocks, vectors)
-    terms = [blocks[:, :, i] * vectors[:, i : i + 1] for i in range(size)]
-    return ft.reduce(jnp.add, terms)

@@ -22,7 +22,6 @@ from .._implicit.newton import Root, Tolerance, newton
 from .._linalg import matvec
 from .._tracing import map_over_time
 from .._types import Flag, Scalar
-from .blocks import apply_blocks
 
 # The share of a sub-step's increment by which a chord step may miss it.
 _MAX_MISS = 0.25
@@ -185,7 +184,7 @@ class BackwardEuler(AbstractScheme):
         def miss(share: Scalar) -> Float[Array, "k d"]:
             moved = share * increments
             residual = self.weigh(moved) - self.lengths * self.slopes(starts + moved)
-            return moved - apply_blocks(inverses, residual) - increments
+            return moved - matvec(inverses, residual) - increments
 
         shares = jnp.array([0, _NEARBY], ys.dtype)
         first, second = map_over_time(miss, shares)

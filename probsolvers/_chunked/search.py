@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._grid import IterationCounts
 from .._implicit.newton import Change, Tolerance
-from .._linalg import inverse
+from .._linalg import inverse, matvec
 from .._tracing import if_all, select
 from .._types import Flag, Scalar
-from .blocks import apply_blocks, factorise, invert_blocks
+from .blocks import factorise, invert_blocks
 from .schemes import AbstractScheme
 
 _MAX_JACOBIANS = 20
@@ -91,7 +91,7 @@ def _solve_together(
         settled = new.settled & (rate * new.change.relative <= remainder)
         new = dataclasses.replace(new, settled=settled)
         contracts = rate <= contraction
-        misses = apply_blocks(inverses, residual)
+        misses = matvec(inverses, residual)
         new = select(contracts, new, _cut_back(scheme, tolerance, old, misses))
         return new, contracts & new.unfinished
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field, ode_order
 from .._adapter.solver import AbstractODESolver
-from .._checks import check_integer, check_part
+from .._checks import check_between, check_integer, check_part
 from .._gaussian import Blocks
 from .._implicit.mass import Mass
 from .._posterior.base import AbstractProbabilisticSolver, SolveRequest
@@ -44,12 +44,7 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
     _jacobian_is_exact: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        check_integer("num_derivatives", self.num_derivatives)
-        if not 1 <= self.num_derivatives <= _MAX_DERIVATIVES:
-            raise ValueError(
-                f"`num_derivatives` must be between 1 and {_MAX_DERIVATIVES}, got "
-                f"{self.num_derivatives}."
-            )
+        check_between("num_derivatives", self.num_derivatives, 1, _MAX_DERIVATIVES)
         check_part("prior", self.prior, AbstractPrior, "IntegratedWiener()")
         check_part("calibration", self.calibration, AbstractCalibration, "MLEScale()")
         check_part(

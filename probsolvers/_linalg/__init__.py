@@ -17,7 +17,7 @@ from .elementwise import (
 from .lapack import without_lapack
 from .orthogonal import orthogonalise, triangularise
 from .product import matmul, matvec
-from .slicing import diagonal
+from .slicing import diagonal, line
 from .solving import inverse, solve, solve_lower
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "finite_part",
     "hypot",
     "inverse",
+    "line",
     "matmul",
     "matvec",
     "orthogonalise",

@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 
 # The fewest terms of a reduction that XLA leaves to its library on a CPU.
 LIBRARY_SIZE = 4096
-_MAX_UNROLLED = 12
+# The longest sums to write out in a batch of products: of matrices, and with a vector.
+_MAX_UNROLLED, _MAX_UNROLLED_WITH_VECTOR = 12, 32
 
 # A product runs over three indices. `lacks` holds the one that the first operand does
 # not have, that of the second, and that of the result, which is summed over.
@@ -48,7 +49,8 @@ def _compute(a: Array, b: Array, *, lacks: _Lacks) -> Array:
     axis, length = lacks[2] - 3, shape[lacks[2] - 3]
     if math.prod(shape) < LIBRARY_SIZE or length == 1:
         return _multiply_and_sum(a, b, lacks)
-    if math.prod(shape[:-3]) == 1 or length > _MAX_UNROLLED:
+    longest = _MAX_UNROLLED_WITH_VECTOR if 1 in shape[-3:] else _MAX_UNROLLED
+    if math.prod(shape[:-3]) == 1 or length > longest:
         first, second, out = ("..." + "ijk".replace("ijk"[x], "") for x in lacks)
         return jnp.einsum(f"{first},{second}->{out}", a, b, precision="highest")
     a, b = (jnp.unstack(x, axis=axis) for x in _align(a, b, lacks))

@@ -16,6 +16,7 @@ def mask(keep: np.ndarray, matrix: Array) -> Array:
 
 
 def line(array: Array, index: Array | int, axis: int) -> Array:
+    """The row or column at `index`, with its axis kept."""
     return jax.lax.dynamic_slice_in_dim(
         array, index, 1, axis % array.ndim, allow_negative_indices=False
     )
