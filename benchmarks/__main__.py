@@ -1,74 +1,77 @@
-"""Run the benchmarks, with the peers side by side, and print Markdown tables."""
+"""Check and time the solvers beside their peers, and print Markdown tables."""
 
 import argparse
-import importlib.metadata
-import os
-import platform
+import sys
+from collections.abc import Sequence
+from pathlib import Path
 
 import jax
 
-from . import (
-    adams,
-    calibration,
-    chunked,
-    chunked_studies,
-    detest,
-    filters,
-    iterated,
-    posterior,
-)
+from .registry import BENCHMARKS, GROUPS, Benchmark
+from .runner import run
+from .timing import ROOT
 
-BENCHMARKS = {
-    fn.__name__: fn
-    for fn in (
-        filters.small_problems,
-        filters.neural_ode,
-        filters.large_states,
-        posterior.smoother,
-        posterior.brusselator,
-        posterior.scaling,
-        posterior.van_der_pol,
-        posterior.memory_against_tolerance,
-        posterior.sampling,
-        posterior.pleiades,
-        calibration.calibration,
-        calibration.calibration_development,
-        chunked.chunked_euler,
-        chunked_studies.chunk_size,
-        chunked_studies.linear_solver_span,
-        chunked_studies.jacobians,
-        chunked_studies.adjoints,
-        chunked_studies.pyzag,
-        iterated.window_span,
-        iterated.window_compile_time,
-        iterated.iteration_cost,
-        iterated.paper_problems,
-        adams.adams_speed,
-        adams.adams_ensemble_size,
-        adams.adams_fitted_scale,
-        detest.detest,
-        detest.stiff_problems,
-    )
-}
+PAGE = ROOT / "docs" / "benchmarks.md"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}")
-    names = parser.parse_args().names or list(BENCHMARKS)
-    if unknown := set(names) - set(BENCHMARKS):
-        parser.error(f"unknown benchmark {', '.join(unknown)}")
-
+def main(arguments: Sequence[str] | None = None, page: Path = PAGE) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.list:
+        print(_listing())
+        return 0
+    if unknown := [x for x in options.names if x not in BENCHMARKS | GROUPS]:
+        parser.error(f"unknown benchmark {', '.join(unknown)}: see --list")
+    if options.quick and options.write:
+        parser.error("--quick measures too little for the manual: leave out --write")
     jax.config.update("jax_enable_x64", True)
-    versions = [
-        f"{x} {importlib.metadata.version(x)}" for x in ("jax", "diffrax", "probdiffeq")
-    ]
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, {jax.default_backend()}"
-    print(f"{machine}, Python {platform.python_version()}, {', '.join(versions)}")
+    passed = run(
+        _select(options.names or list(GROUPS), options.quick),
+        quick=options.quick,
+        output=options.output,
+        page=page if options.write else None,
+    )
+    return 0 if passed else 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog=_listing(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("names", nargs="*", help="benchmarks or groups; by default, all")
+    add("--quick", action="store_true", help="smaller versions; of a group, only *")
+    add("--write", action="store_true", help="update docs/benchmarks.md and its plots")
+    add("--list", action="store_true", help="list the benchmarks and their costs")
+    add(
+        "--output",
+        type=Path,
+        default=ROOT / "benchmarks" / "results",
+        help="the folder for tables and plots; by default, benchmarks/results",
+    )
+    return parser
+
+
+def _select(names: Sequence[str], quick: bool) -> list[Benchmark]:
+    chosen = []
     for name in names:
-        BENCHMARKS[name]()
-        jax.clear_caches()
+        if name in GROUPS:
+            chosen += [x for x in GROUPS[name] if x.headline or not quick]
+        else:
+            chosen.append(BENCHMARKS[name])
+    return list(dict.fromkeys(chosen))
+
+
+def _listing() -> str:
+    lines = ["Rough costs on 2 slow cores. * marks what --quick runs."]
+    for group, members in GROUPS.items():
+        lines.append(f"\n{group}: {sum(x.seconds for x in members) / 60:.0f} minutes")
+        lines += [f"  {' *'[x.headline]} {x.name:26}{x.seconds:5} s" for x in members]
+    return "\n".join(lines)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -3,7 +3,6 @@
 import importlib
 import json
 import sys
-import time
 
 import jax
 
@@ -12,6 +11,4 @@ if __name__ == "__main__":
     module, name, arguments = json.loads(sys.argv[1])
     program = getattr(importlib.import_module(module), name)(*arguments)
     jax.jit(lambda x: x + 1)(1.0)  # Start the backend.
-    start = time.perf_counter()
-    program.compile()
-    print(time.perf_counter() - start)
+    print(program.compile_seconds)

@@ -1,102 +1,141 @@
-"""Times programs side by side, and collects the report."""
+"""Checks programs, and then times them side by side."""
 
+import abc
 import dataclasses
-import functools
+import functools as ft
 import json
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 
+from .checks import Check
 
-@dataclasses.dataclass
-class Program:
-    """A function to compile, and the input to run it on."""
+ROOT = Path(__file__).parent.parent
+# In its turn a program repeats for this long, so that it finds the caches warm.
+_TURN_SECONDS = 0.005
+_MIN_TURNS = 3
+# A program that has been timed for this long sits out the remaining turns.
+_ENOUGH_SECONDS = 1.0
 
-    fn: Callable[[Any], Any]
-    x: Any
 
-    def compile(self) -> Any:
-        return jax.jit(self.fn).lower(self.x).compile()
+class AbstractProgram(abc.ABC):
+    """A function with its input."""
 
-    @functools.cached_property
-    def compiled(self) -> Any:
-        return self.compile()
+    @abc.abstractmethod
+    def run(self) -> Any:
+        """The output, once it is ready."""
+
+    @property
+    @abc.abstractmethod
+    def compile_seconds(self) -> float:
+        """The time to trace and compile it, which no run includes."""
+
+    @ft.cached_property
+    def output(self) -> Any:
+        return self.run()
+
+
+class _Compilation:
+    def __init__(self, fn: Callable[[Any], Any], x: Any):
+        start = time.perf_counter()
+        self.call = jax.jit(fn).lower(x).compile()
+        self.seconds = time.perf_counter() - start
+
+
+class Program(AbstractProgram):
+    """A JAX function. It is compiled ahead of its first run, and only once."""
+
+    def __init__(self, fn: Callable[[Any], Any], x: Any):
+        self.fn, self.x = fn, jax.device_put(x)
+        self._compile = ft.cache(ft.partial(_Compilation, fn, self.x))
+
+    def on(self, x: Any) -> "Program":
+        """The same compiled code, on another input of the same shape."""
+        other = Program(self.fn, x)
+        other._compile = self._compile
+        return other
+
+    def run(self) -> Any:
+        return jax.block_until_ready(self._compile().call(self.x))
+
+    @property
+    def compile_seconds(self) -> float:
+        return self._compile().seconds
+
+    @property
+    def num_bytes(self) -> int:
+        """Everything that XLA allocates for one run: inputs, outputs and scratch."""
+        memory = self._compile().call.memory_analysis()
+        parts = ("argument", "output", "temp")
+        return sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
+
+
+class EagerProgram(AbstractProgram):
+    """A function from outside JAX."""
+
+    def __init__(self, fn: Callable[[Any], Any], x: Any):
+        self.fn, self.x = fn, x
+
+    def run(self) -> Any:
+        return self.fn(self.x)
+
+    @property
+    def compile_seconds(self) -> float:
+        return 0.0
 
 
 @dataclasses.dataclass
 class Timing:
-    output: Any
-    seconds: float
-    num_bytes: int
+    program: Any
+    error: float
+    seconds: float = float("inf")
 
 
-def buffer_bytes(compiled: Any) -> int:
-    """Everything that XLA allocates for one run: inputs, outputs and scratch."""
-    memory = compiled.memory_analysis()
-    parts = ("argument", "output", "temp")
-    return sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
+def race(
+    programs: Sequence[AbstractProgram],
+    check: Check | Sequence[Check],
+    seconds: float = 0.7,
+) -> list[Timing]:
+    """The best time of each program, once every answer has passed its check.
 
-
-def race(programs: Sequence[Program], seconds: float = 2.0) -> list[Timing]:
-    """The best time of each program. They take turns, so load affects all alike."""
-    compiled = [program.compiled for program in programs]
-    timings = [Timing(None, float("inf"), buffer_bytes(x)) for x in compiled]
+    They take turns, so that load affects all alike.
+    """
+    checks = [check] * len(programs) if callable(check) else check
+    timings = [Timing(x, f(x.output)) for x, f in zip(programs, checks, strict=True)]
+    spent, turns = [0.0] * len(timings), 0
     deadline = time.perf_counter() + seconds
-    # The second run of a turn finds the caches warm, as a training loop would.
-    while timings[0].output is None or time.perf_counter() < deadline:
-        for program, run, timing in zip(programs, compiled, timings, strict=True):
-            for _ in range(2):
-                start = time.perf_counter()
-                timing.output = jax.block_until_ready(run(program.x))
-                timing.seconds = min(timing.seconds, time.perf_counter() - start)
-                if timing.seconds > seconds:
-                    break
+    while min(spent) < _ENOUGH_SECONDS and (
+        turns < _MIN_TURNS or time.perf_counter() < deadline
+    ):
+        for i, timing in enumerate(timings):
+            if spent[i] < _ENOUGH_SECONDS:
+                spent[i] += _take_turn(timing)
+        turns += 1
     return timings
 
 
-def compile_seconds(
-    builder: Callable[..., Program], *variants: Sequence[Any]
-) -> list[float]:
-    """The best time to trace and compile `builder(*variant)`, for each variant.
+def _take_turn(timing: Timing) -> float:
+    spent = 0.0
+    while spent < _TURN_SECONDS:
+        start = time.perf_counter()
+        timing.program.run()
+        elapsed = time.perf_counter() - start
+        timing.seconds = min(timing.seconds, elapsed)
+        spent += elapsed
+    return spent
 
-    Each takes place in a new process, since JAX caches traces within one.
+
+def cold_compile_seconds(builder: Callable[..., Program], *arguments: Any) -> float:
+    """The time to trace and compile `builder(*arguments)`, in a new process.
+
+    Within one process JAX reuses traces, which favours whatever comes second.
     """
-    best = [float("inf")] * len(variants)
-    for _ in range(2):
-        for i, variant in enumerate(variants):
-            job = json.dumps([builder.__module__, builder.__name__, variant])
-            command = [sys.executable, "-m", "benchmarks.compile_one", job]
-            out = subprocess.run(command, check=True, capture_output=True, text=True)
-            best[i] = min(best[i], float(out.stdout))
-    return best
-
-
-def report(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Print a Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"\n### {title}\n")
-    print("\n".join("| " + " | ".join(map(str, x)) + " |" for x in lines), flush=True)
-
-
-def verdict(met: bool) -> str:
-    return "" if met else ", **missed**"
-
-
-def at_least(value: float, target: float) -> str:
-    return f"{value:.1f}× (≥ {target:g}{verdict(value >= target)})"
-
-
-def at_most(value: float, target: float) -> str:
-    return f"{value:.2f}× (≤ {target:g}{verdict(value <= target)})"
-
-
-def milliseconds(timing: Timing) -> str:
-    return f"{1e3 * timing.seconds:.3g} ms"
-
-
-def megabytes(num_bytes: int) -> str:
-    return f"{num_bytes / 1e6:.3g} MB"
+    job = json.dumps([builder.__module__, builder.__name__, arguments])
+    command = [sys.executable, "-m", "benchmarks.compile_one", job]
+    out = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=ROOT)
+    return float(out.stdout)

@@ -1,0 +1,64 @@
+"""Runs benchmarks one after another, and keeps each result as soon as it is there."""
+
+import gc
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from .final_state import forget_programs
+from .machine import small_print
+from .page import write_block
+from .registry import Benchmark
+from .report import Plot, Report, Table, Unavailable
+
+
+def run(
+    benchmarks: Sequence[Benchmark], *, quick: bool, output: Path, page: Path | None
+) -> bool:
+    """Whether none failed. Results go to `output`, and to `page` if there is one."""
+    notes = {"Missed targets": [], "Skipped": [], "Failed": []}
+    for i, benchmark in enumerate(benchmarks):
+        name, start = benchmark.name, time.perf_counter()
+        print(f"\n## {name}\n", flush=True)
+        try:
+            report = benchmark.run(quick)
+            _publish(name, report, output, page)
+            tables = [x for x in report if isinstance(x, Table)]
+            notes["Missed targets"] += [
+                f"{name}: {miss}" for x in tables for miss in x.misses()
+            ]
+        except Unavailable as reason:
+            notes["Skipped"].append(f"{name}: {reason}")
+        except Exception as error:
+            traceback.print_exc()
+            summary = traceback.format_exception_only(error)[0].splitlines()[0]
+            notes["Failed"].append(f"{name}: {summary}")
+        print(f"\n{name} took {time.perf_counter() - start:.0f} s.", flush=True)
+        # Hundreds of compiled solves would exhaust the process's memory maps.
+        if not any(x.shares for x in benchmarks[i + 1 : i + 2]):
+            forget_programs()
+        jax.clear_caches()
+        gc.collect()
+    for title, items in notes.items():
+        print(f"\n{title}:" + ("".join(f"\n- {x}" for x in items) or " none"))
+    return not notes["Failed"]
+
+
+def _publish(name: str, report: Report, output: Path, page: Path | None) -> None:
+    text = "\n\n".join([*map(str, report), small_print()])
+    print(text, flush=True)
+    plots = [x for x in report if isinstance(x, Plot)]
+    _save(plots, output / "images")
+    (output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+    if page is not None:
+        _save(plots, page.parent / "images")
+        write_block(page, name, text)
+
+
+def _save(plots: Sequence[Plot], folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for plot in plots:
+        plot.figure.savefig(folder / f"{plot.name}.png")
