@@ -36,7 +36,11 @@ def training_step(library: str, likelihood: bool) -> Program:
 
     def loss(weights: PyTree) -> tuple[Array, Array]:
         mlp = eqx.combine(weights, static)
-        losses, ys = jax.vmap(ft.partial(series, mlp))(starts, data)
+        if library == "probdiffeq" and likelihood:
+            # Under `vmap`, the gradient through its smoother is NaN.
+            losses, ys = jax.lax.map(lambda x: series(mlp, *x), (starts, data))
+        else:
+            losses, ys = jax.vmap(ft.partial(series, mlp))(starts, data)
         return jnp.mean(losses), ys
 
     return Program(jax.value_and_grad(loss, has_aux=True), weights)
