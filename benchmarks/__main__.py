@@ -68,8 +68,11 @@ def _select(names: Sequence[str], quick: bool) -> list[Benchmark]:
 def _listing() -> str:
     lines = ["Rough costs on 2 slow cores. * marks what --quick runs."]
     for group, members in GROUPS.items():
-        lines.append(f"\n{group}: {sum(x.seconds for x in members) / 60:.0f} minutes")
-        lines += [f"  {' *'[x.headline]} {x.name:26}{x.seconds:5} s" for x in members]
+        seconds = sum(x.seconds for x in members if not x.needs)
+        lines.append(f"\n{group}: {seconds / 60:.0f} minutes")
+        for x in members:
+            note = f" more, with {x.needs}" if x.needs else ""
+            lines.append(f"  {' *'[x.headline]} {x.name:26}{x.seconds:5} s{note}")
     return "\n".join(lines)
 
 

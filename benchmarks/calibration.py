@@ -14,9 +14,12 @@ import probsolvers as ps
 
 from . import calibration_problems
 from .calibration_problems import Case
-from .common import reference, solve
+from .checks import rows as as_rows
+from .checks import series_near
+from .common import reference, solve, targets
 from .peer import probdiffeq_solve
-from .timing import Program, race, report, verdict
+from .report import Judged, Report, Table, at_most
+from .timing import Program, race
 
 RTOLS = (1e-3, 1e-5, 1e-7)
 MAX_STEPS = 200_000
@@ -85,8 +88,9 @@ def _bounded_loop(
     )[0]
 
 
+MATCHED = "`ErrorMatchedScale`"
 METHODS = {
-    "`ErrorMatchedScale`": ours(ps.ErrorMatchedScale()),
+    MATCHED: ours(ps.ErrorMatchedScale()),
     "`DynamicScale`": ours(ps.DynamicScale()),
     "`MLEScale`": ours(ps.MLEScale()),
     "probdiffeq, dynamic": peer(dynamic=True),
@@ -104,12 +108,7 @@ class Score:
     @classmethod
     def of(cls, run: Run, rtol: float, exact: np.ndarray) -> "Score":
         mean, std, _ = run(jnp.array(rtol))
-        mean, std = (
-            np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(series)])[
-                1:
-            ]
-            for series in (mean, std)
-        )
+        mean, std = as_rows(mean)[1:], as_rows(std)[1:]
         if not np.all(np.isfinite(mean) & np.isfinite(std)):
             return cls(np.nan, 0)
         error = np.abs(mean - exact[1:])
@@ -117,39 +116,55 @@ class Score:
         return cls(ratio, np.mean(error <= 3 * std))
 
 
-def calibration() -> None:
+def calibration(quick: bool) -> Report:
     """On the half of the problems that played no part in choosing the method."""
-    cases = calibration_problems.held_out()
-    scores, rows, slowdowns = {name: [] for name in METHODS}, [], []
-    for case, dense, exact in _runs(cases):
-        builders, rtol = list(METHODS.values()), jnp.array(RTOLS[1])
-        programs = [Program(x(case, dense, MAX_STEPS), rtol) for x in builders[:2]]
-        timings = race(programs, seconds=1)
-        budget = PATIENCE * int(programs[1].compiled(jnp.array(RTOLS[-1]))[2])
-        programs += [Program(x(case, dense, budget), rtol) for x in builders[2:]]
-        slowdowns.append(timings[0].seconds / timings[1].seconds)
+    scores, rows = {name: [] for name in METHODS}, []
+    cases = calibration_problems.held_out()[: 1 if quick else None]
+    for case, dense, exact in _runs(cases)[: 1 if quick else None]:
+        builders = list(METHODS.values())
+        runs = [jax.jit(x(case, dense, MAX_STEPS)) for x in builders[:2]]
+        budget = PATIENCE * int(runs[1](jnp.array(RTOLS[-1]))[2])
+        runs += [jax.jit(x(case, dense, budget)) for x in builders[2:]]
         cells = []
-        for name, program in zip(METHODS, programs, strict=True):
-            new = [Score.of(program.compiled, x, exact) for x in RTOLS]
+        for name, run in zip(METHODS, runs, strict=True):
+            new = [Score.of(run, x, exact) for x in RTOLS]
             scores[name] += new
             cells.append(_range(new))
-        slowdown = f"{slowdowns[-1]:.1f}×{verdict(slowdowns[-1] <= 2.5)}"
-        rows.append([case.name, "`EK1`" if dense else "`EK0`", *cells, slowdown])
+        rows.append([case.name, _solver_name(dense), *cells])
         jax.clear_caches()
-    header = ["Problem", "Solver", *METHODS, "Time over `DynamicScale`'s"]
-    report("rms error over rms std, on the held-out problems", header, rows)
-    _summarise("Calibration on the held-out problems", scores)
+    return [_summary(scores), Table(["Problem", "Solver", *METHODS], rows)]
 
 
-def calibration_development() -> None:
+def calibration_development(quick: bool) -> Report:
     """On the half that the method was chosen on."""
-    name, scores = "`ErrorMatchedScale`", []
+    cases, scores = calibration_problems.development()[: 1 if quick else None], []
     # At this tolerance, SciPy's Radau takes many minutes on these.
-    for case, dense, exact in _runs(calibration_problems.development(), "LSODA"):
-        run = jax.jit(METHODS[name](case, dense, MAX_STEPS))
+    for case, dense, exact in _runs(cases, "LSODA")[: 1 if quick else None]:
+        run = jax.jit(METHODS[MATCHED](case, dense, MAX_STEPS))
         scores += [Score.of(run, rtol, exact) for rtol in RTOLS]
         jax.clear_caches()
-    _summarise("Calibration on the development problems", {name: scores})
+    return [_summary({MATCHED: scores})]
+
+
+def calibration_cost(quick: bool) -> Report:
+    """On held-out problems of four kinds: large, costly, forced and stiff."""
+    cases, rows = {x.name: x for x in calibration_problems.held_out()}, []
+    work = [("Pleiades", False), ("Neural", False), ("Duffing", True)]
+    for name, dense in [*work, ("Oregonator", True)][: 1 if quick else None]:
+        case = cases[name]
+        exact = reference(case.problem, _targets(case), "LSODA", 1e-10)
+        programs = [
+            Program(METHODS[x](case, dense, MAX_STEPS), jnp.array(RTOLS[1]))
+            for x in (MATCHED, "`DynamicScale`")
+        ]
+        matched, dynamic = race(programs, series_near(exact, 0.05))
+        ratio = at_most(matched.seconds / dynamic.seconds, 2.5)
+        rows.append([name, _solver_name(dense), ratio])
+    return [Table(["Problem", "Solver", "Time over `DynamicScale`'s"], rows, 2)]
+
+
+def _solver_name(dense: bool) -> str:
+    return "`EK1`" if dense else "`EK0`"
 
 
 def _runs(
@@ -165,7 +180,7 @@ def _runs(
 
 
 def _targets(case: Case) -> Array:
-    return jnp.linspace(case.problem.t0, case.problem.t1, 51)
+    return targets(case.problem, 51)
 
 
 def _range(scores: list[Score]) -> str:
@@ -176,12 +191,15 @@ def _range(scores: list[Score]) -> str:
     return ", ".join(parts)
 
 
-def _summarise(title: str, scores: dict[str, list[Score]]) -> None:
+def _summary(scores: dict[str, list[Score]]) -> Table:
     rows = []
     for name, runs in scores.items():
         within = sum(1 / 3 <= x.ratio <= 3 for x in runs)
         covered = np.mean([x.covered for x in runs])
         share = f"{within} of {len(runs)}, {within / len(runs):.0%}"
-        rows.append([name, share, _range(runs), f"{covered:.1%}"])
-    header = ["Calibration", "Ratio within 3 (≥ 92%)", "Ratio", "Within 3 std (≥ 95%)"]
-    report(title, header, rows)
+        coverage = f"{covered:.1%}"
+        if name == MATCHED:
+            share = Judged(share, "≥ 92%", within / len(runs) >= 0.92)
+            coverage = Judged(coverage, "≥ 95%", covered >= 0.95)
+        rows.append([name, share, _range(runs), coverage])
+    return Table(["Calibration", "Ratio within 3", "Ratio", "Within 3 std"], rows)

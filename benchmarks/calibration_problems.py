@@ -13,6 +13,8 @@ from probsolvers import problems
 from probsolvers.problems import Problem
 from tests.contract.classical import STIFF
 
+from .cases import henon_heiles
+
 
 @dataclasses.dataclass(frozen=True)
 class Case:
@@ -53,7 +55,7 @@ def held_out() -> list[Case]:
         Case("Kepler", _problem(_kepler, 20, [0.4, 0, 0, 2])),
         Case("Lorenz", _problem(_lorenz, 10, [1, 1, 1])),
         Case("Pleiades", problems.pleiades(), large=True),
-        Case("Hénon–Heiles", _problem(_henon_heiles, 50, [0, 0.1, 0.45, 0])),
+        Case("Hénon–Heiles", henon_heiles()),
         Case("Epidemic", _problem(_epidemic, 100, [999, 1, 0])),
         Case("Duffing", _problem(_duffing, 30, [1, 0])),
         Case("Neural", problems.neural(num_units=5)),
@@ -79,10 +81,6 @@ def _kepler(t: Array, x: Array, y: Array, u: Array, v: Array) -> list[Array]:
 
 def _lorenz(t: Array, x: Array, y: Array, z: Array) -> list[Array]:
     return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
-
-
-def _henon_heiles(t: Array, x: Array, y: Array, u: Array, v: Array) -> list[Array]:
-    return [u, v, -x - 2 * x * y, -y - x**2 + y**2]
 
 
 def _epidemic(t: Array, healthy: Array, ill: Array, immune: Array) -> list[Array]:

@@ -24,6 +24,10 @@ def lorenz96(size: int) -> str:
     return f"Lorenz-96, {size:,} states"
 
 
+def title(name: str) -> str:
+    return name[0].upper() + name[1:]
+
+
 def henon_heiles() -> Problem:
     def field(t: Array, state: Array, args: None) -> Array:
         x, y, u, v = state

@@ -3,14 +3,15 @@
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix as optx
 from jaxtyping import Array, PyTree
 
 import probsolvers as ps
 from probsolvers import problems
 
-from .timing import Program, Timing, at_least, milliseconds, race, report
+from .checks import relative_error
+from .report import Report, Table, at_least, milliseconds
+from .timing import Program, Timing, race
 
 # The parameter that differs between the series of a batch, and its range.
 BATCH = {
@@ -66,46 +67,44 @@ def work(
     return Program(jax.value_and_grad(loss) if gradient else loss, problem.args)
 
 
-def checked_race(programs: list[Program], seconds: float = 1.0) -> list[Timing]:
-    """Times programs that must all give the same answer."""
-    timings = race(programs, seconds)
-    answers = [
-        np.concatenate([np.ravel(x) for x in jax.tree.leaves(timing.output)])
-        for timing in timings
-    ]
-    for answer in answers[1:]:
-        gap = np.linalg.norm(answer - answers[0]) / np.linalg.norm(answers[0])
-        assert gap < 1e-6, gap
-    return timings
+def race_to_agree(programs: list[Program]) -> list[Timing]:
+    """Times programs that must all give the answer of the last."""
+    loss, *gradient = jax.tree.leaves(programs[-1].output)
+
+    def check(output: PyTree) -> float:
+        # Apart, so that a large gradient cannot hide a wrong loss, or the reverse.
+        own_loss, *own_gradient = jax.tree.leaves(output)
+        if gradient:
+            relative_error(own_gradient, gradient, 1e-5)
+        return relative_error(own_loss, loss, 1e-6)
+
+    return race(programs, check, seconds=0.5)
 
 
-def chunked_euler() -> None:
+def chunked_euler(quick: bool) -> Report:
     rows = []
     for name, num_units, num_series, targets in [
         ("springs", 2, 1, (4, 10)),
         ("neural", 5, 1, (4, 10)),
         ("chaboche", 3, 1, (1, 4)),
-        ("springs", 10, 1, (1, 2)),
         ("neurons", 5, 1, (1, 2)),
         ("chaboche", 18, 1, (1, 2)),
-        ("neural", 20, 1, (1, 2)),
         ("springs", 2, 20, (1, 2)),
-        ("neurons", 1, 20, (1, 2)),
         ("chaboche", 3, 20, (1, 2)),
-        ("neural", 5, 20, (1, 2)),
-    ]:
+    ][: 1 if quick else None]:
         size = len(getattr(problems, name)(num_units=num_units).y0)
         row = [name, size, num_series]
         for gradient, target in zip((False, True), targets, strict=True):
-            ours, theirs = checked_race(
+            ours, theirs = race_to_agree(
                 [
                     work(name, num_units, num_series, solver, gradient=gradient)
                     for solver in (ps.ChunkedImplicitEuler(), STEPWISE)
                 ]
             )
-            row += [milliseconds(ours), at_least(theirs.seconds / ours.seconds, target)]
+            speed_up = at_least(theirs.seconds / ours.seconds, target)
+            row += [milliseconds(ours.seconds), speed_up]
         rows.append(row)
         jax.clear_caches()
-    header = ["Problem", "States", "Series", "Forward", "Speed-up"]
-    header += ["Loss and gradient", "Speed-up"]
-    report("`solve_on_grid` beside `ImplicitEuler`, 2,000 steps", header, rows)
+    header = ["Problem", "States", "Series", "Forward", "Its speed-up"]
+    header += ["Loss and gradient", "Their speed-up"]
+    return [Table(header, rows, num_labels=3)]

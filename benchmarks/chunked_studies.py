@@ -1,5 +1,6 @@
 """The studies of Messner, Hu and Chen, repeated on the chunked solvers."""
 
+import functools as ft
 import importlib.util
 
 import jax
@@ -11,33 +12,26 @@ import probsolvers as ps
 from probsolvers import problems
 from tests.span import span
 
-from .chunked import checked_race, work
-from .timing import Program, Timing, megabytes, milliseconds, race, report
+from .checks import relative_error
+from .chunked import race_to_agree, work
+from .report import Report, Table, Unavailable, milliseconds, times
+from .timing import Program, race
 
 
-def _cost(timing: Timing) -> str:
-    return f"{milliseconds(timing)}, {megabytes(timing.num_bytes)}"
+def chunk_size(quick: bool) -> Report:
+    sizes = (32,) if quick else (1, 32, 1000)
+    solvers = [
+        ps.ChunkedImplicitEuler(size, linear_solver=linear_solver)
+        for size in sizes
+        for linear_solver in (ps.Thomas(), ps.CyclicReduction())
+    ]
+    programs = [work("neural", 5, 1, x, gradient=True) for x in solvers]
+    costs = [x.cost for x in race_to_agree(programs)]
+    rows = list(zip(sizes, costs[::2], costs[1::2], strict=True))
+    return [Table(["Chunk size", "`Thomas`", "`CyclicReduction`"], rows)]
 
 
-def chunk_size() -> None:
-    rows = []
-    for size in (1, 8, 32, 128, 1000):
-        row: list[object] = [size]
-        for name, num_units in [("neural", 5), ("chaboche", 3)]:
-            solvers = [
-                ps.ChunkedImplicitEuler(size, linear_solver=linear_solver)
-                for linear_solver in (ps.Thomas(), ps.CyclicReduction())
-            ]
-            programs = [work(name, num_units, 1, x, gradient=True) for x in solvers]
-            row += map(_cost, checked_race(programs, 0.5))
-        rows.append(row)
-        jax.clear_caches()
-    header = ["Chunk size", "Neural, `Thomas`", "Neural, `CyclicReduction`"]
-    header += ["Chaboche, `Thomas`", "Chaboche, `CyclicReduction`"]
-    report("Loss and gradient against chunk size, 5 states", header, rows)
-
-
-def linear_solver_span() -> None:
+def linear_solver_span(quick: bool) -> Report:
     def measure(solver: ps.Thomas | ps.CyclicReduction, count: int) -> int:
         def solve(blocks: Array, rhs: Array) -> Array:
             operator = ps.BlockBidiagonalOperator(blocks, blocks[1:])
@@ -48,9 +42,10 @@ def linear_solver_span() -> None:
         )
 
     solvers = [ps.Thomas(), ps.CyclicReduction(4), ps.CyclicReduction()]
-    rows = [[k, *(measure(x, k) for x in solvers)] for k in (16, 256, 4096, 65536)]
+    counts = (16, 256, 4096, 65536)[: 1 if quick else None]
+    rows = [[k, *(measure(x, k) for x in solvers)] for k in counts]
     header = ["Blocks", "`Thomas`", "`CyclicReduction(4)`", "`CyclicReduction()`"]
-    report("Span of one linear solve, with 5 × 5 blocks", header, rows)
+    return [Table(header, rows)]
 
 
 def _neural_jacobian(t: Array, y: Float[Array, " n"], args: PyTree) -> Array:
@@ -64,34 +59,31 @@ def _neural_jacobian(t: Array, y: Float[Array, " n"], args: PyTree) -> Array:
     return matrix
 
 
-def jacobians() -> None:
+def jacobians(quick: bool) -> Report:
     kinds = [
         ps.AnalyticJacobian(_neural_jacobian),
         ps.ForwardJacobian(),
         ps.ReverseJacobian(),
     ]
+    size = 2 if quick else 20
     solvers = [ps.ChunkedImplicitEuler(jacobian=kind) for kind in kinds]
-    rows = []
-    for size in (5, 20):
-        programs = [work("neural", size, 1, x, gradient=True) for x in solvers]
-        rows.append([size, *map(_cost, checked_race(programs))])
-    header = ["States", "Analytic", "Forward mode", "Reverse mode"]
-    report("Loss and gradient of the neural problem, by Jacobian", header, rows)
+    programs = [work("neural", size, 1, x, gradient=True) for x in solvers]
+    row = [size, *(x.cost for x in race_to_agree(programs))]
+    return [Table(["States", "Analytic", "Forward mode", "Reverse mode"], [row])]
 
 
-def adjoints() -> None:
-    rows = []
-    for num_steps in (512, 2048, 8192):
+def adjoints(quick: bool) -> Report:
+    rows, solver = [], ps.ChunkedImplicitEuler()
+    for num_steps in (512, 8192)[: 1 if quick else None]:
         options = dict(gradient=True, num_steps=num_steps)
-        solvers = [(ps.ChunkedImplicitEuler(), x) for x in (None, num_steps // 32)]
         programs = [
-            work("neural", 20, 1, x, checkpoints=n, **options) for x, n in solvers
+            work("neural", 20, 1, solver, checkpoints=x, **options)
+            for x in (None, num_steps // 32)
         ]
         programs.append(_backpropagation(num_steps))
-        rows.append([num_steps, *map(_cost, checked_race(programs))])
-        jax.clear_caches()
+        rows.append([num_steps, *(x.cost for x in race_to_agree(programs))])
     header = ["Steps", "`solve_on_grid`", "`diffeqsolve`", "Backpropagation"]
-    report("Loss and gradient of the neural problem, 20 states", header, rows)
+    return [Table(header, rows)]
 
 
 def _backpropagation(num_steps: int) -> Program:
@@ -114,28 +106,27 @@ def _backpropagation(num_steps: int) -> Program:
     return Program(jax.value_and_grad(loss), problem.args)
 
 
-def pyzag() -> None:
+def pyzag(quick: bool) -> Report:
     if not importlib.util.find_spec("pyzag"):
-        print("\nInstall `pyzag` to compare with it.")
-        return
-    from . import pyzag_peer
+        raise Unavailable("install `pyzag` to compare with it.")
+    from .pyzag_peer import gradient
 
-    rows = []
-    for size, num_series in [(5, 1), (20, 1), (5, 20)]:
-        solver = ps.ChunkedImplicitEuler()
-        (ours,) = race([work("neural", size, num_series, solver, gradient=True)])
-        periods = (
-            np.linspace(0.01, 1, num_series) if num_series > 1 else np.array([0.3])
-        )
-        loss, gradient = ours.output
-        row = [size, num_series, milliseconds(ours)]
-        for chunk in (32, 500):
-            theirs = pyzag_peer.time_gradient(size, periods, chunk)
-            np.testing.assert_allclose(theirs.output[0], loss, rtol=1e-5)
-            expected = gradient["layers"][0][0]
-            gap = np.linalg.norm(theirs.output[1] - expected)
-            assert gap < 1e-4 * np.linalg.norm(expected), gap
-            row.append(f"{milliseconds(theirs)}, {theirs.seconds / ours.seconds:.0f}×")
-        rows.append(row)
+    rows, solver = [], ps.ChunkedImplicitEuler()
+    for size, num_series in [(5, 1), (20, 1), (5, 20)][: 1 if quick else None]:
+        periods = np.linspace(0.01, 1, num_series) if num_series > 1 else [0.3]
+        program = work("neural", size, num_series, solver, gradient=True)
+        peers = [gradient(size, np.array(periods), chunk) for chunk in (32, 500)]
+        check = ft.partial(_agrees_with_pyzag, peers[0].output)
+        ours, *theirs = race([program, *peers], check)
+        cells = [
+            f"{milliseconds(x.seconds)}, {times(x.seconds / ours.seconds)}"
+            for x in theirs
+        ]
+        rows.append([size, num_series, milliseconds(ours.seconds), *cells])
     header = ["States", "Series", "Ours", "pyzag, chunks of 32", "pyzag, chunks of 500"]
-    report("Loss and gradient of the neural problem, beside pyzag", header, rows)
+    return [Table(header, rows)]
+
+
+def _agrees_with_pyzag(expected: tuple, output: tuple) -> float:
+    relative_error(output[1]["layers"], expected[1]["layers"], 1e-4)
+    return relative_error(output[0], expected[0], 1e-5)

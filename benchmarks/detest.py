@@ -10,7 +10,7 @@ import numpy as np
 import probsolvers as ps
 from tests.contract.classical import DETEST, STIFF, Problem, solver_for
 
-from .timing import report
+from .report import Report, Table, rounded
 
 MAX_STEPS = 100_000
 # A window costs far more than a step, and minutes are too long for one large problem.
@@ -60,9 +60,6 @@ def _row(
 
 
 def _cell(ratios: dict[str, float], steps: int, failures: list[str]) -> str:
-    def rounded(x: float) -> str:
-        return f"{float(f'{x:.2g}'):,.10g}"
-
     parts = []
     if ratios:
         worst = max(ratios, key=lambda name: ratios[name])
@@ -77,33 +74,28 @@ def _cell(ratios: dict[str, float], steps: int, failures: list[str]) -> str:
 
 
 def _table(
-    title: str,
     left_out: Sequence[str],
     groups: Sequence[Sequence[Problem]],
     tolerances: Sequence[float],
-) -> None:
-    rows = [
-        [f"`{name}`", *_row(solver, groups, tolerances)]
-        for name, solver in _solvers().items()
-        if not name.startswith(tuple(left_out))
-    ]
-    report(
-        f"{title}: median and largest error over tolerance; total steps",
-        ["Solver", *(f"Tolerance {x:.0e}" for x in tolerances)],
-        rows,
-    )
+    quick: bool,
+) -> Table:
+    solvers = [x for x in _solvers().items() if not x[0].startswith(tuple(left_out))]
+    if quick:
+        solvers, groups = solvers[:2], [groups[0][:2]]
+    rows = [[f"`{name}`", *_row(x, groups, tolerances)] for name, x in solvers]
+    return Table(["Solver", *(f"Tolerance {x:.0e}" for x in tolerances)], rows)
 
 
-def detest() -> None:
+def detest(quick: bool) -> Report:
     # Padding dilutes the controller's norm, so a group holds states of similar size.
     bounds = [0, 4, 10, 51]
     groups = [
         [x for x in DETEST if low < len(x.y0) <= high]
         for low, high in itertools.pairwise(bounds)
     ]
-    _table("DETEST", ["Kvaerno5"], groups, [1e-4, 1e-8])
+    return [_table(["Kvaerno5"], groups, [1e-4, 1e-8], quick)]
 
 
-def stiff_problems() -> None:
+def stiff_problems(quick: bool) -> Report:
     explicit = ["Tsit5", "EK0", "ProbAdamsBashforth", "ChunkedEuler"]
-    _table("Robertson, HIRES and Oregonator", explicit, [STIFF], [1e-3, 1e-6, 1e-9])
+    return [_table(explicit, [STIFF], [1e-3, 1e-6, 1e-9], quick)]

@@ -20,11 +20,10 @@ def equal_error(quick: bool) -> Report:
         solves = {f"`{x}`": ft.partial(final_state, case, x) for x in methods}
         found = lines.measure(solves, _RTOLS, check(case, lines.ROUGHEST))
         refusals += [f"{x} on {case}" for x in lines.refusals(found)]
-        peer, label = found.pop("`Tsit5`"), case[0].upper() + case[1:]
+        peer, label = found.pop("`Tsit5`"), cases.title(case)
         rows += [[label, f"{x:.0e}", *_compare(found, peer, x, limit)] for x in _ERRORS]
     header = ["Problem", "Error", "Best order", "Time", "Over `Tsit5`'s"]
-    notes = [f"Failed or too rough: {'; '.join(refusals)}."] if refusals else []
-    return [Table(header, rows, num_labels=2), *notes]
+    return [Table(header, rows, num_labels=2), *lines.footnote(refusals)]
 
 
 def _compare(

@@ -65,7 +65,7 @@ def rejected_steps(quick: bool) -> Report:
     else:
         methods += ["EK0(2)", "EK0(4)", "EK0(6)", "EK1(3)", "EK1(6)"]
     rows = [[f"`{x}`", *(_rejected(y, x) for y in names)] for x in [*methods, "Tsit5"]]
-    return [Table(["Solver", *(x[0].upper() + x[1:] for x in names)], rows)]
+    return [Table(["Solver", *map(cases.title, names)], rows)]
 
 
 def _rejected(case: str, method: str) -> Judged | str:

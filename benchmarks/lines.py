@@ -73,6 +73,10 @@ def refusals(lines: Mapping[str, Line]) -> list[str]:
     ]
 
 
+def footnote(refused: Sequence[str]) -> list[str]:
+    return [f"Failed or too rough: {'; '.join(refused)}."] if refused else []
+
+
 def _screen(
     name: str, method: Method, rtols: Sequence[float], check: Check
 ) -> tuple[list[AbstractProgram], list[float]]:

@@ -1,39 +1,30 @@
 """`probsolve` and `smooth`."""
 
 import functools as ft
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
+import numpy as np
 from jaxtyping import Array, PyTree
 
 import probsolvers as ps
 from probsolvers import problems
+from probsolvers.problems import Problem
 
-from .common import error, reference, solve
+from . import duel
+from .checks import Check, series_near
+from .common import error, reference, solve, targets
+from .duel import Duel
 from .peer import probdiffeq_solve
-from .timing import (
-    Program,
-    at_least,
-    at_most,
-    buffer_bytes,
-    compile_seconds,
-    megabytes,
-    milliseconds,
-    race,
-    report,
-    verdict,
-)
-
-
-def targets(problem: problems.Problem, count: int) -> Array:
-    return jnp.linspace(problem.t0, problem.t1, count)
+from .report import Judged, Report, Table, megabytes, rounded
+from .timing import Program, race
 
 
 def marginals(
-    problem: problems.Problem, solver: Any, rtol: float, count: int, **options: Any
+    problem: Problem, solver: Any, rtol: float, count: int, **options: Any
 ) -> Program:
     def run(y0: PyTree) -> tuple[PyTree, PyTree, dict]:
         saveat = diffrax.SaveAt(ts=targets(problem, count))
@@ -43,7 +34,7 @@ def marginals(
     return Program(run, problem.y0)
 
 
-def smoothed_lotka_volterra(kind: str, library: str) -> Program:
+def smoothed_lotka_volterra(library: str, kind: str) -> Program:
     problem = problems.lotka_volterra()
     if library == "ours":
         return marginals(problem, getattr(ps, kind)(4), 1e-6, 50)
@@ -57,184 +48,120 @@ def smoothed_lotka_volterra(kind: str, library: str) -> Program:
     return Program(run, problem.y0)
 
 
-def smoother() -> None:
+def smoother_duels(quick: bool) -> list[Duel]:
     problem = problems.lotka_volterra()
-    exact = reference(problem, targets(problem, 50))
-    rows = []
-    for kind, target in (("EK0", 6), ("EK1", 3)):
-        variants = [[kind, "ours"], [kind, "probdiffeq"]]
-        ours, theirs = race([smoothed_lotka_volterra(*x) for x in variants])
-        compiles = compile_seconds(smoothed_lotka_volterra, *variants)
-        rows.append(
-            [
-                f"`{kind}(4)`",
-                milliseconds(ours),
-                at_least(theirs.seconds / ours.seconds, target),
-                at_most(
-                    error(ours.output[0], exact) / error(theirs.output[0], exact), 3
-                ),
-                f"{compiles[0]:.1f} s, {at_most(compiles[0] / compiles[1], 2)}",
-            ]
+    check = series_near(reference(problem, targets(problem, 50)), 1e-3)
+    return [
+        Duel(
+            f"`{kind}(4)`, mean and std",
+            *(smoothed_lotka_volterra(x, kind) for x in ("ours", "probdiffeq")),
+            check,
+            target,
         )
-    header = ["Solver", "Time", "Speed-up over probdiffeq", "Error", "Compile time"]
-    report("Mean and std at 50 targets, Lotka–Volterra, rtol 1e-6", header, rows)
+        for kind, target in [("EK0", 6), ("EK1", 3)][: 1 if quick else None]
+    ]
 
 
-def brusselator() -> None:
-    problem = problems.brusselator(num_points=512)
+def smoother(quick: bool) -> Report:
+    return [duel.table(smoother_duels(quick))]
+
+
+def brusselator(quick: bool) -> Report:
+    num_points = 8 if quick else 512
+    problem = problems.brusselator(num_points=num_points)
     short, full = (
         marginals(problem, ps.EK0(4), 1e-8, 200, atol=1e-8, max_steps=bound)
         for bound in (1000, 10**7)
     )
-    (timing,) = race([full], seconds=0)
-    mean, _, stats = timing.output
     exact = reference(problem, targets(problem, 200), "BDF", 1e-11)
-    row = [
-        f"{int(stats['num_steps']):,}",
-        f"{timing.seconds:.0f} s",
-        f"{error(mean, exact):.0e}",
-        f"{megabytes(timing.num_bytes)} (≤ 47{verdict(timing.num_bytes <= 47e6)})",
-        megabytes(buffer_bytes(short.compile())),
-    ]
-    header = [
-        "Steps",
-        "Time",
-        "Error",
-        "Memory, `max_steps=10**7`",
-        "Memory, `max_steps=1000`",
-    ]
-    report(
-        "Brusselator, 512 points, 200 targets, `EK0(4)`, tolerance 1e-8", header, [row]
-    )
+    series_near(exact, 1e-5)(full.output)
+    mean, _, stats = full.output
+    row = [num_points, f"{int(stats['num_steps']):,}", f"{error(mean, exact):.0e}"]
+    for program in (full, short):
+        size = program.num_bytes
+        row.append(Judged(megabytes(size), "≤ 47", size <= 47e6))
+    header = ["Points", "Steps", "rms error"]
+    header += ["Memory, `max_steps=10**7`", "Memory, `max_steps=1000`"]
+    return [Table(header, [row])]
 
 
-def scaling() -> None:
-    shapes = [(1000, 50), (1000, 500), (10_000, 50)]
-    programs = []
+def scaling(quick: bool) -> Report:
+    shapes = [(1000, 50), (1000, 500), (10_000, 50)][: 1 if quick else None]
+    programs, checks = [], []
     for size, count in shapes:
-        problem = problems.Problem(
-            problems.logistic().term, 0, 10, jnp.linspace(0.01, 0.5, size)
-        )
+        y0 = np.linspace(0.01, 0.5, size)
+        problem = Problem(problems.logistic().term, 0, 10, jnp.asarray(y0))
         programs.append(marginals(problem, ps.EK0(4), 1e-8, count))
-    timings = race(programs)
-    base_bytes = timings[0].num_bytes
-    per_step = [x.seconds / int(x.output[2]["num_steps"]) for x in timings]
-    rows = [
-        [
-            f"{size:,}",
-            count,
-            f"{1e6 * seconds:.0f} µs ({seconds / per_step[0]:.1f}×)",
-            f"{megabytes(timing.num_bytes)} ({timing.num_bytes / base_bytes:.1f}×)",
-        ]
-        for (size, count), timing, seconds in zip(
-            shapes, timings, per_step, strict=True
-        )
-    ]
-    header = ["States", "Targets", "Time per step", "Memory"]
-    report("Ten times the targets, or the states, with `EK0(4)`", header, rows)
-
-
-def van_der_pol() -> None:
-    problem = problems.van_der_pol(second_order=True)
-    exact = reference(problem, targets(problem, 2))
+        decay = np.exp(-np.asarray(targets(problem, count)))[:, None]
+        checks.append(series_near(y0 / (y0 + (1 - y0) * decay), 1e-5))
     rows = []
-    for atol in (1e-3, 1e-6):
-        (timing,) = race([marginals(problem, ps.EK1(4), 1e-3, 2, atol=atol)], 0.2)
-        mean, _, stats = timing.output
-        steps = int(stats["num_steps"])
-        taken = f"{steps:,} (< 3,000{verdict(steps < 3000)})"
-        accepted = f"{int(stats['num_accepted_steps']):,}"
-        rows.append([f"{atol:g}", taken, accepted, f"{error(mean, exact):.0e}"])
-    header = ["atol", "Steps", "Accepted", "Error"]
-    report("Stiff second-order van der Pol, `EK1(4)`, rtol 1e-3", header, rows)
+    for (size, count), timing in zip(shapes, race(programs, checks), strict=True):
+        per_step = timing.seconds / int(timing.program.output[2]["num_steps"])
+        memory = megabytes(timing.program.num_bytes)
+        rows.append([f"{size:,}", count, f"{rounded(1e6 * per_step)} µs", memory])
+    return [Table(["States", "Targets", "Time per step", "Memory"], rows)]
+
+
+def van_der_pol(quick: bool) -> Report:
+    problem = problems.van_der_pol(second_order=True)
+    output = marginals(problem, ps.EK1(4), 1e-3, 2, atol=1e-3).output
+    series_near(reference(problem, targets(problem, 2), "LSODA"), 0.1)(output)
+    steps, accepted = (int(output[2][x]) for x in ("num_steps", "num_accepted_steps"))
+    row = ["`EK1(4)`", Judged(f"{steps:,}", "< 3,000", steps < 3000), f"{accepted:,}"]
+    return [Table(["Solver", "Steps", "Accepted"], [row])]
+
+
+def memory_against_tolerance(quick: bool) -> Report:
+    base = problems.rigid_body()
+    problem = Problem(base.term, 0.0, 50.0, base.y0)
+    check = series_near(reference(problem, targets(problem, 5)), 0.05)
+    rtols = (1e-4, 1e-10)[: 1 if quick else None]
+    pairs = _both_ways(problem, rtols, 5, lambda x: (x.mean, x.std))
+    return [_beside_smooth(rtols, pairs, check)]
+
+
+def sampling(quick: bool) -> Report:
+    problem = problems.three_body(second_order=True)
+    # At a loose tolerance, the orbit misses its close pass by the Moon at the end.
+    check = series_near(reference(problem, targets(problem, 50)), 0.05)
+    rtols = (1e-7, 1e-10)[: 1 if quick else None]
+
+    def use(posterior: ps.AbstractPosterior) -> tuple[PyTree, PyTree]:
+        samples = posterior.sample(jax.random.key(0), (500,))
+        return jax.tree.map(lambda x: x.mean(0), samples), samples
+
+    return [_beside_smooth(rtols, _both_ways(problem, rtols, 50, use), check)]
 
 
 def _both_ways(
-    problem: problems.Problem, rtol: float, count: int, use: Any
-) -> tuple[int, list]:
-    """Time `use(posterior)` by `probsolve`, and by `smooth` with no slot to spare."""
+    problem: Problem, rtols: Sequence[float], count: int, use: Callable[[Any], tuple]
+) -> list[tuple[Program, Program]]:
+    """`use(posterior)` by `probsolve`, and by `smooth` with few slots to spare."""
     solver, ts = ps.EK0(4), targets(problem, count)
-    num_steps = int(
-        solve(problem, solver, problem.y0, jnp.array(rtol)).stats["num_steps"]
-    )
 
-    def directly(y0: PyTree) -> PyTree:
+    def directly(rtol: Array) -> tuple:
         saveat = diffrax.SaveAt(ts=ts)
-        return use(
-            solve(problem, solver, y0, rtol, ps.probsolve, saveat=saveat).posterior
-        )
+        sol = solve(problem, solver, problem.y0, rtol, ps.probsolve, saveat=saveat)
+        return *use(sol.posterior), sol.stats["num_steps"]
 
-    def afterwards(y0: PyTree) -> PyTree:
+    def afterwards(max_steps: int, rtol: Array) -> tuple:
+        options = dict(saveat=diffrax.SaveAt(dense=True), max_steps=max_steps)
+        return use(ps.smooth(solve(problem, solver, problem.y0, rtol, **options), ts))
+
+    pairs, direct = [], Program(directly, jnp.array(rtols[0]))
+    for rtol in rtols:
+        first = direct.on(jnp.array(rtol))
         # Rounding can change the step count a little between two programs.
-        options = dict(
-            saveat=diffrax.SaveAt(dense=True), max_steps=int(1.05 * num_steps)
-        )
-        return use(ps.smooth(solve(problem, solver, y0, rtol, **options), ts))
-
-    return num_steps, race(
-        [Program(fn, problem.y0) for fn in (directly, afterwards)], 0.5
-    )
+        max_steps = int(1.05 * first.output[-1])
+        pairs.append((first, Program(ft.partial(afterwards, max_steps), first.x)))
+    return pairs
 
 
-def memory_against_tolerance() -> None:
-    base = problems.rigid_body()
-    problem = problems.Problem(base.term, 0.0, 50.0, base.y0)
+def _beside_smooth(
+    rtols: Sequence[float], pairs: Sequence[tuple[Program, Program]], check: Check
+) -> Table:
     rows = []
-    for rtol in (1e-3, 1e-6, 1e-10):
-        steps, timings = _both_ways(problem, rtol, 5, lambda x: (x.mean, x.std))
-        cells = [f"{x.num_bytes / 1e3:,.0f} kB, {milliseconds(x)}" for x in timings]
-        rows.append([f"{rtol:g}", f"{steps:,}", *cells])
-    header = ["rtol", "Steps", "`probsolve`", "`smooth`"]
-    report(
-        "Memory against tolerance, rigid body to t = 50, 5 targets, `EK0(4)`",
-        header,
-        rows,
-    )
-
-
-def sampling() -> None:
-    problem = problems.three_body(second_order=True)
-    rows = []
-    for rtol in (1e-4, 1e-7, 1e-10):
-        for count in (5, 500):
-            use = lambda x, count=count: x.sample(jax.random.key(0), (count,))  # noqa: E731
-            steps, timings = _both_ways(problem, rtol, 50, use)
-            rows.append([f"{rtol:g}", f"{steps:,}", count, *map(milliseconds, timings)])
-    header = ["rtol", "Steps", "Samples", "`probsolve`", "`smooth`"]
-    report("Solving and sampling, three-body, 50 targets, `EK0(4)`", header, rows)
-
-
-def pleiades() -> None:
-    first = problems.pleiades()
-    saveat = diffrax.SaveAt(ts=targets(first, 50))
-    exact = reference(first, targets(first, 50))
-    second = problems.pleiades(second_order=True)
-    contestants = {"Tsit5, no error bars": (first, diffrax.Tsit5(), "k:s")}
-    for order, colour in ((3, "C0"), (5, "C1")):
-        contestants[f"EK0({order}), first-order form"] = (
-            first,
-            ps.EK0(order),
-            f"{colour}--o",
-        )
-        contestants[f"EK0({order + 1}), second-order form"] = (
-            second,
-            ps.EK0(order + 1),
-            f"{colour}-o",
-        )
-
-    _, ax = plt.subplots(layout="constrained")
-    for label, (problem, solver, style) in contestants.items():
-
-        def run(rtol: Array, problem: Any = problem, solver: Any = solver) -> tuple:
-            if isinstance(solver, diffrax.Tsit5):
-                return (solve(problem, solver, problem.y0, rtol, saveat=saveat).ys,)
-            sol = solve(problem, solver, problem.y0, rtol, ps.probsolve, saveat=saveat)
-            return sol.ys, sol.posterior.std
-
-        timings = race([Program(run, rtol) for rtol in jnp.logspace(-3, -9, 7)], 1)
-        errors = [error(timing.output[0], exact) for timing in timings]
-        ax.loglog(errors, [1e3 * x.seconds for x in timings], style, label=label)
-    ax.set(xlabel="rms error at 50 targets", ylabel="time, ms", title="Pleiades")
-    ax.legend()
-    plt.savefig("pleiades.png")
-    print("\n### Pleiades\n\nSaved pleiades.png")
+    for rtol, pair in zip(rtols, pairs, strict=True):
+        cells = [x.cost for x in race(pair, check)]
+        rows.append([f"{rtol:.0e}", f"{int(pair[0].output[-1]):,}", *cells])
+    return Table(["rtol", "Steps", "`probsolve`", "`smooth`"], rows)

@@ -1,7 +1,5 @@
 """The neural problem in pyzag, the library of the chunked method's authors."""
 
-import time
-
 import jax
 import numpy as np
 import torch
@@ -9,7 +7,7 @@ from pyzag import chunktime, nonlinear, ode
 
 from probsolvers import problems
 
-from .timing import Timing
+from .timing import EagerProgram
 
 
 class _Network(torch.nn.Module):
@@ -33,8 +31,8 @@ class _Network(torch.nn.Module):
         return x, matrix
 
 
-def time_gradient(size: int, periods: np.ndarray, chunk_size: int) -> Timing:
-    """The loss over 2,000 steps, and its gradient by the first weights."""
+def gradient(size: int, periods: np.ndarray, chunk_size: int) -> EagerProgram:
+    """The loss over 2,000 steps, and its gradient by the weights."""
     device = "cuda" if jax.default_backend() == "gpu" else "cpu"
     options = dict(dtype=torch.float64, device=device)
     network = _Network(size, torch.tensor(periods)).to(device)
@@ -46,12 +44,11 @@ def time_gradient(size: int, periods: np.ndarray, chunk_size: int) -> Timing:
     )
     ts = torch.linspace(0, 1, 2001, **options)[:, None, None].repeat(1, len(periods), 1)
     y0 = torch.zeros(len(periods), size, **options)
-    timing = Timing(None, float("inf"), 0)
-    for _ in range(3):
+
+    def run(y0: torch.Tensor) -> tuple[float, dict]:
         network.zero_grad()
-        start = time.perf_counter()
         loss = torch.linalg.norm(nonlinear.solve_adjoint(solver, y0, len(ts), ts))
         loss.backward()
-        timing.output = loss.item(), network.arrays[0].grad.cpu().numpy()
-        timing.seconds = min(timing.seconds, time.perf_counter() - start)
-    return timing
+        return loss.item(), {"layers": [x.grad.cpu().numpy() for x in network.arrays]}
+
+    return EagerProgram(run, y0)

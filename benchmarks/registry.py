@@ -3,7 +3,21 @@
 import dataclasses
 from collections.abc import Callable
 
-from . import equal_error, filters, training
+from . import (
+    adams,
+    calibration,
+    chunked,
+    chunked_studies,
+    compile_time,
+    detest,
+    equal_error,
+    filters,
+    iterated,
+    oldest_jax,
+    posterior,
+    training,
+    work_precision,
+)
 from .report import Report
 
 
@@ -19,6 +33,8 @@ class Benchmark:
     headline: bool = False
     # Whether it uses the compiled programs of `final_state`.
     shares: bool = False
+    # What it is skipped without, beyond the `benchmarks` extra.
+    needs: str = ""
 
     @property
     def name(self) -> str:
@@ -29,9 +45,38 @@ _ALL = (
     Benchmark(filters.small_problems, 80, headline=True, shares=True),
     Benchmark(equal_error.equal_error, 120, headline=True, shares=True),
     Benchmark(filters.large_states, 80, headline=True, shares=True),
-    Benchmark(training.likelihood, 80, headline=True),
+    Benchmark(work_precision.non_stiff, 35, headline=True, shares=True),
+    Benchmark(work_precision.stiff, 45, headline=True, shares=True),
+    Benchmark(work_precision.second_order, 70, headline=True, shares=True),
+    Benchmark(work_precision.high_dimensional, 45, headline=True, shares=True),
+    Benchmark(training.likelihood, 90, headline=True),
     Benchmark(training.neural_ode, 70, headline=True),
+    Benchmark(posterior.smoother, 40, headline=True),
+    Benchmark(compile_time.compile_time, 220),
+    Benchmark(chunked.chunked_euler, 170),
+    Benchmark(calibration.calibration_cost, 100),
+    Benchmark(iterated.iteration_cost, 55),
+    Benchmark(adams.adams_speed, 40),
+    Benchmark(iterated.paper_problems, 140),
+    Benchmark(posterior.scaling, 30),
+    Benchmark(posterior.memory_against_tolerance, 30),
+    Benchmark(posterior.sampling, 35),
+    Benchmark(adams.adams_ensemble_size, 20),
+    Benchmark(chunked_studies.chunk_size, 55),
+    Benchmark(chunked_studies.jacobians, 25),
+    Benchmark(chunked_studies.adjoints, 50),
+    Benchmark(chunked_studies.pyzag, 60, needs="pyzag"),
+    Benchmark(oldest_jax.oldest_jax, 330, needs="JAX 0.10"),
     Benchmark(filters.rejected_steps, 180, timed=False, shares=True),
+    Benchmark(posterior.van_der_pol, 20, timed=False),
+    Benchmark(calibration.calibration, 1000, timed=False),
+    Benchmark(detest.detest, 600, timed=False),
+    Benchmark(detest.stiff_problems, 150, timed=False),
+    Benchmark(calibration.calibration_development, 300, timed=False),
+    Benchmark(iterated.window_span, 40, timed=False),
+    Benchmark(chunked_studies.linear_solver_span, 10, timed=False),
+    Benchmark(adams.adams_fitted_scale, 250, timed=False),
+    Benchmark(posterior.brusselator, 400, timed=False),
 )
 BENCHMARKS = {x.name: x for x in _ALL}
 GROUPS = {

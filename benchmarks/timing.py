@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 from .checks import Check
+from .report import megabytes, milliseconds
 
 ROOT = Path(__file__).parent.parent
 # In its turn a program repeats for this long, so that it finds the caches warm.
@@ -94,6 +95,10 @@ class Timing:
     program: Any
     error: float
     seconds: float = float("inf")
+
+    @property
+    def cost(self) -> str:
+        return f"{milliseconds(self.seconds)}, {megabytes(self.program.num_bytes)}"
 
 
 def race(

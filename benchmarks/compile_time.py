@@ -1,0 +1,32 @@
+"""The compile times that have a target, each from a new process."""
+
+from . import iterated, posterior, training
+from .final_state import final_state
+from .report import Judged, Report, Table, at_most
+from .timing import Program, cold_compile_seconds
+
+
+def rigid_body(library: str, method: str) -> Program:
+    prefix = "" if library == "ours" else f"{library} "
+    return final_state("rigid body", prefix + method)
+
+
+def compile_time(quick: bool) -> Report:
+    work = [
+        ("`EK0(4)`, rigid body", rigid_body, "EK0(4)", 1.25),
+        ("`EK1(4)`, rigid body", rigid_body, "EK1(4)", 1.25),
+        ("`EK0(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK0", 2),
+        ("`EK1(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK1", 2),
+        ("Training step, squared error", training.training_step, False, 1.25),
+    ]
+    rows = []
+    for label, builder, variant, limit in work[: 1 if quick else None]:
+        ours, theirs = (
+            cold_compile_seconds(builder, x, variant) for x in ("ours", "probdiffeq")
+        )
+        rows.append([label, f"{ours:.1f} s", at_most(ours / theirs, limit)])
+    for size in (64, 16384)[: 1 if quick else None]:
+        seconds = cold_compile_seconds(iterated.one_window, size)
+        cell = Judged(f"{seconds:.1f} s", "< 15", seconds < 15)
+        rows.append([f"`ParaIEKS(2)`, {size:,} points", cell, ""])
+    return [Table(["Work", "Compile time", "Over probdiffeq's"], rows)]
