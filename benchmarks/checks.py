@@ -36,11 +36,6 @@ def relative_error(answer: PyTree, exact: PyTree, bound: float) -> float:
     return error
 
 
-def near(exact: PyTree, bound: float) -> Check:
-    """For an output that is the answer."""
-    return lambda output: relative_error(output, exact, bound)
-
-
 def series_near(exact: np.ndarray, bound: float) -> Check:
     """For an output that is a series of states, and then anything finite."""
 
