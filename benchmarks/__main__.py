@@ -1,6 +1,7 @@
 """Check and time the solvers beside their peers, and print Markdown tables."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -77,4 +78,6 @@ def _listing() -> str:
 
 
 if __name__ == "__main__":
+    # Tracing makes many objects, and frequent collections would walk them all.
+    gc.set_threshold(200_000, 20, 20)
     sys.exit(main())

@@ -65,7 +65,7 @@ _BUILDERS: dict[str, Callable[[], Problem]] = {
     STIFF: problems.van_der_pol,
     **{
         lorenz96(size): ft.partial(_lorenz96, size)
-        for size in (10, 20, 50, 1000, 10_000, 100_000)
+        for size in (10, 20, 50, 256, 1000, 10_000, 100_000)
     },
 }
 

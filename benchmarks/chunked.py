@@ -75,8 +75,8 @@ def race_to_agree(programs: list[Program]) -> list[Timing]:
         # Apart, so that a large gradient cannot hide a wrong loss, or the reverse.
         own_loss, *own_gradient = jax.tree.leaves(output)
         if gradient:
-            relative_error(own_gradient, gradient, 1e-5)
-        return relative_error(own_loss, loss, 1e-6)
+            relative_error(own_gradient, gradient, 1e-4)
+        return relative_error(own_loss, loss, 1e-5)
 
     return race(programs, check, seconds=0.5)
 

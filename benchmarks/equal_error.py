@@ -4,10 +4,9 @@ import functools as ft
 
 from . import cases, lines
 from .final_state import check, final_state
-from .lines import Line
+from .lines import ERRORS, Line
 from .report import Judged, Report, Table, at_most, milliseconds
 
-_ERRORS = (1e-4, 1e-7)
 _RTOLS = [10.0**-x for x in range(2, 11)]
 
 
@@ -21,7 +20,7 @@ def equal_error(quick: bool) -> Report:
         found = lines.measure(solves, _RTOLS, check(case, lines.ROUGHEST))
         refusals += [f"{x} on {case}" for x in lines.refusals(found)]
         peer, label = found.pop("`Tsit5`"), cases.title(case)
-        rows += [[label, f"{x:.0e}", *_compare(found, peer, x, limit)] for x in _ERRORS]
+        rows += [[label, f"{x:.0e}", *_compare(found, peer, x, limit)] for x in ERRORS]
     header = ["Problem", "Error", "Best order", "Time", "Over `Tsit5`'s"]
     return [Table(header, rows, num_labels=2), *lines.footnote(refusals)]
 

@@ -9,12 +9,15 @@ import numpy as np
 from .checks import Check, WrongAnswer
 from .timing import AbstractProgram, race
 
+# The relative errors at which lines are compared.
+ERRORS = (1e-4, 1e-7)
 # An answer with a larger relative error is no point of a line.
 ROUGHEST = 0.1
 # A method that never gets this close is not converging.
 _CONVERGED = 1e-3
-# A line ends at its first solve that takes longer.
-_SLOW_SECONDS = 0.4
+# A line ends at its first solve that takes longer: once it has reached every one of
+# `ERRORS`, and before.
+_SLOW_SECONDS, _HOPELESS_SECONDS = 0.2, 2.0
 _MIN_POINTS = 2
 
 # From rtol to the solve.
@@ -90,7 +93,8 @@ def _screen(
             programs.append(program)
         except WrongAnswer:
             refused.append(rtol)
-        slow = time.perf_counter() - start > _SLOW_SECONDS
+        limit = _SLOW_SECONDS if min(errors) <= min(ERRORS) else _HOPELESS_SECONDS
+        slow = time.perf_counter() - start > limit
         if slow and len(programs) >= _MIN_POINTS and min(errors) <= _CONVERGED:
             break
     if min(errors) > _CONVERGED:

@@ -36,7 +36,7 @@ _FIELDS = {
     "Lotka–Volterra": _lotka_volterra,
     cases.STIFF: _van_der_pol,
     "Pleiades": _pleiades,
-    cases.lorenz96(1000): _lorenz96,
+    cases.lorenz96(256): _lorenz96,
 }
 
 

@@ -7,11 +7,10 @@ from matplotlib.figure import Figure
 
 from . import cases, lines
 from .final_state import check, final_state
-from .lines import Line, Method
+from .lines import ERRORS, Line, Method
 from .report import Plot, Report, Table, milliseconds, times
 from .scipy_peer import scipy_final_state
 
-_ERRORS = (1e-4, 1e-7)
 # The colour and the dashes of each family. Its members differ by their markers.
 _STYLES = {"ours": "C0-", "probdiffeq": "C1--", "Diffrax": "k:", "SciPy": "C2-."}
 
@@ -42,7 +41,8 @@ def second_order(quick: bool) -> Report:
 
 def high_dimensional(quick: bool) -> Report:
     ours = ["EK0(4)"] + ([] if quick else ["EK0(6)"])
-    case = cases.lorenz96(1000)
+    # With many more states, `Kvaerno5` alone would take minutes.
+    case = cases.lorenz96(256)
     families = _peers(case, ["DOP853"]) | _filters(case, ours)
     return _diagram("high_dimensional", case, families, quick)
 
@@ -99,7 +99,7 @@ def _draw(title: str, families: Mapping[str, Mapping[str, Line]]) -> Figure:
 def _summary(families: Mapping[str, Mapping[str, Line]]) -> Table:
     """Our fastest method, and its time over that of each peer's fastest."""
     peers, rows = [x for x in families if x != "ours"], []
-    for error in _ERRORS:
+    for error in ERRORS:
         ours = lines.fastest(families["ours"], error)
         cells = [f"{milliseconds(ours[0])}, {ours[1]}" if ours else "Not reached"]
         for peer in peers:
