@@ -51,7 +51,7 @@ _ALL = (
     Benchmark(work_precision.high_dimensional, 45, headline=True, shares=True),
     Benchmark(training.likelihood, 90, headline=True),
     Benchmark(training.neural_ode, 70, headline=True),
-    Benchmark(posterior.smoother, 40, headline=True),
+    Benchmark(posterior.smoother, 40),
     Benchmark(compile_time.compile_time, 220),
     Benchmark(chunked.chunked_euler, 170),
     Benchmark(calibration.calibration_cost, 100),
