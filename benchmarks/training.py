@@ -36,7 +36,7 @@ def training_step(library: str, likelihood: bool) -> Program:
 
     def loss(weights: PyTree) -> tuple[Array, Array]:
         mlp = eqx.combine(weights, static)
-        if library == "probdiffeq" and likelihood:
+        if library == "probdiffeq":
             # Under `vmap` its gradient is NaN, and with a guard against that, slower.
             losses, ys = jax.lax.map(lambda x: series(mlp, *x), (starts, data))
         else:
