@@ -1,0 +1,85 @@
+"""Every benchmark, in the order of a full run: the most important first."""
+
+import dataclasses
+from collections.abc import Callable
+
+from . import (
+    adams,
+    calibration,
+    chunked,
+    chunked_studies,
+    compile_time,
+    detest,
+    equal_error,
+    filters,
+    iterated,
+    oldest_jax,
+    posterior,
+    training,
+    work_precision,
+)
+from .report import Report
+
+
+@dataclasses.dataclass(frozen=True)
+class Benchmark:
+    # Its argument says whether to run a smaller version.
+    run: Callable[[bool], Report]
+    # Roughly, on 2 slow cores. Most of it is compilation.
+    seconds: int
+    # An untimed one gives the same figures on a busy machine.
+    timed: bool = True
+    # Whether `--quick` includes it.
+    headline: bool = False
+    # Whether it uses the compiled programs of `final_state`.
+    shares: bool = False
+    # What it is skipped without, beyond the `benchmarks` extra.
+    needs: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.run.__name__
+
+
+_ALL = (
+    Benchmark(filters.small_problems, 80, headline=True, shares=True),
+    Benchmark(equal_error.equal_error, 120, headline=True, shares=True),
+    Benchmark(filters.large_states, 80, headline=True, shares=True),
+    Benchmark(work_precision.non_stiff, 35, headline=True, shares=True),
+    Benchmark(work_precision.stiff, 45, headline=True, shares=True),
+    Benchmark(work_precision.second_order, 70, headline=True, shares=True),
+    Benchmark(work_precision.high_dimensional, 45, headline=True, shares=True),
+    Benchmark(training.likelihood, 90, headline=True),
+    Benchmark(training.neural_ode, 70, headline=True),
+    Benchmark(posterior.smoother, 40),
+    Benchmark(compile_time.compile_time, 220),
+    Benchmark(chunked.chunked_euler, 170),
+    Benchmark(calibration.calibration_cost, 100),
+    Benchmark(iterated.iteration_cost, 55),
+    Benchmark(adams.adams_speed, 40),
+    Benchmark(iterated.paper_problems, 140),
+    Benchmark(posterior.scaling, 30),
+    Benchmark(posterior.memory_against_tolerance, 30),
+    Benchmark(posterior.sampling, 35),
+    Benchmark(adams.adams_ensemble_size, 20),
+    Benchmark(chunked_studies.chunk_size, 55),
+    Benchmark(chunked_studies.jacobians, 25),
+    Benchmark(chunked_studies.adjoints, 50),
+    Benchmark(chunked_studies.pyzag, 60, needs="pyzag"),
+    Benchmark(oldest_jax.oldest_jax, 330, needs="JAX 0.10"),
+    Benchmark(filters.rejected_steps, 180, timed=False, shares=True),
+    Benchmark(posterior.van_der_pol, 20, timed=False),
+    Benchmark(calibration.calibration, 1000, timed=False),
+    Benchmark(detest.detest, 600, timed=False),
+    Benchmark(detest.stiff_problems, 150, timed=False),
+    Benchmark(calibration.calibration_development, 300, timed=False),
+    Benchmark(iterated.window_span, 40, timed=False),
+    Benchmark(chunked_studies.linear_solver_span, 10, timed=False),
+    Benchmark(adams.adams_fitted_scale, 250, timed=False),
+    Benchmark(posterior.brusselator, 400, timed=False),
+)
+BENCHMARKS = {x.name: x for x in _ALL}
+GROUPS = {
+    "timed": [x for x in _ALL if x.timed],
+    "untimed": [x for x in _ALL if not x.timed],
+}
