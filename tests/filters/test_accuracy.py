@@ -188,3 +188,19 @@ def test_problems_agree_with_scipy(problem):
     )
     final = np.concatenate([x[0].ravel() for x in jax.tree.leaves(sol.ys)])
     assert_close(final, oracles.scipy_solution(problem), atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [ps.EK0(3), ps.EK1(3)], ids=["EK0", "EK1"])
+def test_the_default_controller_rejects_few_steps_at_an_odd_order(solver):
+    problem = problems.lotka_volterra()
+    sol = diffrax.diffeqsolve(
+        problem.term,
+        solver,
+        problem.t0,
+        problem.t1,
+        None,
+        problem.y0,
+        problem.args,
+        stepsize_controller=diffrax.PIDController(rtol=1e-7, atol=1e-10),
+    )
+    assert int(sol.stats["num_rejected_steps"]) < 0.15 * int(sol.stats["num_steps"])
