@@ -8,10 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import diffrax
 import equinox as eqx
+import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
+import probsolvers as ps
 from examples import sharded_training as example
 
 ROOT = Path(__file__).parent.parent
@@ -125,3 +129,26 @@ def test_devices_and_processes_train_as_one_device_does_without_waiting(tmp_path
 
     # The control: without `shard_map`, the devices agree at each step whether to go on.
     assert "all-reduce" in collectives_in_loops(devices["plain_program"])
+
+
+def test_a_root_has_its_derivative_inside_shard_map():
+    grid, rates = np.linspace(0, 1, 5), np.array([0.5, 3.0])
+
+    def end(rate):
+        term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+        return ps.solve_on_grid(term, ps.ChunkedImplicitEuler(2), grid, 1.0, rate).ys[
+            -1
+        ]
+
+    @jax.jit
+    @jax.shard_map(
+        mesh=Mesh(jax.devices()[:1], ("batch",)),
+        in_specs=PartitionSpec("batch"),
+        out_specs=PartitionSpec("batch"),
+        check_vma=False,
+    )
+    def gradients(rates):
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            return jax.vmap(jax.grad(end))(rates)
+
+    np.testing.assert_allclose(gradients(rates), -((1 + rates / 4) ** -5), rtol=1e-9)
