@@ -53,8 +53,8 @@ def _compute(a: Array, b: Array, *, lacks: _Lacks) -> Array:
     if math.prod(shape[:-3]) == 1 or length > longest:
         first, second, out = ("..." + "ijk".replace("ijk"[x], "") for x in lacks)
         return jnp.einsum(f"{first},{second}->{out}", a, b, precision="highest")
-    a, b = (jnp.unstack(x, axis=axis) for x in _align(a, b, lacks))
-    return ft.reduce(operator.add, map(operator.mul, a, b))
+    factors = (jnp.unstack(x, axis=axis) for x in _align(a, b, lacks))
+    return ft.reduce(operator.add, map(operator.mul, *factors))
 
 
 def _multiply_and_sum(a: Array, b: Array, lacks: _Lacks) -> Array:

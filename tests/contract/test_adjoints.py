@@ -67,7 +67,7 @@ def cde_by_reference():
 
 @works(
     *("checkpointed", "grad", "vmap", "root", "cde", "nans"),
-    exhaustive=all_but(ps.EK0, ps.ChunkedImplicitEuler, ps.ProbAdamsMoulton),
+    exhaustive=all_but(ps.EK0, ps.ChunkedImplicitEuler),
 )
 def test_reverse_mode_through_an_event_in_a_batch(config):
     one = jax.value_and_grad(ft.partial(cde_loss, config), has_aux=True)
@@ -169,7 +169,7 @@ def assert_backsolve_is_right(config, adjoint, shares):
         assert_close(found, expected, atol=3 * config.adaptive_error)
 
 
-@works("backsolve", exhaustive=all_but(ps.EK0, ps.ChunkedImplicitEuler))
+@works("backsolve", exhaustive=all_but(ps.EK0))
 def test_backsolve(config):
     assert_backsolve_is_right(config, diffrax.BacksolveAdjoint(), SHARES)
 

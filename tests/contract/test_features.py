@@ -71,6 +71,7 @@ def evaluate_at(sol, ts):
 @works(
     *("pid", "clip", "saveat", "subsaveat", "dense", "meter"),
     *("multiterm", "cde", "pytree", "backward", "jit"),
+    exhaustive=[ps.DiagonalEK1],
 )
 def test_a_neural_cde_with_every_way_to_save(config, capsys):
     for t0, t1 in [(0.0, 1.0), (1.0, 0.0)]:
@@ -104,7 +105,7 @@ def test_a_neural_cde_with_every_way_to_save(config, capsys):
         assert all(np.min(np.abs(passed - x)) < 0.01 for x in shown)
 
 
-@works("constant", "dtypes", "resume", "strict", "nans")
+@works("constant", "dtypes", "resume", "strict", "nans", exhaustive=[ps.DiagonalEK1])
 def test_mixed_dtypes_and_resuming(config):
     assert jax.config.jax_numpy_dtype_promotion == "strict"
     assert jax.config.jax_numpy_rank_promotion == "raise"

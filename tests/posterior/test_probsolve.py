@@ -44,7 +44,7 @@ def summary(posterior):
     "solver",
     [
         ps.EK0(),
-        ps.EK1(calibration=ps.MLEScale()),
+        exhaustive(ps.EK1(calibration=ps.MLEScale())),
         exhaustive(ps.DiagonalEK1()),
     ],
 )
