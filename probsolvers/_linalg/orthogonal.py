@@ -94,10 +94,10 @@ def _qr(
     matrix: Array, num_pivots: int, num_triangular: int
 ) -> tuple[Array, Array, Array]:
     """L, Q and R with M = L Q + [0; R], where the rows of Q are orthonormal."""
-    leading, others = jnp.split(matrix, [num_pivots], axis=-2)
-    lower, basis = lower_and_basis(leading, num_triangular)
-    if others.shape[-2] == 0:
-        return lower, basis, others
+    lower, basis = lower_and_basis(matrix[..., :num_pivots, :], num_triangular)
+    # Keep the products if this is empty. On JAX 0.10, returning the bare slice makes
+    # the LAPACK calls before it fail to compile.
+    others = matrix[..., num_pivots:, :]
     coordinates = matmul(others, basis.mT)
     lower = jnp.concatenate([lower, coordinates], axis=-2)
     return lower, basis, others - matmul(coordinates, basis)

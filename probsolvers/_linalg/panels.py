@@ -29,6 +29,9 @@ def lower_and_basis(
     size, width = matrix.shape[-2:]
     num_full = width - num_triangular
     height = _panel_height(size, width, num_full)
+    if height == size:
+        basis, upper = jnp.linalg.qr(matrix.mT)
+        return upper.mT * _signs(upper), (basis * _signs(upper)).mT
     identity = jnp.eye(width, dtype=matrix.dtype)
     identity = jnp.broadcast_to(identity, (*matrix.shape[:-2], width, width))
 
@@ -41,15 +44,11 @@ def lower_and_basis(
         rest = jnp.concatenate([rest, matrix[..., start:, fresh]], axis=-1)
         turned = jnp.concatenate([turned, identity[..., fresh]], axis=-1)
         packed, weights = jnp.linalg.qr(rest[..., :count, :].mT, mode="raw")
-        if count == size:
-            below, turned = rest[..., count:, :], _first_columns(packed, weights)
-        else:
-            below, turned = _reflect(packed, weights, rest[..., count:, :], turned)
+        below, turned = _reflect(packed, weights, rest[..., count:, :], turned)
         corner = mask(np.tri(count, dtype=bool), packed[..., :count])
-        signs = jnp.where(diagonal(corner) < 0, -1, 1).astype(matrix.dtype)
         column = jnp.concatenate([corner, below[..., :count]], axis=-2)
-        columns.append(pad(column * signs[..., None, :], -2, start, 0))
-        basis.append(turned[..., :count] * signs[..., None, :])
+        columns.append(pad(column * _signs(corner), -2, start, 0))
+        basis.append(turned[..., :count] * _signs(corner))
         rest, turned, used = below[..., count:], turned[..., count:], fresh.stop
     return jnp.concatenate(columns, axis=-1), jnp.concatenate(basis, axis=-1).mT
 
@@ -61,8 +60,8 @@ def _panel_height(size: int, width: int, num_full: int) -> int:
     return math.ceil(size / math.ceil(size / most))
 
 
-def _first_columns(packed: Array, weights: Array) -> Array:
-    return jax.lax.linalg.householder_product(packed.mT, weights)
+def _signs(triangle: Float[Array, "*batch n n"]) -> Float[Array, "*batch 1 n"]:
+    return jnp.where(diagonal(triangle) < 0, -1, 1).astype(triangle.dtype)[..., None, :]
 
 
 def _reflect(packed: Array, weights: Array, *targets: Array) -> list[Array]:

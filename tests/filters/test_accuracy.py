@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import probsolvers as ps
 from probsolvers import problems
@@ -204,3 +205,15 @@ def test_the_default_controller_rejects_few_steps_at_an_odd_order(solver):
         stepsize_controller=diffrax.PIDController(rtol=1e-7, atol=1e-10),
     )
     assert int(sol.stats["num_rejected_steps"]) < 0.15 * int(sol.stats["num_steps"])
+
+
+@pytest.mark.quick
+def test_ek1_on_a_state_whose_every_factorisation_takes_lapack():
+    rng = np.random.default_rng(1)
+    matrix, y0 = rng.normal(size=(2, 30, 30)) / 5
+    term = diffrax.ODETerm(lambda t, y, args: matrix @ y)
+    controller = diffrax.PIDController(rtol=1e-4, atol=1e-6)
+    sol = diffrax.diffeqsolve(
+        term, ps.EK1(2), 0, 1, None, y0[0], stepsize_controller=controller
+    )
+    assert_close(sol.ys[0], scipy.linalg.expm(matrix) @ y0[0], atol=1e-4)
