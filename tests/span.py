@@ -33,7 +33,13 @@ def work(traced: ClosedJaxpr | Jaxpr) -> int:
 
 
 def _entries(equation: JaxprEqn) -> int:
-    return sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
+    entries = sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
+    if equation.primitive.name != "probsolvers_product":
+        return entries
+    # Each of a product's terms counts too.
+    first, _, summed = equation.params["lacks"]
+    length = equation.invars[0].aval.shape[summed - (summed > first) - 2]
+    return entries * (length + 1)
 
 
 def _repeats(equation: JaxprEqn) -> int:
