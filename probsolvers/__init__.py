@@ -1,6 +1,5 @@
 """Probabilistic and parallel-in-time ODE solvers that plug into Diffrax."""
 
-from ._adams.fit import fit_scale
 from ._adams.noise import AbstractNoise, IsotropicNoise, JacobianNoise
 from ._adams.samplers import (
     AbstractSampler,
@@ -42,6 +41,8 @@ from ._priors import (
     IntegratedWiener,
     Matern,
 )
+from ._randomised.fit import fit_scale
+from ._randomised.perturbed import Perturbed
 from ._solve import probsolve, smooth
 from ._solve_on_grid import solve_on_grid
 
@@ -79,6 +80,7 @@ __all__ = [
     "MassMatrixTerm",
     "Matern",
     "ParaIEKS",
+    "Perturbed",
     "ProbAdamsBashforth",
     "ProbAdamsMoulton",
     "ReverseJacobian",

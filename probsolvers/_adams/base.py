@@ -6,18 +6,16 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._adapter.field import Field, is_adjoint
+from .._adapter.field import Field
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import AbstractODESolver
 from .._checks import check_between, check_part
-from .._posterior.base import AbstractRandomisedSolver, SolveRequest
+from .._randomised.base import AbstractNoisySolver, noise_size
 from .._tracing import all_finite, replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
-from .arguments import BAD_SCALE
 from .divergence import Watch
-from .ensemble import solve_ensemble
 from .history import History, Stencil
 from .interpolation import AdamsInterpolation
 from .step import Proposal, Step
@@ -43,15 +41,11 @@ class AdamsState(eqx.Module):
         return adjoins & (step.field.flattening.direction == self.direction)
 
 
-class AbstractAdams(AbstractODESolver, AbstractRandomisedSolver):
+class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
     """A method that integrates a polynomial through recent slopes, and adds noise."""
 
     interpolation_cls: ClassVar[Callable[..., Any]] = AdamsInterpolation
 
-    # The key's data: `eqx.tree_serialise_leaves` cannot store a typed key.
-    key: eqx.AbstractVar[UInt32[Array, " words"]]
-    scale: eqx.AbstractVar[Scalar]
-    key_impl: eqx.AbstractVar[Any]
     # `order` is a method of every Diffrax solver.
     method_order: eqx.AbstractVar[int]
     check_divergence: eqx.AbstractVar[bool]
@@ -83,16 +77,11 @@ class AbstractAdams(AbstractODESolver, AbstractRandomisedSolver):
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> AdamsState:
         step = _step_of(terms, t0, t1, y0, args)
-        # A traced or trained scale has not met the constructor's check.
-        valid = jnp.isfinite(self.scale) & (self.scale >= 0)
-        num_steps = eqx.error_if(jnp.zeros((), jnp.int32), ~valid, f"{BAD_SCALE}.")
-        if is_adjoint(terms):
-            num_steps = eqx.error_if(num_steps, self.scale != 0, _NO_BACKSOLVE)
         watched = self.check_divergence and self._can_oscillate()
         return AdamsState(
             history=History.empty(self.method_order, step.y),
             watch=Watch.start(step.y) if watched else None,
-            num_steps=num_steps,
+            num_steps=self._start_count(terms),
             result=RESULTS.successful,
             time=jax.lax.stop_gradient(step.t0),
             direction=step.field.flattening.direction,
@@ -118,7 +107,7 @@ class AbstractAdams(AbstractODESolver, AbstractRandomisedSolver):
         slope = step.slope(step.t0, 0)
         interrupted = ~state.leads_to(step) | made_jump
         stencil = state.history.stencil(slope, step.dt, interrupted)
-        key = jax.random.fold_in(self._typed_key(), state.num_steps)
+        key = self._step_key(state.num_steps)
         starting = (stencil.num_past < self._num_past_slopes()) & (step.dt > 0)
         if self._num_past_slopes() == 0:
             proposal = self._propose(step, stencil, key)
@@ -162,27 +151,22 @@ class AbstractAdams(AbstractODESolver, AbstractRandomisedSolver):
         y1, error = (flattening.unflatten(x[None]) for x in (y, error))
         return y1, error, dense_info, state, result
 
-    def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
-        return solve_ensemble(self, request)
+    def _noise_order(self, terms: PyTree) -> int:
+        return self.method_order
 
-    def _typed_key(self) -> PRNGKeyArray:
-        # `eqx.tree_at` may have put a typed key in the place of the data.
-        if jnp.issubdtype(self.key.dtype, jax.dtypes.prng_key):
-            return self.key
-        return jax.random.wrap_key_data(self.key, impl=self.key_impl)
+    def _check_fit(self, dt0: RealLike, num_steps: int) -> None:
+        if num_steps <= self._num_past_slopes():
+            raise ValueError(
+                f"`dt0={dt0}` leaves no step with noise, since the first "
+                f"{self._num_past_slopes()} of this solver have none. Pass a smaller "
+                "one."
+            )
 
     def _noise_size(self, step: Step) -> Scalar:
-        return step.noise_size(self.scale.astype(step.y.dtype), self.method_order)
+        return noise_size(self.scale, step.dt, self.method_order)
 
 
 def _step_of(terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any) -> Step:
     field = Field(terms, t0, y0, args, first_order=True)
     t0, t1 = (jnp.asarray(t, field.time_dtype) for t in (t0, t1))
     return Step(field, t0, t1, field.flattening.flatten(y0)[0])
-
-
-_NO_BACKSOLVE = (
-    "`BacksolveAdjoint` cannot retrace a random trajectory, so its gradient would be "
-    "wrong. Use `RecursiveCheckpointAdjoint`, `DirectAdjoint` or `ForwardMode`, or "
-    "`scale=0`."
-)

@@ -9,8 +9,8 @@ from .._adapter.results import RESULTS, fail_if
 from .._checks import check_part
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from .._linalg import finite_part, inverse, matvec
+from .._randomised.arguments import as_scale, key_parts
 from .._types import RealLike, Scalar
-from .arguments import as_scale, key_parts
 from .base import AbstractAdams
 from .equation import Equation, Expansion, row_norms, signed_log_determinant
 from .history import Stencil

@@ -41,15 +41,6 @@ class Step(eqx.Module):
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         return value_and_jacobian(jacobian, self.field, t, self.y + increment)
 
-    def noise_size(self, scale: Scalar, order: int) -> Scalar:
-        """`scale` times the step to the power of `order` + ½."""
-        dt = self.dt
-        size = scale * jnp.sqrt(jnp.where(dt > 0, dt, 1))
-        # Factor by factor, or a zero scale would meet an overflowed power.
-        for _ in range(order):
-            size = size * dt
-        return size
-
 
 class Proposal(eqx.Module):
     """A step that has yet to be checked."""

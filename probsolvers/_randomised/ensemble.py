@@ -1,22 +1,19 @@
 """`probsolve` for a randomised solver: stock `diffeqsolve`, under `vmap` over keys."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._adapter.field import Field
 from .._adapter.results import RESULTS
-from .._posterior.base import SolveRequest, is_subsaveat
+from .._posterior.base import AbstractRandomisedSolver, SolveRequest, is_subsaveat
 from .._posterior.ensemble import EnsemblePosterior, member_mean
 from .._types import RealLike
-
-if TYPE_CHECKING:
-    from .base import AbstractAdams
+from .flattening import flattening_of
 
 T = TypeVar("T")
 
@@ -24,14 +21,18 @@ _DEFAULT_SIZE = 64
 
 
 def map_members(
-    fn: Callable[..., T], solver: "AbstractAdams", count: int, *batched: PyTree
+    fn: Callable[..., T],
+    solver: AbstractRandomisedSolver,
+    key: PRNGKeyArray,
+    count: int,
+    *batched: PyTree,
 ) -> T:
-    """`fn(member, *rows)` for `count` copies of the solver, each with its own key."""
+    """`fn(member, *rows)` for `count` copies of the solver, which split `key`."""
 
-    def call(key: Array, *rows: PyTree) -> T:
-        return fn(eqx.tree_at(lambda x: x.key, solver, key), *rows)
+    def call(own: Array, *rows: PyTree) -> T:
+        return fn(eqx.tree_at(lambda x: x.key, solver, own), *rows)
 
-    keys = jax.random.key_data(jax.random.split(solver._typed_key(), count))
+    keys = jax.random.key_data(jax.random.split(key, count))
     return eqx.filter_vmap(call)(keys, *batched)
 
 
@@ -68,7 +69,7 @@ class MeanInterpolation(diffrax.AbstractPath):
 
 
 def solve_ensemble(
-    solver: "AbstractAdams", request: SolveRequest
+    solver: AbstractRandomisedSolver, key: PRNGKeyArray, request: SolveRequest
 ) -> tuple[diffrax.Solution, PyTree]:
     saveat, count = request.saveat, request.num_samples or _DEFAULT_SIZE
     subs, treedef = jax.tree.flatten(saveat.subs, is_leaf=is_subsaveat)
@@ -78,10 +79,10 @@ def solve_ensemble(
             "`SaveAt(steps=...)` has no mean. Use `SaveAt(ts=...)`, or `jax.vmap` over "
             "`diffeqsolve`."
         )
-    members = _solve_members(solver, request, subs, count)
+    members = _solve_members(solver, key, request, subs, count)
     *times, _ = members.ts
     *values, final = members.ys
-    field = Field(request.terms, request.t0, request.y0, request.args, first_order=True)
+    flattening = flattening_of(request.y0)
 
     # In Diffrax's own result, an event overwrites the failure of its step.
     own = members.solver_state.result
@@ -92,12 +93,12 @@ def solve_ensemble(
     for sub, ts, ys in zip(subs, times, values, strict=True):
         # At the end of a failed step, Diffrax saves the state from its start.
         stale = step_failed[:, None] & (ts == members.ts[-1])
-        rows = jax.vmap(jax.vmap(field.flattening.ravel))(ys)[:, :, 0]
+        rows = jax.vmap(jax.vmap(flattening.ravel))(ys)[:, :, 0]
         # With a root finder, the event takes the place of the last step.
         saves_end = sub.t1 or (sub.steps == 1 and request.event is not None)
         posteriors.append(
             EnsemblePosterior.of(
-                ts, rows, ~stale, jnp.all(okay) & saves_end, field.flattening
+                ts, rows, ~stale, jnp.all(okay) & saves_end, flattening
             )
         )
 
@@ -127,7 +128,8 @@ def solve_ensemble(
 
 
 def _solve_members(
-    solver: "AbstractAdams",
+    solver: AbstractRandomisedSolver,
+    key: PRNGKeyArray,
     request: SolveRequest,
     subs: list[diffrax.SubSaveAt],
     count: int,
@@ -150,7 +152,9 @@ def _solve_members(
                 f"resumes, got {count}."
             )
 
-    def solve(member: "AbstractAdams", own: dict[str, Members]) -> diffrax.Solution:
+    def solve(
+        member: AbstractRandomisedSolver, own: dict[str, Members]
+    ) -> diffrax.Solution:
         y0 = request.y0
         if "solver_state" in own:
             y0 = jax.tree.map(jnp.add, y0, own["solver_state"].offsets)
@@ -169,7 +173,7 @@ def _solve_members(
             **(shared | {name: x.states for name, x in own.items()}),
         )
 
-    return map_members(solve, solver, count, resumed)
+    return map_members(solve, solver, key, count, resumed)
 
 
 def _member(batch: T, index: Array) -> T:

@@ -17,10 +17,10 @@ from .._posterior.base import check_num_samples
 from .._posterior.ensemble import member_mean
 from .._tracing import select, stop_gradient
 from .._types import Flag, RealLike, Scalar
-from .base import AbstractAdams
+from .base import AbstractNoisySolver
 from .ensemble import map_members
 
-Solver = TypeVar("Solver", bound=AbstractAdams)
+Solver = TypeVar("Solver", bound=AbstractNoisySolver)
 
 # More times than this would cost memory, and tell nothing new.
 _MAX_TIMES = 500
@@ -33,7 +33,7 @@ _ROUNDINGS = 8
 
 
 def fit_scale(
-    terms: diffrax.AbstractTerm,
+    terms: PyTree[diffrax.AbstractTerm],
     solver: Solver,
     t0: RealLike,
     t1: RealLike,
@@ -55,23 +55,25 @@ def fit_scale(
 
     From Teymur et al., *Implicit probabilistic integrators for ODEs*.
     """
-    if not is_itself(solver, AbstractAdams):
+    if not is_itself(solver, AbstractNoisySolver):
         raise TypeError(
-            "`solver` must be a `ProbAdamsBashforth` or a `ProbAdamsMoulton`, got "
-            f"{eqx.tree_pformat(solver)}. A filter fits its scale by `calibration=`."
+            "`solver` must be a `ProbAdamsBashforth`, a `ProbAdamsMoulton` or a "
+            f"`Perturbed`, got {eqx.tree_pformat(solver)}. A filter fits its scale by "
+            "`calibration=`."
         )
-    check_part("terms", terms, diffrax.AbstractTerm, "diffrax.ODETerm(fn)")
+    for term in jax.tree.leaves(terms, is_leaf=_is_term) or [terms]:
+        check_part("terms", term, diffrax.AbstractTerm, "diffrax.ODETerm(fn)")
     check_num_samples(num_samples)
     grid = _even_grid(t0, t1, dt0)
-    if len(grid) - 1 <= solver._num_past_slopes():
-        raise ValueError(
-            f"`dt0={dt0}` leaves no step with noise, since the first "
-            f"{solver._num_past_slopes()} of this solver have none. Pass a smaller one."
-        )
+    solver._check_fit(dt0, len(grid) - 1)
     with jax.numpy_dtype_promotion("standard"):
         grid = jnp.asarray(grid, jnp.result_type(t0, t1, dt0, float))
     scale = _fit(terms, solver, grid, jax.tree.map(jnp.asarray, y0), args, num_samples)
     return _with_scale(solver, scale)
+
+
+def _is_term(node: object) -> bool:
+    return isinstance(node, diffrax.AbstractTerm)
 
 
 def _even_grid(t0: RealLike, t1: RealLike, dt0: RealLike) -> np.ndarray:
@@ -99,8 +101,8 @@ def _with_scale(solver: Solver, scale: RealLike) -> Solver:
 
 @eqx.filter_jit
 def _fit(
-    terms: diffrax.AbstractTerm,
-    solver: AbstractAdams,
+    terms: PyTree[diffrax.AbstractTerm],
+    solver: AbstractNoisySolver,
     grid: Float[Array, " points"],
     y0: PyTree,
     args: Any,
@@ -109,7 +111,9 @@ def _fit(
     terms, solver, y0, args = stop_gradient((terms, solver, y0, args))
     stride = math.ceil((len(grid) - 1) / _MAX_TIMES)
 
-    def solve(solver: AbstractAdams, grid: Array, stride: int) -> tuple[Array, Flag]:
+    def solve(
+        solver: AbstractNoisySolver, grid: Array, stride: int
+    ) -> tuple[Array, Flag]:
         solution: Any = diffrax.diffeqsolve(
             terms,
             solver,
@@ -127,7 +131,8 @@ def _fit(
             columns = [x.reshape(len(x), -1) for x in jax.tree.leaves(solution.ys)]
             return jnp.concatenate(columns, axis=1), diffrax.is_okay(solution.result)
 
-    quiet, order = _with_scale(solver, 0), solver.error_order(terms) - 1
+    order: Any = solver.order(terms)
+    quiet, key = _with_scale(solver, 0), solver._typed_key()
     halved = jnp.append(jnp.stack([grid[:-1], (grid[:-1] + grid[1:]) / 2], 1), grid[-1])
     coarse, coarse_okay = solve(quiet, grid, stride)
     fine, fine_okay = solve(quiet, halved, 2 * stride)
@@ -146,7 +151,9 @@ def _fit(
         It is shifted so that an ensemble without spread gets exactly zero.
         """
         scaled = _with_scale(solver, jnp.exp(log_scale))
-        ys, okay = map_members(lambda x: solve(x, grid, stride), scaled, num_samples)
+        ys, okay = map_members(
+            lambda x: solve(x, grid, stride), scaled, key, num_samples
+        )
         deviations = (ys - coarse[None]) / unit[None]
         bias, variance = member_mean(deviations), jnp.var(deviations, axis=0, ddof=1)
         total = variance + error**2
@@ -157,7 +164,9 @@ def _fit(
 
     # The scale at which undamped noise would add up to the largest error.
     log_dt, log_span = (jnp.log(jnp.abs(t - grid[0])) for t in (grid[1], grid[-1]))
-    log_spread = (solver.method_order * log_dt + log_span / 2).astype(error.dtype)
+    log_spread = (solver._noise_order(terms) * log_dt + log_span / 2).astype(
+        error.dtype
+    )
     guess = jnp.log(jnp.max(jnp.maximum(error, floor) * unit)) - log_spread
     best, found = _minimise(mismatch, guess, math.log(_REACH))
 

@@ -1,0 +1,1 @@
+"""What the randomised solvers share, and `Perturbed`, which randomises any other."""

@@ -1,0 +1,196 @@
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from .._adapter.results import RESULTS, fail_if
+from .._adapter.solver import StepOutput, is_itself
+from .._grid import AbstractGridSolver
+from .._tracing import all_finite, select
+from .._types import BoolLike, RealLike, Scalar
+from .arguments import as_scale, key_parts
+from .base import AbstractNoisySolver, noise_size
+from .flattening import flattening_of
+from .interpolation import PerturbedInterpolation
+from .wrapped import (
+    check_constant_steps,
+    check_one_step,
+    check_terms,
+    checked_order,
+    innermost,
+)
+
+
+class PerturbedState(eqx.Module):
+    inner: PyTree
+    # It picks each step's noise. Diffrax rewinds it when it rejects a step.
+    num_steps: Int[Array, ""]
+    result: diffrax.RESULTS
+
+
+class Perturbed(diffrax.AbstractWrappedSolver, AbstractNoisySolver):
+    """Any one-step solver, with Gaussian noise added to the end of each step.
+
+    Choose it for random trajectories from a Runge–Kutta, an IMEX or a symplectic
+    method. One solve gives one trajectory, and `probsolve` an ensemble.
+
+    **Arguments:**
+
+    - `solver`: a Diffrax solver that has an `order`, and whose step needs only the last
+        state. If it caches anything, `made_jump` must make it start afresh.
+    - `key`: the random key. It is required, and fixes the trajectory.
+    - `scale`: a step of length h gets noise of size `scale * h ** (order + 0.5)`. Zero
+        gives the answer of `solver`, and `fit_scale` finds a value that fits the error.
+        A chunked solver gets the noise of all its Euler steps at the end of the chunk.
+
+    From Conrad, Girolami, Särkkä, Stuart and Zygalakis, *Statistical analysis of
+    differential equations: introducing probability measures on numerical solutions*.
+    """
+
+    # Users store solvers, so the order and shapes of the arrays are a format.
+    solver: diffrax.AbstractSolver
+    key: UInt32[Array, " words"]
+    scale: Scalar
+    key_impl: Any = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver,
+        *,
+        key: PRNGKeyArray,
+        scale: RealLike = 1.0,
+    ):
+        self.solver = solver
+        self.key, self.key_impl = key_parts(key)
+        self.scale = as_scale(scale)
+
+    def __check_init__(self) -> None:
+        check_one_step(self.solver)
+
+    @property
+    def term_structure(self) -> PyTree:
+        return self.solver.term_structure
+
+    @property
+    def term_compatible_contr_kwargs(self) -> PyTree:
+        return self.solver.term_compatible_contr_kwargs
+
+    @property
+    def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        # Unlike a closure, this equals the last one, and so recompiles nothing.
+        return eqx.Partial(PerturbedInterpolation, self.solver.interpolation_cls)
+
+    # Diffrax takes a wrapper for the solver in it, and sets these by `eqx.tree_at`.
+    @property
+    def root_finder(self) -> Any:
+        return self.solver.root_finder  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
+    def scan_kind(self) -> str | None:
+        return self.solver.scan_kind  # pyright: ignore[reportAttributeAccessIssue]
+
+    def order(self, terms: PyTree) -> int:
+        check_terms(terms)
+        return checked_order(self.solver, terms)
+
+    def error_order(self, terms: PyTree) -> RealLike | None:
+        # Diffrax asks for this first, and our errors are clearer than its next ones.
+        self.order(terms)
+        return self.solver.error_order(terms)
+
+    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
+        return self.solver.func(terms, t0, y0, args)
+
+    def init(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    ) -> PerturbedState:
+        inner = self.solver.init(terms, t0, t1, y0, args)
+        return PerturbedState(inner, self._start_count(terms), RESULTS.successful)
+
+    @eqx.filter_jit  # Diffrax traces a step several times.
+    def step(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        solver_state: PerturbedState,
+        made_jump: BoolLike,
+    ) -> StepOutput:
+        if not isinstance(solver_state, PerturbedState):
+            raise TypeError(
+                "`solver_state` must come from `diffeqsolve` with this solver. To "
+                "resume an ensemble, pass its state to `probsolve`."
+            )
+        flattening, num_steps = flattening_of(y0), solver_state.num_steps
+        # A slope that the solver has cached is from before the last step's noise.
+        stale = (_has_noise(self.scale) != 0) | made_jump
+        y1, error, inner_info, inner, result = self.solver.step(
+            terms, t0, t1, y0, args, solver_state.inner, stale
+        )
+
+        lengths = self._lengths(terms, t0, t1).astype(flattening.dtype)
+        largest, total = _noise_sizes(self.scale, lengths, self.order(terms))
+        key = self._step_key(num_steps)
+        white = jax.random.normal(key, (flattening.size,), flattening.dtype)
+        y1 = jax.tree.map(jnp.add, y1, flattening.unravel(total * white[None]))
+
+        # A failed step stays put, since an event takes NaN for a change of sign. Its
+        # infinite error makes a controller try again.
+        result = fail_if(~all_finite(y1), RESULTS.nonfinite, result)
+        ok = result == RESULTS.successful
+        y1 = select(ok, y1, y0)
+        # The nominal size, for rejected steps would bias the noise if it were the draw.
+        extra = jax.lax.stop_gradient(jnp.where(ok, largest, jnp.inf))
+        error = jax.tree.map(lambda x: jnp.abs(x) + extra.astype(x.dtype), error)
+        dense_info = dict(inner_info=inner_info, end=y1, valid=ok.astype(total.dtype))
+        state = PerturbedState(inner, num_steps + 1, result)
+        return y1, error, dense_info, state, result
+
+    def _lengths(self, terms: PyTree, t0: RealLike, t1: RealLike) -> Float[Array, " k"]:
+        """The steps of the method itself: a chunk has many."""
+        solver: Any = innermost(self.solver)
+        if is_itself(solver, AbstractGridSolver):
+            return solver._sub_steps(terms, t0, t1).lengths
+        return jnp.asarray(t1 - t0)[None]
+
+    def _noise_order(self, terms: PyTree) -> int:
+        return self.order(terms)
+
+    def _check_fit(self, dt0: RealLike, num_steps: int) -> None:
+        check_constant_steps(self.solver)
+
+
+def _noise_sizes(
+    scale: Scalar, lengths: Float[Array, " k"], order: int
+) -> tuple[Scalar, Scalar]:
+    """The noise of the longest of these steps, and that of them all together.
+
+    The first is on a par with a chunk's error estimate, which is for one of its steps.
+    """
+    longest = jnp.max(lengths)
+    largest = noise_size(scale, longest, order)
+    if len(lengths) == 1:
+        return largest, largest
+    # Relative to the longest, or the variances would underflow.
+    shares = jnp.where(longest > 0, lengths / jnp.where(longest > 0, longest, 1), 1)
+    return largest, largest * jnp.sqrt(jnp.sum(shares ** (2 * order + 1)))
+
+
+@jax.custom_jvp
+def _has_noise(scale: Scalar) -> Scalar:
+    """One or zero. Without noise the cache is kept, and the answer is the solver's."""
+    return (scale != 0).astype(scale.dtype)
+
+
+@_has_noise.defjvp
+def _has_noise_jvp(
+    primals: tuple[Scalar], tangents: tuple[Scalar]
+) -> tuple[Scalar, Scalar]:
+    # The derivative by `scale` is that of a solve with noise, even at zero.
+    return jnp.ones_like(primals[0]), jnp.zeros_like(tangents[0])

@@ -1,0 +1,104 @@
+"""Which solvers and terms `Perturbed` can take."""
+
+import numbers
+from typing import Any
+
+import diffrax
+import jax
+from jaxtyping import PyTree
+
+from .._adapter.solver import is_itself
+from .._adapter.terms import MassMatrixTerm
+from .._checks import check_part
+from .._grid import AbstractGridSolver
+from .._posterior.base import AbstractProbabilisticSolver
+
+# They step from states of their own, which the noise would not reach.
+_WITH_MEMORY = (diffrax.LeapfrogMidpoint, diffrax.ReversibleHeun)
+# The placeholder for a tolerance that `diffeqsolve` is to take from the controller.
+_UNSET = diffrax.ImplicitEuler().root_finder.rtol
+_SET_TOLERANCES = (
+    "Give it its own, as in `root_finder=optimistix.Newton(rtol=1e-8, atol=1e-8)`."
+)
+
+
+def innermost(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    return _layers(solver)[-1]
+
+
+def check_one_step(solver: diffrax.AbstractSolver) -> None:
+    check_part("solver", solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
+    for layer in _layers(solver):
+        name = type(layer).__name__
+        if is_itself(layer, AbstractProbabilisticSolver):
+            raise ValueError(
+                f"`solver` must be deterministic, and `{name}` is probabilistic "
+                "already. Pass it to `probsolve` without `Perturbed`."
+            )
+        if any(is_itself(layer, kind) for kind in _WITH_MEMORY):
+            raise ValueError(
+                f"`solver` must be a one-step method, and `{name}` keeps a second "
+                "state that the noise would not reach. Use `diffrax.Midpoint()` or "
+                "`diffrax.Heun()`, or the multistep `ProbAdamsBashforth`."
+            )
+    if _lacks_tolerances(solver) and not is_itself(
+        solver, diffrax.AbstractImplicitSolver
+    ):
+        raise ValueError(
+            f"`solver` holds an implicit solver in a `{type(solver).__name__}`, where "
+            f"Diffrax cannot pass it the controller's tolerances. {_SET_TOLERANCES}"
+        )
+
+
+def check_constant_steps(solver: diffrax.AbstractSolver) -> None:
+    if _lacks_tolerances(solver):
+        raise ValueError(
+            "`fit_scale` takes constant steps, so an implicit `solver` gets no "
+            f"tolerances from a controller. {_SET_TOLERANCES}"
+        )
+    inner: Any = innermost(solver)
+    if is_itself(inner, AbstractGridSolver) and inner.grid is not None:
+        raise ValueError(
+            "`fit_scale` takes constant steps, so `solver` must have no `grid`. Fit "
+            "one without, and pass on its `scale`."
+        )
+
+
+def check_terms(terms: PyTree) -> None:
+    if _holds(terms, diffrax.AbstractBrownianPath):
+        raise ValueError(
+            "`terms` holds Brownian motion, but `Perturbed` takes only ODEs. For an "
+            "SDE, use the solver without `Perturbed`."
+        )
+    if _holds(terms, MassMatrixTerm):
+        raise ValueError(
+            "`terms` holds a `MassMatrixTerm`, whose algebraic equations the noise of "
+            "`Perturbed` would violate. Use `EK1` for error bars. If `mass` is "
+            "invertible, use `ODETerm` with the field `solve(mass, fn(...))`."
+        )
+
+
+def checked_order(solver: diffrax.AbstractSolver, terms: PyTree) -> int:
+    order: Any = solver.order(terms)
+    if not (isinstance(order, numbers.Real) and order >= 1 and order % 1 == 0):
+        raise ValueError(
+            "`solver` must have an order, which sets the size of the noise. Give "
+            f"`{type(innermost(solver)).__name__}` a method `order(self, terms)` that "
+            f"returns a positive integer, not {order!r}."
+        )
+    return int(order)  # pyright: ignore[reportArgumentType]
+
+
+def _layers(solver: Any) -> list[diffrax.AbstractSolver]:
+    """From the outside in. `isinstance` sees through one wrapper only."""
+    wraps = is_itself(solver, diffrax.AbstractWrappedSolver)
+    return [solver, *(_layers(solver.solver) if wraps else [])]
+
+
+def _lacks_tolerances(solver: diffrax.AbstractSolver) -> bool:
+    return any(leaf is _UNSET for leaf in jax.tree.leaves(solver))
+
+
+def _holds(terms: PyTree, kind: type) -> bool:
+    leaves = jax.tree.leaves(terms, is_leaf=lambda x: isinstance(x, kind))
+    return any(isinstance(leaf, kind) for leaf in leaves)
