@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
+from ._adapter.field import is_term
 from ._adapter.results import raise_if_failed
 from ._adapter.solver import is_itself
 from ._checks import check_part
+from ._error_bars import matches_error, solve_with_error
 from ._filters.dense_smoothing import smooth_dense_output
 from ._filters.interpolation import FilterInterpolation
 from ._filters.iterated.interpolation import WindowInterpolation, as_filter_steps
@@ -35,7 +37,7 @@ _NO_METER = diffrax.NoProgressMeter()
 
 @eqx.filter_jit
 def probsolve(
-    terms: diffrax.AbstractTerm,
+    terms: PyTree[diffrax.AbstractTerm],
     solver: diffrax.AbstractSolver,
     t0: RealLike,
     t1: RealLike,
@@ -57,8 +59,12 @@ def probsolve(
 ) -> ProbabilisticSolution:
     """Solve an ODE, and say how uncertain the numerical solution is.
 
-    It takes the arguments of `diffrax.diffeqsolve`, and calls that once, with the same
-    steps. Memory grows with the number of saved times, not with the number of steps.
+    It takes the arguments of `diffrax.diffeqsolve`, and the same steps. Memory grows
+    with the number of saved times, not with the number of steps.
+
+    With a deterministic solver, such as `diffrax.Tsit5()`, `ys` is what `diffeqsolve`
+    returns. A second solve of higher order estimates its error, `posterior.error`. A
+    filter gives its smoothed posterior.
 
     A randomised solver solves an ensemble of `num_samples` trajectories, by default 64.
     Then `result` is the first failure among them. Other solvers refuse `num_samples`.
@@ -67,14 +73,15 @@ def probsolve(
     of the state at the saved times given the whole solve. `ys` is its mean, passed
     through `SaveAt(fn=...)`.
 
-    From Krämer, *Adaptive probabilistic ODE solvers without adaptive memory
-    requirements*.
+    The smoothing is from Krämer, *Adaptive probabilistic ODE solvers without adaptive
+    memory requirements*.
     """
     check_part("solver", solver, diffrax.AbstractSolver, "EK0()")
-    if not is_itself(solver, AbstractProbabilisticSolver):
+    has_posterior = is_itself(solver, AbstractProbabilisticSolver)
+    if isinstance(solver, AbstractProbabilisticSolver) and not has_posterior:
         raise TypeError(
-            f"`solver` must have a posterior, as `EK0()` and `EK1()` do, got "
-            f"{eqx.tree_pformat(solver)}. Use `diffrax.diffeqsolve` for other solvers."
+            "`solver` wraps one that has a posterior of its own, which the wrapper's "
+            f"steps would not fit. Pass the bare solver, not {eqx.tree_pformat(solver)}."
         )
     if num_samples is not None:
         if not isinstance(solver, AbstractRandomisedSolver):
@@ -90,7 +97,9 @@ def probsolve(
             "which has no error bars. Use `RecursiveCheckpointAdjoint`, "
             "`DirectAdjoint` or `ForwardMode`, or `diffeqsolve` for the mean alone."
         )
-    if not isinstance(terms, diffrax.AbstractTerm):
+    parts = jax.tree.leaves(terms, is_leaf=is_term)
+    only_one = has_posterior and not isinstance(solver, AbstractRandomisedSolver)
+    if not parts or not all(map(is_term, [terms] if only_one else parts)):
         raise TypeError(
             f"`terms` must be one term, as in `diffrax.ODETerm(fn)`, got {terms!r}."
         )
@@ -121,7 +130,10 @@ def probsolve(
         ),
         num_samples=num_samples,
     )
-    solution, posterior = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
+    if has_posterior and not matches_error(solver):
+        solution, posterior = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
+    else:
+        solution, posterior = solve_with_error(solver, request)
 
     def saved(sub: diffrax.SubSaveAt, posterior: AbstractPosterior) -> PyTree:
         return _apply_save_fn(sub.fn, posterior, request)
@@ -208,4 +220,9 @@ def _smooth(
     )
     if dense.interpolation_cls is WindowInterpolation:
         dense = as_filter_steps(dense)
+    if dense.infos["record"].calibration._matches_error:
+        raise ValueError(
+            "`smooth` cannot give the error bars of `ErrorMatchedScale`, which need "
+            "the field. Use `probsolve`, or another `calibration`."
+        )
     return smooth_dense_output(dense, times, Schedule(parallel))

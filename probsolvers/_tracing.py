@@ -83,6 +83,29 @@ def without_gradient(compute: Callable[[], T]) -> T:
     return stop_gradient(closed(compute))()
 
 
+@eqx.filter_custom_jvp
+def differentiate_if(
+    fn: Callable[[Any, Any], tuple[T, Flag]], inputs: Any, constants: Any
+) -> tuple[T, Flag]:
+    """`fn(inputs, constants)`: an output, and whether gradients may reach `inputs`.
+
+    Masking the output alone would pass them 0 * NaN. `fn` must close over no array.
+    """
+    return fn(inputs, constants)
+
+
+@differentiate_if.def_jvp
+def _differentiate_if_jvp(primals: tuple, tangents: tuple) -> tuple:
+    fn, inputs, constants = primals
+    is_moved = jax.tree.map(lambda _, dx: dx is not None, inputs, tangents[1])
+    moved, others = eqx.partition(inputs, is_moved)
+    output, push, valid = jax.linearize(
+        lambda x: fn(eqx.combine(x, others), constants), moved, has_aux=True
+    )
+    masked = jax.tree.map(lambda dx: jnp.where(valid, dx, 0), tangents[1])
+    return (output, valid), (push(masked), np.zeros((), jax.dtypes.float0))
+
+
 def pack(tree: Any, dtype: np.dtype) -> jax.Array:
     """Every leaf in one vector. In a loop, each array costs kernels of its own."""
     return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(tree)])

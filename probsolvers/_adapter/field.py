@@ -198,6 +198,10 @@ def _unit_control(terms: diffrax.AbstractTerm, time_dtype: np.dtype) -> PyTree:
     return terms.contr(zero, zero + 1)
 
 
+def is_term(node: object) -> bool:
+    return isinstance(node, diffrax.AbstractTerm)
+
+
 def ode_order(terms: diffrax.AbstractTerm) -> int:
     """2 if a `SecondOrderTerm` is the whole field, or else 1. Refuses all but ODEs."""
     innermost = _innermost(terms)
@@ -231,6 +235,6 @@ def _inner_terms(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
         return []
 
     def is_inner(node: object) -> bool:
-        return node is not term and isinstance(node, diffrax.AbstractTerm)
+        return node is not term and is_term(node)
 
     return list(filter(is_inner, jax.tree.leaves(term, is_leaf=is_inner)))

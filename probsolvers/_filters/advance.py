@@ -13,7 +13,6 @@ from .._linalg import rms
 from .._tracing import select
 from .._types import RealLike
 from .constraint import Constraint
-from .error_equation import integrate_error
 from .interpolation import Segment
 from .local_error import LocalError, estimate_local_error
 from .prediction import Prediction
@@ -63,18 +62,6 @@ def advance(
         correction = update.correction.at[0].add(rounding)
         update = dataclasses.replace(update, correction=correction)
     updated_y, updated = _updated(stepper, y, state, prediction, model, update, error)
-    step_error = None
-    if state.global_error is not None:
-        after, step_error = integrate_error(
-            stepper,
-            (t0, t1),
-            (y, updated_y),
-            (state, updated),
-            prediction,
-            model,
-            update,
-        )
-        updated = dataclasses.replace(updated, global_error=after)
 
     verdict = Verdict.of(
         stepper, prediction.length, error, (y, state), (updated_y, updated)
@@ -99,18 +86,14 @@ def advance(
         dt=new_state.dt,
         valid=(~failed).astype(y.dtype),
     )
-    model, step_error = select(
-        holds,
-        (stepper.resting_model(state), stepper.resting_error(state)),
-        (model, step_error),
-    )
+    model = select(holds, stepper.resting_model(state), model)
     return Advance(
         y=stepper.field.flattening.unflatten(new_y),
         error=stepper.field.flattening.unravel(error),
         state=new_state,
         result=verdict.result,
         segment=segment,
-        record=stepper.record(model, ~holds, new_state, step_error),
+        record=stepper.record(model, ~holds, new_state),
         backward=select(holds, update.backward.with_map(query), update.backward),
     )
 

@@ -8,11 +8,11 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field, ode_order
-from .._adapter.solver import AbstractODESolver
+from .._adapter.solver import AbstractODESolver, StepOutput
 from .._checks import check_between, check_integer, check_part
 from .._gaussian import Blocks
 from .._implicit.mass import Mass
-from .._posterior.base import AbstractProbabilisticSolver, SolveRequest
+from .._posterior.base import AbstractProbabilisticSolver, SolveRequest, StateWithError
 from .._priors import AbstractPrior
 from .._tracing import replace_where
 from .._types import BoolLike, RealLike
@@ -88,9 +88,15 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
         t1: RealLike,
         y0: PyTree,
         args: Any,
-        solver_state: FilterState,
+        solver_state: FilterState | StateWithError,
         made_jump: BoolLike,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], FilterState, diffrax.RESULTS]:
+    ) -> StepOutput:
+        if isinstance(solver_state, StateWithError):
+            # `diffeqsolve` may resume what `probsolve` began, but loses the error.
+            y, error, dense_info, state, result = self.step(
+                terms, t0, t1, y0, args, solver_state.solver_state, made_jump
+            )
+            return y, error, dense_info, solver_state.unknown_after(state), result
         no_query = solver_state.factor[:, :0]
         out = self._advance(terms, t0, t1, y0, args, solver_state, made_jump, no_query)
         dense_info = dict(segment=out.segment, record=out.record)
@@ -132,7 +138,6 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
             initialisation=self.initialisation,
             check_divergence=self.check_divergence,
             max_cutbacks=self.calibration._max_cutbacks(),
-            jacobian_is_exact=self._jacobian_is_exact,
             mass=None if field.mass is None else Mass.of(field.mass),
         )
 

@@ -104,10 +104,11 @@ class DynamicScale(AbstractLocalScale):
 class ErrorMatchedScale(AbstractLocalScale):
     """Error bars of the size of the actual error, at each time and in each component.
 
-    The steps and the means are those of `DynamicScale()`. Beside them, `probsolve`
-    integrates the global error e by a collocation method of far higher order. The
-    posterior's covariance is e eᵀ, plus the filter's own, scaled to a fraction of the
-    error nearby. `smooth` refuses it.
+    The steps and the means are those of `DynamicScale()`, or with `ParaIEKS` those of
+    `MLEScale()`. `probsolve` then estimates the global error e, as it does for a
+    classical solver, and gives it as `posterior.error`. The posterior's covariance is
+    e eᵀ, plus the filter's own, scaled to what the estimate may miss. `smooth` refuses
+    it.
 
     **Arguments:**
 

@@ -25,11 +25,6 @@ def smooth_dense_output(
     num_steps = jnp.asarray(dense.ts_size) - 1
     stepped, last_slot = num_steps > 0, jnp.maximum(num_steps - 1, 0)
     segments, records = dense.infos["segment"], dense.infos["record"]
-    if records.calibration._matches_error:
-        raise ValueError(
-            "`smooth` cannot give the error bars of `ErrorMatchedScale`, which are "
-            "found during the solve. Use `probsolve`, or `DynamicScale`."
-        )
     used = jnp.arange(len(dense.ts) - 1) < num_steps
 
     updates = jnp.where(used, records.num_updates, jnp.nan)

@@ -95,14 +95,7 @@ class _FixedPointSolver(AbstractLiftedSolver):
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Lifted, args: Any
     ) -> _FixedPointState:
         stepper = self.solver._stepper(terms, t0, y0.mean, args)
-        state = self.resume_from or stepper.tracking_error(
-            self.solver.init(terms, t0, t1, y0.mean, args)
-        )
-        if (state.global_error is not None) != stepper.calibration._matches_error:
-            raise ValueError(
-                "With `ErrorMatchedScale`, `solver_state` must come from `probsolve` "
-                "with that calibration, and can resume no other."
-            )
+        state = self.resume_from or self.solver.init(terms, t0, t1, y0.mean, args)
         zero = jnp.zeros((), jnp.int32)
         model = stepper.resting_model(state)
         tracks = [_Track(no_steps(model), jnp.asarray(False), zero)] * len(self.targets)

@@ -5,7 +5,6 @@ from jaxtyping import Array, Float
 from .._priors import log_noise_unit
 from .._types import Scalar
 from .calibration import AbstractCalibration
-from .global_error import StepError
 from .step import StepModel
 
 
@@ -22,7 +21,6 @@ class StepRecord(eqx.Module):
     calibration: AbstractCalibration
     total_misfit: Float[Array, " scales"]
     num_updates: Scalar
-    error: StepError | None = None
 
     def log_scale(self) -> Float[Array, " scales"]:
         """The logarithm of this step's output scale, before any rescaling."""

@@ -183,9 +183,6 @@ def _describe(
     )
     _, predicted = model.extrapolate(transition, bracket.start, bracket.fraction)
     factor = matmul(readout, latent.factor)
-    match = record.error and record.error.match(
-        bracket.fraction, predicted, shift, model.blocks.std(factor, model.unit)
-    )
     # Before the first update there is no scale yet.
     log_scale = jnp.where(
         record.num_updates > 0, record.log_scale(), last.record.log_scale()
@@ -199,7 +196,6 @@ def _describe(
         _readout=readout,
         _factor=factor,
         _chain=Chain(link.gain, link.noise.factor),
-        _match=match,
     )
 
 

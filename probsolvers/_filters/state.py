@@ -48,9 +48,6 @@ class FilterState(eqx.Module):
     monitor: Monitor
     # For a `MassMatrixTerm`, the projector onto the algebraic variables.
     algebraic: Float[Array, "d d"] | None = None
-    # For `ErrorMatchedScale` in `probsolve`, the exact solution less the mean, in `y`
-    # and in the next derivative.
-    global_error: Float[Array, "order+1 d"] | None = None
 
     @classmethod
     def exact(
@@ -92,13 +89,11 @@ class FilterState(eqx.Module):
         turns = self.tally - self.num_cutbacks == _mark(-direction)
         odd = np.arange(self.factor.shape[1] // blocks.group) % 2 == 1
         signs = jnp.where(odd & turns[None], -1, 1).astype(self.dt.dtype)[:, None]
-        error = self.global_error
         return dataclasses.replace(
             self,
             higher=self.higher * signs[-len(self.higher) :],
             factor=self.factor * blocks.spread(signs[:, 0]),
             tally=self.num_cutbacks + _mark(direction),
-            global_error=None if error is None else error * signs[: len(error)],
         )
 
     def coefficients(

@@ -17,7 +17,6 @@ from .._tracing import replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .calibration import AbstractCalibration
 from .constraint import Constraint
-from .global_error import StepError
 from .initialisation import AbstractInitialisation
 from .interpolation import Segment
 from .prediction import Prediction
@@ -44,8 +43,6 @@ class Stepper:
     check_divergence: bool
     # After this many cutbacks, gradients of the mean hold the gain constant.
     max_cutbacks: float
-    # Whether `jacobian` is the whole of the field's.
-    jacobian_is_exact: bool
     mass: Mass | None
 
     def start(
@@ -58,15 +55,7 @@ class Stepper:
     def blank(self, y: Float[Array, "order d"]) -> FilterState:
         """A state with the shapes of `start`'s, at no cost."""
         higher = jnp.zeros((self.num_derivatives + 1 - len(y), y.shape[1]), y.dtype)
-        return self.tracking_error(self._exact(y, higher, jnp.ones((), y.dtype)))
-
-    def tracking_error(self, state: FilterState) -> FilterState:
-        """A first state, with the global error if the posterior needs that."""
-        if not self.calibration._matches_error:
-            return state
-        shape = (self.field.flattening.order + 1, self.blocks.size)
-        error = jnp.zeros(shape, state.dt.dtype)
-        return dataclasses.replace(state, global_error=error)
+        return self._exact(y, higher, jnp.ones((), y.dtype))
 
     def make_consistent(
         self, t: RealLike, y: Float[Array, "order d"], needed: BoolLike
@@ -98,15 +87,13 @@ class Stepper:
             num_updates=state.num_updates,
             tally=state.tally,
             monitor=fresh.monitor.with_size_of(state.monitor),
-            global_error=state.global_error,
         )
 
     def rest(
         self, y: Float[Array, "order d"], state: FilterState
     ) -> tuple[Segment, StepRecord]:
         """The description of a step of length zero."""
-        model, error = self.resting_model(state), self.resting_error(state)
-        record = self.record(model, jnp.asarray(False), state, error)
+        record = self.record(self.resting_model(state), jnp.asarray(False), state)
         return self.resting_segment(y, state), record
 
     def predict(
@@ -192,22 +179,8 @@ class Stepper:
             flattening=self.field.flattening,
         )
 
-    def resting_error(self, state: FilterState) -> StepError | None:
-        if state.global_error is None:
-            return None
-        order, size = self.field.flattening.order, self.blocks.size
-        return StepError(
-            state.global_error[:order] * powers(state.dt, order)[:, None],
-            jnp.zeros((self.num_derivatives + 1, size), state.dt.dtype),
-            state.std(self.blocks, order),
-        )
-
     def record(
-        self,
-        model: StepModel,
-        updated: Flag,
-        state: FilterState,
-        error: StepError | None,
+        self, model: StepModel, updated: Flag, state: FilterState
     ) -> StepRecord:
         return StepRecord(
             model=model,
@@ -215,5 +188,4 @@ class Stepper:
             calibration=jax.tree.map(jnp.asarray, self.calibration),
             total_misfit=state.total_misfit,
             num_updates=state.num_updates,
-            error=error,
         )

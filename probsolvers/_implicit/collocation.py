@@ -3,7 +3,7 @@
 import functools as ft
 
 import numpy as np
-from numpy.polynomial import Legendre, Polynomial
+from numpy.polynomial import Legendre
 
 
 @ft.cache
@@ -11,13 +11,6 @@ def radau(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes, and the matrix that integrates from 0 to each."""
     nodes, basis = _lagrange_basis(count)
     return nodes, np.array([x.integ(lbnd=0)(nodes) for x in basis]).T
-
-
-@ft.cache
-def radau_antiderivative(count: int) -> np.ndarray:
-    """From values at the nodes, to the coefficients of τ, τ², … in their integral."""
-    integrals = [x.integ(lbnd=0) for x in _lagrange_basis(count)[1]]
-    return np.array([x.convert(kind=Polynomial).coef[1:] for x in integrals]).T
 
 
 def _lagrange_basis(count: int) -> tuple[np.ndarray, list[Legendre]]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -66,7 +67,7 @@ def check_num_samples(num_samples: Any) -> None:
 class SolveRequest:
     """The arguments of `probsolve`, with times and state in their final dtypes."""
 
-    terms: diffrax.AbstractTerm
+    terms: PyTree[diffrax.AbstractTerm]
     t0: Scalar
     t1: Scalar
     dt0: Scalar | None
@@ -103,12 +104,23 @@ class ProbabilisticSolution(diffrax.Solution):
         return cls(**fields, posterior=posterior)
 
 
+class StateWithError(eqx.Module):
+    """The `solver_state` of a solve whose error is estimated, so that it can resume."""
+
+    solver_state: PyTree
+    # Where the solve ended: the exact solution less the flattened state, or `inf`.
+    error: Float[Array, " size"]
+
+    def unknown_after(self, solver_state: PyTree) -> "StateWithError":
+        return StateWithError(solver_state, jnp.full_like(self.error, jnp.inf))
+
+
 def is_subsaveat(node: object) -> bool:
     return isinstance(node, diffrax.SubSaveAt)
 
 
 class AbstractProbabilisticSolver(diffrax.AbstractSolver):
-    """A solver that `probsolve` takes."""
+    """A solver with a posterior of its own."""
 
     @abc.abstractmethod
     def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:

@@ -93,13 +93,14 @@ class Chain(eqx.Module):
         ) -> tuple[Gaussian, Innovations]:
             link, observed = inputs
             link = Conditional(match(link.gain), Gaussian(zeros, match(link.noise)))
-            return _observe(link.push(latent), observed)
+            return observe(link.push(latent), observed)
 
         last = Gaussian.standard(zeros)
         return jax.lax.scan(step, last, (self, observations), reverse=True)[1]
 
 
-def _observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Innovations]:
+def observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Innovations]:
+    """One update of a Kalman filter."""
     present = observed.present
     size = present.shape[-1]
     # A missing datum becomes one that says nothing about the state.

@@ -97,6 +97,11 @@ class EnsemblePosterior(AbstractPosterior):
     if not TYPE_CHECKING:  # Or every misspelt member would pass the type check.
 
         def __getattr__(self, name: str) -> NoReturn:
+            if name == "error":
+                raise AttributeError(
+                    "An ensemble has no signed `error`. Use its `std`, or solve with a "
+                    "solver that is not randomised."
+                )
             if name in ("log_likelihood", "derivative", "output_scale"):
                 raise AttributeError(
                     f"Only a filter's posterior has `{name}`, and this is an ensemble. "

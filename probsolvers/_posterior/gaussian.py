@@ -1,6 +1,5 @@
 import dataclasses
 import math
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -11,23 +10,23 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._adapter.field import Flattening
 from .._checks import check_integer
 from .._gaussian import Blocks
-from .._linalg import hypot, matmul, powers
+from .._linalg import hypot, matmul, powers, smallest_scale
 from .._tracing import take
-from .._types import Scalar
-from .base import AbstractPosterior, sample_shape
-from .chain import Chain, Observations
-from .data import check_data, check_noise, flatten_series, observation_matrix
+from .base import sample_shape
+from .chain import Chain, Innovations, Observations
+from .likelihood import AbstractGaussianPosterior
 
 
 class ErrorMatch(eqx.Module):
     """The deviation becomes `gain` times the filter's, plus `error` times one standard
-    normal that all times share. Both are given for each Taylor coefficient."""
+    normal that all times share. Both are given for each Taylor coefficient.
+    `error` is `inf` where it could not be estimated."""
 
     gain: Float[Array, "*times n d"]
     error: Float[Array, "*times n d"]
 
 
-class GaussianPosterior(AbstractPosterior):
+class GaussianPosterior(AbstractGaussianPosterior):
     """The posterior of an ODE filter: a Gaussian process, seen at the times `ts`.
 
     Every value at a time that the solve did not reach is `inf`, as in Diffrax.
@@ -55,7 +54,7 @@ class GaussianPosterior(AbstractPosterior):
     @property
     @eqx.filter_jit
     def mean(self) -> PyTree:
-        return self._as_state(self._mean_rows())
+        return self._as_state(self._mean_rows(), self._reached)
 
     @property
     @eqx.filter_jit
@@ -64,7 +63,19 @@ class GaussianPosterior(AbstractPosterior):
         std = jax.vmap(self._blocks.std)(factor, jnp.abs(weights[..., 0]))
         if match := self._matched_rows():
             std = hypot(match.gain * std, match.error)
-        return self._as_state(std)
+        return self._as_state(std, self._has_band())
+
+    @property
+    @eqx.filter_jit
+    def error(self) -> PyTree:
+        """With `ErrorMatchedScale`, the estimate of the exact solution less `mean`."""
+        match = self._matched_rows()
+        if match is None:
+            raise AttributeError(
+                "A filter's posterior has `error` only with "
+                "`calibration=ErrorMatchedScale()`."
+            )
+        return self._as_state(match.error, self._has_band())
 
     @property
     @eqx.filter_jit
@@ -94,81 +105,29 @@ class GaussianPosterior(AbstractPosterior):
             )
         return dataclasses.replace(self, _derivative=self._derivative + k)
 
-    def log_likelihood(
+    def _matched(
+        self, error: Float[Array, "times n d"], rest: Float[Array, "times n d"]
+    ) -> "GaussianPosterior":
+        """With this `error`, and with its own std scaled to `rest`."""
+        std = jax.vmap(self._blocks.std)(self._factor, self._unit)
+        # Where the filter claims certainty, there is nothing to scale.
+        width = std + jnp.finfo(std.dtype).eps * rest + smallest_scale(std.dtype)
+        # Apart from the gradient, since the square of `width` may underflow.
+        unit = 1 / jax.lax.stop_gradient(width)
+        gain = (rest * unit) / (width * unit)
+        return dataclasses.replace(self, _match=ErrorMatch(gain, error))
+
+    def _whiten(
         self,
-        data: PyTree,
-        *,
-        noise_std: PyTree,
-        observe: Callable[[PyTree], PyTree] | None = None,
-    ) -> Scalar:
-        """The log marginal likelihood of noisy data at `ts`, summed over all of them.
-
-        **Arguments:**
-
-        - `data`: shaped like `mean`, or like `jax.vmap(observe)(mean)`. NaN means
-            missing. Data at a time that the solve did not reach give `-inf`.
-        - `noise_std`: the standard deviation of the Gaussian noise on the data. It is a
-            number, or a pytree whose leaves broadcast to those of `data`.
-        - `observe`: a linear function of the state. It makes the cost cubic in the
-            state size, so mark unobserved components with NaN if the state is large.
-        """
-        # Under `filter_jit` a number is static, so a new one would compile anew.
-        noise_std = jax.tree.map(
-            lambda x: np.asarray(x, float) if isinstance(x, int | float) else x,
-            noise_std,
-        )
-        return self._log_likelihood(data, noise_std, observe)
-
-    @eqx.filter_jit
-    def _log_likelihood(
-        self,
-        data: PyTree,
-        noise_std: PyTree,
-        observe: Callable[[PyTree], PyTree] | None,
-    ) -> Scalar:
-        if observe is not None and not callable(observe):
-            raise TypeError(
-                "`observe` must be a function of the state. For a matrix, pass "
-                "`observe=lambda y: matrix @ y`."
-            )
-        flattening, blocks = self._flattening, self._blocks
-        means = self._mean_rows()
-        expected = flattening.unravel(means)
-        if observe is not None:
-            expected = jax.vmap(observe)(expected)
-        values = check_data(data, expected, flattening.dtype)
-        noise = check_noise(noise_std, expected, flattening.dtype)
-        given = ~jnp.isnan(values)
-        present = given & self._reached[:, None]
-        noise = eqx.error_if(
-            noise,
-            given & ~(jnp.isfinite(noise) & (noise >= 0)),
-            "`noise_std` must be finite and not negative. Train its logarithm.",
-        )
-        values = eqx.error_if(
-            values,
-            present & jnp.isinf(values),
-            "`data` holds an infinity. Mark missing values with NaN.",
-        )
-        residual = values - flatten_series(expected, flattening.dtype)
-
-        mixing = None
-        if observe is not None:
-            mixing = observation_matrix(
-                lambda flat: observe(flattening.unravel(flat.reshape(means.shape[1:]))),
-                means.reshape(len(means), -1),
-            )
+        residual: Float[Array, "times size"],
+        noise: Float[Array, "times size"],
+        present: Bool[Array, "times size"],
+        mixing: Float[Array, "size state"] | None,
+    ) -> Innovations:
         observations = self._observations(residual, noise, present, mixing)
-        innovations = self._chain.whiten(
-            observations, None if observe is None else blocks
+        return self._chain.whiten(
+            observations, None if mixing is None else self._blocks
         )
-        total = eqx.error_if(
-            innovations.log_likelihood(),
-            innovations.log_peak == jnp.inf,
-            "`noise_std` is zero where the solution is known exactly, as at `t0`, so "
-            "the data have no density. Pass a positive `noise_std`.",
-        )
-        return jnp.where(jnp.any(given & ~present), -jnp.inf, total)
 
     def _observations(
         self,
@@ -215,7 +174,7 @@ class GaussianPosterior(AbstractPosterior):
                 rows = match.gain * rows + match.error * jax.random.normal(
                     key, (), rows.dtype
                 )
-            return self._as_state(self._mean_rows() + rows)
+            return self._as_state(self._mean_rows() + rows, self._has_band())
 
         samples = jax.vmap(one)(jax.random.split(key, math.prod(shape)))
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), samples)
@@ -240,18 +199,14 @@ class GaussianPosterior(AbstractPosterior):
                 for x in (match.gain, match.error)
             )
             cov = gain * cov * gain.mT + error * error.mT
-        return jnp.where(self._reached[:, None, None], cov, jnp.inf)
+        return jnp.where(self._has_band()[:, None, None], cov, jnp.inf)
 
     def _derivatives(self) -> slice:
         return slice(self._derivative, self._derivative + self._flattening.order)
 
     def _weights(self) -> Float[Array, "times order"]:
         """What turns the state's Taylor coefficients into derivatives in user time."""
-        if self.ts.ndim != 1:
-            raise ValueError(
-                "This posterior is a batch, returned by `jax.vmap`. Use it inside the "
-                "vmapped function, or as in `jax.vmap(lambda p: p.std)(posterior)`."
-            )
+        self._check_unbatched()
         wanted = self._derivatives()
         factorials = [float(math.factorial(k)) for k in range(wanted.stop)]
         rates = jax.vmap(
@@ -266,7 +221,13 @@ class GaussianPosterior(AbstractPosterior):
         if self._match is None:
             return None
         match = take(self._match, (slice(None), self._derivatives()))
-        return ErrorMatch(match.gain, self._weights()[..., None] * match.error)
+        error = jnp.where(self._has_band()[:, None, None], match.error, 0)
+        return ErrorMatch(match.gain, self._weights()[..., None] * error)
+
+    def _has_band(self) -> Bool[Array, " times"]:
+        if self._match is None:
+            return self._reached
+        return self._reached & jnp.isfinite(self._match.error[..., 0, 0])
 
     def _state_rows(
         self, matrix: Float[Array, "times blocks rows latent"]
@@ -276,7 +237,3 @@ class GaussianPosterior(AbstractPosterior):
         wanted, group = self._derivatives(), self._blocks.group
         rows = matrix[:, :, wanted.start * group : wanted.stop * group]
         return rows, weights * self._unit[:, :, None, None]
-
-    def _as_state(self, rows: Float[Array, "times order d"]) -> PyTree:
-        rows = jnp.where(self._reached[:, None, None], rows, jnp.inf)
-        return self._flattening.unravel(rows)

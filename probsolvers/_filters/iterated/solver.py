@@ -28,7 +28,7 @@ from ..._scan import Schedule
 from ..._tracing import replace_where
 from ..._types import BoolLike, RealLike
 from ..base import check_covariance_size
-from ..calibration import AbstractCalibration, FixedScale, MLEScale
+from ..calibration import AbstractCalibration, ErrorMatchedScale, FixedScale, MLEScale
 from ..dense_smoothing import smooth_dense_output
 from ..initialisation import AbstractInitialisation, AutomaticInit
 from ..solvers import EK1
@@ -41,6 +41,12 @@ from .layout import without_slivers
 from .window import Window
 
 _MAX_DERIVATIVES = 8
+
+
+class _MatchedMLEScale(MLEScale):
+    """What `ErrorMatchedScale` steps with here. `smooth` must know to refuse it."""
+
+    _matches_error: ClassVar[bool] = True
 
 
 class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
@@ -59,7 +65,8 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
     - `max_iterations`: for each window.
     - `fallback`: whether a window that does not converge, or converges to a trajectory
         that cannot be trusted, is redone by `EK1`. Otherwise it fails.
-    - `calibration`: `MLEScale()` or `FixedScale(scale)`, with one scale.
+    - `calibration`: `MLEScale()` or `FixedScale(scale)`, with one scale, or
+        `ErrorMatchedScale()`.
     - `constant_scale`: `False` gives every sub-step the same noise in `y`, whatever its
         length. Choose that on a log-spaced grid.
     - `parallel`: `False` gives the same answer by a sequential scan, with less work.
@@ -103,13 +110,14 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
         calibration = self.calibration
         check_part("calibration", calibration, AbstractCalibration, "MLEScale()")
         if (
-            not isinstance(calibration, MLEScale | FixedScale)
+            not isinstance(calibration, MLEScale | FixedScale | ErrorMatchedScale)
             or calibration.per_dimension
         ):
             raise ValueError(
                 "`ParaIEKS` needs one scale for all steps and components: pass "
-                "`calibration=MLEScale()` or `FixedScale(number)`. A scale that "
-                "follows each step is sequential by nature, and is for `EK1`."
+                "`calibration=MLEScale()`, `FixedScale(number)` or "
+                "`ErrorMatchedScale()`. A scale that follows each step is sequential "
+                "by nature, and is for `EK1`."
             )
         check_full_jacobian("ParaIEKS", self.jacobian)
         self._filter()  # It checks the other arguments.
@@ -137,9 +145,10 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
 
     def _filter(self) -> EK1:
         """The sequential filter of the same model."""
+        matched = self.calibration._matches_error
         return EK1(
             self.num_derivatives,
-            calibration=self.calibration,
+            calibration=_MatchedMLEScale() if matched else self.calibration,
             initialisation=self.initialisation,
             check_divergence=self.check_divergence,
             jacobian=self.jacobian,

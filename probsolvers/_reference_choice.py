@@ -1,0 +1,166 @@
+"""What a user's solver and controller say about the problem, for its reference solve."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ._adapter.field import Field, is_term, ode_order
+from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
+from ._filters.base import AbstractODEFilter
+from ._filters.iterated.solver import ParaIEKS
+from ._grid import AbstractGridSolver
+from ._implicit.jacobian import ForwardJacobian, value_and_jacobian
+from ._implicit.mass import Mass
+from ._posterior.base import SolveRequest
+from ._tracing import closed, is_opaque
+from ._types import Scalar
+from ._uncertainty.dop853 import DOP853
+from ._uncertainty.global_error import Stepping
+from ._uncertainty.method import AbstractMethod, BlockDiagonal
+from ._uncertainty.radau import Radau
+
+# `isinstance` sees through `HalfSolver`.
+_EXPLICIT = (
+    diffrax.AbstractERK,
+    diffrax.Euler,
+    diffrax.LeapfrogMidpoint,
+    diffrax.ReversibleHeun,
+    diffrax.SemiImplicitEuler,
+    ChunkedEuler,
+)
+# A solver of unknown kind gets the implicit reference while its Jacobian is this small.
+_MAX_UNKNOWN_SIZE = 256
+# On fixed steps, the reference's are at most this many times as long. Its stages then
+# lie about as close together as the solve's steps.
+_MAX_STRETCH = 4
+
+
+def flat_field(solver: diffrax.AbstractSolver, request: SolveRequest) -> Field:
+    """The whole field as one system of first order, in the user's time."""
+    terms = request.terms
+    parts = jax.tree.leaves(terms, is_leaf=is_term)
+    for part in parts:
+        _refuse_noise(part)
+        ode_order(part)
+    if not is_term(terms):
+        # Only the solver knows which part of the state each of its terms acts on.
+        summed = jax.tree.map(_as_one_term, terms, is_leaf=is_term)
+        terms = diffrax.ODETerm(lambda t, y, args: solver.func(summed, t, y, args))
+    return Field(
+        terms, request.t0, request.y0, request.args, first_order=True, takes_mass=True
+    )
+
+
+def _as_one_term(term: diffrax.AbstractTerm) -> diffrax.ODETerm:
+    return diffrax.ODETerm(
+        lambda t, y, args: term.vf_prod(t, y, args, term.contr(0 * t, 0 * t + 1))
+    )
+
+
+def _refuse_noise(term: diffrax.AbstractTerm) -> None:
+    def is_noise(node: object) -> bool:
+        return isinstance(node, diffrax.AbstractBrownianPath)
+
+    if any(map(is_noise, jax.tree.leaves(term, is_leaf=is_noise))):
+        raise ValueError(
+            "`terms` holds a Brownian motion, and `probsolve` takes only ODEs. It "
+            "estimates the error from a solve of high order, and a Brownian path is "
+            "too rough for one. Use `diffrax.diffeqsolve` for an SDE."
+        )
+
+
+def _unwrapped(solver: Any) -> Any:
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver
+
+
+def method_for(
+    solver: diffrax.AbstractSolver, request: SolveRequest, field: Field
+) -> AbstractMethod:
+    """Implicit where the solver is, and with no more of the Jacobian than it uses."""
+    inputs = (request.t0, field.flattening.ravel(request.y0)[0])
+    flat = closed(lambda t, y: field(t, y[None]), *inputs)
+    inner = _unwrapped(solver)
+    if isinstance(inner, ParaIEKS):
+        inner = inner._filter()
+
+    def dense(kind: Any) -> BlockDiagonal:
+        return lambda t, y: value_and_jacobian(kind, field, t, y)[1][None]
+
+    if isinstance(inner, AbstractODEFilter):
+        jacobian = _filter_jacobian(inner, request)
+    elif isinstance(inner, ChunkedImplicitEuler):
+        jacobian = dense(inner.jacobian)
+    elif isinstance(inner, diffrax.AbstractImplicitSolver) or field.mass is not None:
+        jacobian = dense(ForwardJacobian())
+    elif isinstance(inner, _EXPLICIT) or len(inputs[1]) > _MAX_UNKNOWN_SIZE:
+        jacobian = None
+    else:
+        jacobian = None if is_opaque(flat, *inputs) else dense(ForwardJacobian())
+    if jacobian is None:
+        return DOP853(flat)
+    mass = None if field.mass is None else Mass.of(field.mass)
+    stages = 5 if (solver.order(request.terms) or 1) <= 5 else 7
+    return Radau(flat, closed(jacobian, *inputs), mass, stages)
+
+
+def _filter_jacobian(
+    solver: AbstractODEFilter, request: SolveRequest
+) -> BlockDiagonal | None:
+    stepper = solver._stepper(request.terms, request.t0, request.y0, request.args)
+    linearise, order = stepper.jacobian, stepper.field.flattening.order
+    if linearise is None:
+        return None
+
+    def blocks(t: Scalar, y: Float[Array, " size"]) -> Float[Array, "blocks rows rows"]:
+        _, last = linearise(stepper.field, t, y.reshape(order, -1))
+        count, group = last.shape[:2]
+        shift = jnp.eye((order - 1) * group, order * group, group, dtype=y.dtype)
+        shift = jnp.broadcast_to(shift, (count, *shift.shape))
+        return jnp.concatenate([shift, last.reshape(count, group, -1)], axis=1)
+
+    return blocks
+
+
+def describe_steps(
+    solver: diffrax.AbstractSolver, request: SolveRequest, solution: Any, end: Scalar
+) -> Stepping:
+    """`end` is the last saved time."""
+    controller: Any = request.stepsize_controller
+    t0, inner = request.t0, _unwrapped(solver)
+    knots: list[PyTree] = []
+    while isinstance(controller, diffrax.ClipStepSizeController):
+        knots += [controller.step_ts, controller.jump_ts]
+        controller = controller.controller
+    count = jnp.maximum(solution.stats["num_accepted_steps"], 1).astype(t0.dtype)
+    grid = controller.ts if isinstance(controller, diffrax.StepTo) else None
+    if isinstance(inner, AbstractGridSolver):
+        count = count * inner._num_sub_steps()
+        grid = grid if inner.grid is None else inner.grid
+    # People put a grid's points where the field has kinks.
+    knots = [x.astype(t0.dtype) for x in (*knots, grid) if x is not None]
+
+    # An event or a failure may have ended the solve anywhere.
+    completed = solution.result == diffrax.RESULTS.successful
+    span = jnp.abs(jnp.where(completed, request.t1, end) - t0)
+    mean = jnp.where(span > 0, span / count, 1)
+    rtol = atol = None
+    longest = jnp.inf if grid is not None else _MAX_STRETCH * mean
+    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        dtype = flat_field(solver, request).flattening.dtype
+        rtol, atol = (jnp.min(jnp.asarray(x, dtype)) for x in (controller.rtol, controller.atol))
+        is_pid = isinstance(controller, diffrax.PIDController)
+        limited = is_pid and controller.dtmax is not None
+        longest = _MAX_STRETCH * controller.dtmax if limited else jnp.inf
+    stepping = Stepping(
+        rtol,
+        atol,
+        mean,
+        jnp.asarray(longest, t0.dtype),
+        jnp.concatenate(knots) if knots else None,
+    )
+    return jax.lax.stop_gradient(stepping)

@@ -1,0 +1,73 @@
+"""The reference for problems that are not stiff."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._linalg import matmul, safe_reciprocal
+from .._types import FirstOrderField
+from .dop853_tableau import DENSE, ERRORS, NODES, STAGES
+from .method import AbstractMethod, Interval, Proposal, Tolerance
+
+_END = 12
+KAPPA = 0.0
+
+
+def _outputs() -> np.ndarray:
+    """From the stages to the differences after the first, and to the two errors."""
+    first, last, increment = np.eye(16)[0], np.eye(16)[_END], STAGES[_END]
+    hermite = [increment, increment - first, first + last - 2 * increment]
+    # Hairer's factors are θ and 1 − θ by turns.
+    return np.vstack([hermite, DENSE * np.array([[1], [1], [-1], [-1]]), ERRORS])
+
+
+class DOP853(AbstractMethod):
+    """Explicit, of order 8, and of order 7 between the steps.
+
+    Diffrax's `Dopri8` will not do: between its steps it is no better than `Tsit5`.
+    """
+
+    field: FirstOrderField
+    roundings: ClassVar[int] = 2
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.arange(7.0) % 2
+
+    @property
+    def error_order(self) -> int:
+        return 8
+
+    def propose(
+        self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
+    ) -> Proposal:
+        length = step.length.astype(y.dtype)
+
+        def stage(rises: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+            index, t, weights = row
+            rise = length * self.field(t, y + matmul(weights[None], rises)[0])
+            # Large weights would amplify the rounding of what all stages share.
+            rise = rise - rises[0]
+            return jax.lax.dynamic_update_index_in_dim(rises, rise, index, 0), None
+
+        weights = jnp.asarray(_on_differences(STAGES), y.dtype)
+        rows = (jnp.arange(len(NODES)), step.times(NODES), weights)
+        rises, _ = jax.lax.scan(stage, jnp.zeros((len(NODES), len(y)), y.dtype), rows)
+        outputs = matmul(jnp.asarray(_on_differences(_outputs()), y.dtype), rises)
+        differences = jnp.concatenate([y[None], outputs[:-2]])
+
+        scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + outputs[0])))
+        top, fifth, third = jnp.abs(outputs[-3:]) / scale[None]
+        # The ratio of the two errors extrapolates that of order 5 to order 7.
+        peak = jnp.max(fifth)
+        ratio = peak * safe_reciprocal(jnp.hypot(peak, 0.1 * jnp.max(third)))
+        return Proposal(differences, jnp.maximum(fifth * ratio, KAPPA * top))
+
+
+def _on_differences(weights: np.ndarray) -> np.ndarray:
+    """For the first stage, and each later one less the first."""
+    total = weights.sum(axis=1, keepdims=True)
+    return np.hstack([np.where(np.abs(total) < 1e-11, 0, total), weights[:, 1:]])
