@@ -80,7 +80,7 @@ def check_terms(terms: PyTree) -> None:
 
 def checked_order(solver: diffrax.AbstractSolver, terms: PyTree) -> int:
     order: Any = solver.order(terms)
-    if not (isinstance(order, numbers.Real) and order >= 1 and order % 1 == 0):
+    if not (isinstance(order, numbers.Real) and order % 1 == 0 and float(order) > 0):
         raise ValueError(
             "`solver` must have an order, which sets the size of the noise. Give "
             f"`{type(innermost(solver)).__name__}` a method `order(self, terms)` that "
