@@ -85,7 +85,7 @@ def test_only_real_odes_are_taken():
         (build("AB1"), dict(num_samples=1), "`num_samples` must be at least 2"),
         (build("AB1"), dict(num_samples=8.0), "`num_samples` must be a Python integer"),
         (build("AB1"), dict(saveat=diffrax.SaveAt(steps=True)), "its own times"),
-        (diffrax.HalfSolver(build("AB1")), {}, "must have a posterior"),
+        (diffrax.HalfSolver(build("AB1")), {}, "Pass the bare solver"),
     ],
 )
 def test_probsolve_refuses(solver, options, message):

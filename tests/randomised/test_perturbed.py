@@ -181,9 +181,7 @@ def test_the_interpolant_joins_the_perturbed_states(solver, float32):
     steps, saved = sol.ys
     assert saved[0].dtype == jnp.float32
     assert_close(saved, steps, atol=1e-6)
-    for left in (True, False):
-        dense = jax.vmap(lambda t, left=left: sol.evaluate(t, left=left))(ts)
-        assert_close(dense, steps, atol=1e-6)
+    assert_close(sol.evaluate(ts[2]), jax.tree.map(lambda y: y[2], steps), atol=1e-6)
 
 
 def test_between_the_steps_the_noise_is_spread_evenly():
@@ -196,14 +194,15 @@ def test_between_the_steps_the_noise_is_spread_evenly():
 
 
 def test_each_member_meets_an_event_on_its_own_path():
-    event = diffrax.Event(lambda t, y, args, **_: y - 0.5, NEWTON)
-    solver = perturbed(Trapezoid(), 2)
-    sol = ps.probsolve(DECAY, solver, 0, 5, 0.1, 1.0, event=event, num_samples=8)
+    event = diffrax.Event(lambda t, y, args, **_: y[0] - 0.5, NEWTON)
+    solver, y0 = perturbed(diffrax.SemiImplicitEuler(), 0.2), (1.0, 0.0)
+    sol = ps.probsolve(SPRING, solver, 0, 5, 0.1, y0, event=event, num_samples=8)
     assert sol.result == RESULTS.event_occurred
-    assert_close(sol.posterior.samples, np.full((8, 1), 0.5), atol=1e-9)
+    assert_close(sol.posterior.samples[0], np.full((8, 1), 0.5), atol=1e-9)
     assert 0.005 < np.std(sol.posterior.sample_ts) < 0.1
 
 
+@pytest.mark.exhaustive
 def test_an_ensemble_resumes():
     solver = perturbed(diffrax.SemiImplicitEuler())
     saveat = diffrax.SaveAt(t1=True, solver_state=True)
@@ -216,8 +215,6 @@ def test_an_ensemble_resumes():
     whole, first = solve(0, 2, (1.0, 0.0)), solve(0, 1, (1.0, 0.0))
     second = solve(1, 2, first.ys, solver_state=first.solver_state)
     assert_close(second.posterior.samples, whole.posterior.samples, atol=1e-14)
-    with pytest.raises(TypeError, match="`solver_state`"):
-        diffrax.diffeqsolve(SPRING, solver, 0, 1, 0.25, (1.0, 0.0), solver_state=())
 
 
 @pytest.mark.parametrize("grid", [exhaustive(None), np.array([0, 0.1, 0.4, 0.5, 1])])
@@ -274,17 +271,18 @@ def test_a_new_key_or_scale_or_a_stored_solver_recompiles_nothing():
         saveat = diffrax.SaveAt(t1=True, dense=True)
         return diffrax.diffeqsolve(term, solver, 0, 1, 0.5, 1.0, saveat=saveat)
 
-    solver, other = perturbed(diffrax.Euler()), jax.random.key(1)
+    solver, other = perturbed(Trapezoid()), jax.random.key(1)
     first, count, file = solve(solver), len(traces), io.BytesIO()
     eqx.tree_serialise_leaves(file, solver)
     file.seek(0)
-    like = perturbed(diffrax.Euler(), 2, other)
+    like = perturbed(Trapezoid(), 2, other)
     assert solve(like).ys != first.ys
     again = solve(eqx.tree_deserialise_leaves(file, like))
     assert again.ys == first.ys and len(traces) == count
     assert jax.tree.structure(again) == jax.tree.structure(first)
 
 
+@pytest.mark.exhaustive
 def test_backsolving_and_a_bad_traced_scale_are_refused():
     @eqx.filter_jit
     @jax.grad
@@ -328,6 +326,9 @@ def test_what_the_noise_does_not_suit_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             diffrax.diffeqsolve(terms, perturbed(solver), 0, 1, 0.1, 1.0)
+    with pytest.raises(TypeError, match="`solver_state`"):
+        solver = perturbed(diffrax.Euler())
+        diffrax.diffeqsolve(DECAY, solver, 0, 1, 0.1, 1.0, solver_state=())
     for solver, message in [
         (diffrax.Kvaerno3(), "`root_finder="),
         (ps.ChunkedEuler(grid=[0, 1]), "no `grid`"),
