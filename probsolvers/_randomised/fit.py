@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.field import is_term
 from .._adapter.solver import is_itself
 from .._checks import check_part
 from .._posterior.base import check_num_samples
@@ -61,7 +62,7 @@ def fit_scale(
             f"`Perturbed`, got {eqx.tree_pformat(solver)}. A filter fits its scale by "
             "`calibration=`."
         )
-    for term in jax.tree.leaves(terms, is_leaf=_is_term) or [terms]:
+    for term in jax.tree.leaves(terms, is_leaf=is_term) or [terms]:
         check_part("terms", term, diffrax.AbstractTerm, "diffrax.ODETerm(fn)")
     check_num_samples(num_samples)
     grid = _even_grid(t0, t1, dt0)
@@ -70,10 +71,6 @@ def fit_scale(
         grid = jnp.asarray(grid, jnp.result_type(t0, t1, dt0, float))
     scale = _fit(terms, solver, grid, jax.tree.map(jnp.asarray, y0), args, num_samples)
     return _with_scale(solver, scale)
-
-
-def _is_term(node: object) -> bool:
-    return isinstance(node, diffrax.AbstractTerm)
 
 
 def _even_grid(t0: RealLike, t1: RealLike, dt0: RealLike) -> np.ndarray:
