@@ -41,6 +41,10 @@ def development() -> list[Case]:
         Case("Three bodies", problems.three_body()),
         Case("Forced decay", _problem(lambda t, y: [jnp.sin(3 * t) - y], 10, [1])),
         Case("Pendulum", Problem(pendulum, 0.0, 20.0, swing)),
+        Case("Rössler", _problem(_roessler, 100, [1, 1, 0])),
+        Case("Rectifier", _problem(_rectifier, 10, [0])),
+        Case("Switched heater", _problem(_heater, 10, [0, 0])),
+        Case("Hodgkin–Huxley", _problem(_hodgkin_huxley, 50, [-65, 0.05, 0.6, 0.32])),
         Case("Van der Pol", problems.van_der_pol(), stiff=True),
         Case("Prothero–Robinson", _problem(_prothero_robinson, 10, [0]), stiff=True),
         Case("Robertson", robertson, stiff=True),
@@ -59,6 +63,10 @@ def held_out() -> list[Case]:
         Case("Epidemic", _problem(_epidemic, 100, [999, 1, 0])),
         Case("Duffing", _problem(_duffing, 30, [1, 0])),
         Case("Neural", problems.neural(num_units=5)),
+        Case("Lorenz-96", _problem(_lorenz_96, 8, [8.1, 8, 8, 8, 8])),
+        Case("Elastic stop", _problem(_elastic_stop, 20, [1, 0])),
+        Case("Saturated control", _problem(_saturated, 15, [4, 0])),
+        Case("Infusion", _problem(_infusion, 24, [0, 0])),
         Case("HIRES", _classical("HIRES"), stiff=True),
         Case("Oregonator", _classical("Oregonator"), stiff=True),
         Case("Brusselator", diffusive, stiff=True),
@@ -90,6 +98,53 @@ def _epidemic(t: Array, healthy: Array, ill: Array, immune: Array) -> list[Array
 
 def _duffing(t: Array, x: Array, v: Array) -> list[Array]:
     return [v, x - x**3 - 0.3 * v + 0.28 * jnp.cos(1.2 * t)]
+
+
+def _roessler(t: Array, x: Array, y: Array, z: Array) -> list[Array]:
+    return [-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)]
+
+
+def _lorenz_96(t: Array, *x: Array) -> list[Array]:
+    n = len(x)
+    return [(x[(i + 1) % n] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(n)]
+
+
+def _hodgkin_huxley(t: Array, v: Array, m: Array, h: Array, n: Array) -> list[Array]:
+    def ramp(x: Array) -> Array:
+        return -x / jnp.expm1(-x)
+
+    currents = 120 * m**3 * h * (v - 50) + 36 * n**4 * (v + 77) + 0.3 * (v + 54.4)
+    return [
+        10 - currents,
+        ramp((v + 40) / 10) * (1 - m) - 4 * jnp.exp(-(v + 65) / 18) * m,
+        0.07 * jnp.exp(-(v + 65) / 20) * (1 - h) - h / (1 + jnp.exp(-(v + 35) / 10)),
+        0.1 * ramp((v + 55) / 10) * (1 - n) - 0.125 * jnp.exp(-(v + 65) / 80) * n,
+    ]
+
+
+# No solver is told of the kinks and jumps of these five.
+
+
+def _rectifier(t: Array, v: Array) -> list[Array]:
+    return [5 * jnp.maximum(jnp.sin(2 * t) - v, 0) - 0.5 * v]
+
+
+def _heater(t: Array, plate: Array, room: Array) -> list[Array]:
+    power = jnp.where(jnp.sin(1.3 * t + 0.4) > 0, 3.0, 0.0)
+    return [power - (plate - room), 0.5 * (plate - room) - 0.2 * room]
+
+
+def _elastic_stop(t: Array, x: Array, v: Array) -> list[Array]:
+    return [v, -x - 20 * jnp.minimum(x + 0.3, 0)]
+
+
+def _saturated(t: Array, x: Array, v: Array) -> list[Array]:
+    return [v, jnp.clip(-3 * x - v, -1, 1)]
+
+
+def _infusion(t: Array, blood: Array, tissue: Array) -> list[Array]:
+    rate, exchange = jnp.where(t % 7 < 2.9, 1.0, 0.0), 0.6 * blood - 0.3 * tissue
+    return [rate - exchange - blood / (1 + blood), exchange]
 
 
 def _classical(name: str) -> Problem:

@@ -2,19 +2,21 @@
 with `ErrorMatchedScale`."""
 
 import dataclasses
+import math
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from ._adapter.field import Flattening
 from ._adapter.solver import is_itself
 from ._filters.base import AbstractODEFilter
 from ._filters.iterated.solver import ParaIEKS
-from ._linalg import powers
+from ._linalg import powers, safe_reciprocal
 from ._posterior.base import (
     AbstractProbabilisticSolver,
     SolveRequest,
@@ -24,14 +26,8 @@ from ._posterior.base import (
 from ._posterior.error import ErrorPosterior
 from ._posterior.gaussian import GaussianPosterior
 from ._reference_choice import describe_steps, flat_field, method_for
-from ._tracing import take
 from ._types import Scalar
-from ._uncertainty.global_error import (
-    Values,
-    find_reference,
-    neighbouring,
-    residual_std,
-)
+from ._uncertainty.global_error import Estimate, estimate_errors, neighbouring
 from ._uncertainty.reference import Problem
 
 
@@ -64,18 +60,15 @@ def solve_with_error(
 
     if has_posterior:
         solution, posteriors = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
-        posteriors = match_error(solver, request, solution, posteriors, carried)
+        posteriors = _match_error(solver, request, solution, posteriors, carried)
     else:
         solution = _diffeqsolve(solver, request)
-        saved = [
-            _Saved(ts, jax.vmap(field.flattening.ravel)(ys)[:, 0])
-            for ts, ys in zip(solution.ts, solution.ys, strict=True)
-        ]
+        flattening = field.flattening
+        saved = [jax.vmap(flattening.ravel)(ys)[:, 0] for ys in solution.ys]
+        found, _ = _estimate(solver, request, solution, saved, carried, 1)
         posteriors = [
-            ErrorPosterior(x.ts, x.ys, e.error, e.rest, e.known, field.flattening)
-            for x, e in zip(
-                saved, _estimate(solver, request, solution, saved, carried), strict=True
-            )
+            ErrorPosterior(ts, ys, x.error, x.rest, x.known, flattening)
+            for ts, ys, x in zip(solution.ts, saved, found, strict=True)
         ]
     if saveat.solver_state:
         error = field.flattening.ravel(posteriors.pop().error)[0]
@@ -103,98 +96,83 @@ def _diffeqsolve(solver: diffrax.AbstractSolver, request: SolveRequest) -> Any:
     )
 
 
-def match_error(
+def match_error_on_grid(
+    terms: diffrax.AbstractTerm, solver: Any, y0: PyTree, args: Any, solution: Any
+) -> diffrax.Solution:
+    """For a solution from `solve_on_grid`."""
+    grid = solver.grid
+    request = SolveRequest(
+        terms=terms,
+        t0=grid[0],
+        t1=grid[-1],
+        dt0=None,
+        y0=y0,
+        args=args,
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=grid)]),
+        stepsize_controller=solver.step_to(),
+        event=None,
+        solver_state=None,
+        options=dict(adjoint=diffrax.DirectAdjoint(), max_steps=len(grid)),
+    )
+    listed = dataclasses.replace(solution, ts=[solution.ts])
+    (posterior,) = _match_error(solver, request, listed, [solution.posterior], None)
+    return dataclasses.replace(solution, posterior=posterior)
+
+
+def _match_error(
     solver: Any,
     request: SolveRequest,
     solution: diffrax.Solution,
     posteriors: list[GaussianPosterior],
-    carried: Float[Array, " size"] | None = None,
+    carried: Float[Array, " size"] | None,
 ) -> list[GaussianPosterior]:
     """A filter's posteriors, with error bars of the size of their errors."""
     saved = [
-        _Saved(x.ts, jnp.where(x._reached[:, None, None], x._mean_rows(), jnp.inf).reshape(len(x.ts), -1))
+        jnp.where(x._reached[:, None], x._mean_rows().reshape(len(x.ts), -1), jnp.inf)
         for x in posteriors
     ]
     count = solver.num_derivatives + 1
-    estimates = _estimate(solver, request, solution, saved, carried, count)
-    return [_matched(x, e) for x, e in zip(posteriors, estimates, strict=True)]
-
-
-class _Saved(eqx.Module):
-    ts: Float[Array, " times"]
-    ys: Float[Array, "times size"]
-
-
-class _Estimate(eqx.Module):
-    """The first three are zero where the error is not `known`."""
-
-    error: Float[Array, "times size"]
-    # The std of what `error` misses.
-    rest: Float[Array, "times size"]
-    # The exact solution's Taylor coefficients, for the time `unit`.
-    series: Float[Array, "times count size"]
-    known: Bool[Array, " times"]
-    unit: Scalar
+    found, unit = _estimate(solver, request, solution, saved, carried, count)
+    return [_matched(x, e, unit) for x, e in zip(posteriors, found, strict=True)]
 
 
 def _estimate(
     solver: diffrax.AbstractSolver,
     request: SolveRequest,
-    solution: diffrax.Solution,
-    saved: list[_Saved],
+    solution: Any,
+    saved: list[Float[Array, "_times size"]],
     carried: Float[Array, " size"] | None,
-    count: int = 1,
-) -> list[_Estimate]:
-    """From one reference, at the times of every `SubSaveAt` together."""
+    count: int,
+) -> tuple[list[Estimate], Scalar]:
+    """One estimate for each `SubSaveAt`, and the time unit of their series."""
     if not saved:
-        return []
-    field, t0 = flat_field(solver, request), request.t0
-    flattening = field.flattening
-    joined = jax.tree.map(lambda *xs: jnp.concatenate(xs), *saved)
-    direction = jnp.where(t0 < request.t1, 1, -1).astype(t0.dtype)
-    reached = jnp.isfinite(joined.ts)
-    finite = reached & jnp.all(jnp.isfinite(joined.ys), axis=1)
-    # Times that were not reached repeat the last one that was.
-    forward = jnp.where(reached, direction * joined.ts, direction * t0)
-    forward = jnp.where(reached, forward, forward[jnp.argmax(forward)])
-    order = slice(None) if len(saved) == 1 else jnp.argsort(forward)
-    ts, ys = direction * forward, jnp.where(finite[:, None], joined.ys, 0)
+        return [], request.t0
+    field, direction = flat_field(solver, request), request.direction
+    t0, flattening = direction * request.t0, field.flattening
+    reached = jnp.concatenate(solution.ts) * direction
+    end = jnp.max(jnp.where(jnp.isfinite(reached), reached, t0))
+    ts = []
+    for sub, found in zip(request.saveat.subs, solution.ts, strict=True):
+        # If the times are constants, XLA then drops Diffrax's checks of them.
+        is_known = sub.ts is not None and len(sub.ts) == len(found)
+        own = sub.ts.astype(t0.dtype) if is_known else found
+        ts.append(jnp.where(jnp.isfinite(own), direction * own, jnp.inf))
 
     y0 = flattening.ravel(request.y0)[0]
-    start = y0 if carried is None else y0 + carried
-    stepping = describe_steps(solver, request, solution, ts[order][-1])
+    stepping = describe_steps(solver, request, solution, end, flattening.dtype)
     max_steps = request.options["max_steps"]
     problem = Problem(
-        method_for(solver, request, field),
-        t0,
-        start,
-        ts[order],
-        stepping.first,
-        count,
-        max_steps and _step_budget(max_steps, stepping.knots),
+        method=method_for(solver, request, field),
+        direction=direction,
+        t0=t0,
+        y0=y0 if carried is None else y0 + carried,
+        ts=jnp.concatenate(ts),
+        end=end,
+        count=count,
+        max_steps=max_steps and _step_budget(max_steps, stepping.knots),
     )
-    eps = _precision(flattening)
-    values = Values(ys[order], finite[order], eps)
-    reference = find_reference(problem, values, stepping, request.options["adjoint"])
-    if len(saved) > 1:
-        reference = take(reference, jnp.argsort(order))
-
-    known = finite & jnp.isfinite(reference.local_error[:, 0])
-    series = jnp.where(known[:, None, None], reference.series, 0)
-    local_error = jnp.where(known[:, None], reference.local_error, 0)
-    errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
-    # Nothing has been rounded at the start.
-    moved = (ts != t0)[:, None]
-    errors = jnp.where(moved | (carried is not None), errors, 0) if field.mass is None else errors
-    estimates, first = [], 0
-    for part in saved:
-        own = slice(first, first := first + len(part.ts))
-        rest = residual_std(errors[own], local_error[own], series[own, 0], eps)
-        rest = jnp.where(moved[own] & known[own, None], rest, 0)
-        estimates.append(
-            _Estimate(errors[own], rest, series[own], known[own], stepping.first)
-        )
-    return estimates
+    eps, adjoint = _precision(flattening), request.options["adjoint"]
+    return estimate_errors(problem, saved, eps, stepping, adjoint), stepping.first
 
 
 def _step_budget(max_steps: int, knots: Array | None) -> int:
@@ -210,26 +188,29 @@ def _precision(flattening: Flattening) -> Float[Array, " size"]:
     return flattening.ravel(each)[0]
 
 
-def _matched(posterior: GaussianPosterior, estimate: _Estimate) -> GaussianPosterior:
+def _matched(
+    posterior: GaussianPosterior, estimate: Estimate, unit: Scalar
+) -> GaussianPosterior:
+    """The posterior holds Taylor coefficients in forward time, in each step's unit."""
     times, count, size = posterior._coefficients.shape
     order, dt = posterior._flattening.order, posterior._dt
-    # The posterior's coefficients are in forward time, and in the unit of each step.
-    signed = posterior._flattening.direction * dt
-    units = jnp.stack([jnp.ones_like(dt), signed][:order], axis=1)[..., None]
+    rows = jax.vmap(lambda x: powers(posterior._flattening.direction * x, order))(dt)
     error, rest = (
-        x.reshape(times, order, size) * units for x in (estimate.error, estimate.rest)
+        x.reshape(times, order, size) * rows[..., None]
+        for x in (estimate.error, estimate.rest)
     )
-    # The higher ones come from the series of the state's last row.
-    ratios = jax.vmap(lambda x: powers(x, count))(signed / estimate.unit.astype(dt.dtype))
-    higher = estimate.series[:, :, -size:] * ratios[..., None] * units[:, -1:]
-    higher = higher[:, 1 : count - order + 1]
-    if order == 2:
-        higher = higher / jnp.arange(2, count, dtype=dt.dtype)[None, :, None]
+    # The higher coefficients come from the series of the state's last row.
+    ratios = jax.vmap(lambda x: powers(x, count))(dt / unit.astype(dt.dtype))[..., None]
+    higher = estimate.series[..., -size:] * ratios * rows[:, -1:, None]
+    divisors = np.array(
+        [math.perm(k, order - 1) for k in range(order, count)], dt.dtype
+    )
+    higher = higher[:, 1 : count - order + 1] / divisors[None, :, None]
     known = estimate.known[:, None, None]
     higher = jnp.where(known, higher - posterior._coefficients[:, order:], 0)
-    scales = jax.vmap(lambda x: powers(x, count))(dt / estimate.unit.astype(dt.dtype))[:, order:, None]
-    higher_rest = neighbouring(higher / scales) * scales
+    ratios = jax.lax.stop_gradient(ratios[:, order:])
+    nearby = neighbouring(higher * safe_reciprocal(ratios)) * ratios
     return posterior._matched(
         jnp.where(known, jnp.concatenate([error, higher], axis=1), jnp.inf),
-        jnp.concatenate([jnp.abs(rest), higher_rest], axis=1),
+        jnp.concatenate([jnp.abs(rest), nearby], axis=1),
     )

@@ -5,7 +5,10 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import lineax as lx
+import numpy as np
+import optimistix as optx
+from jaxtyping import Array, Float
 
 from ._adapter.field import Field, is_term, ode_order
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
@@ -18,9 +21,10 @@ from ._posterior.base import SolveRequest
 from ._tracing import closed, is_opaque
 from ._types import Scalar
 from ._uncertainty.dop853 import DOP853
-from ._uncertainty.global_error import Stepping
 from ._uncertainty.method import AbstractMethod, BlockDiagonal
 from ._uncertainty.radau import Radau
+from ._uncertainty.refined import Refined
+from ._uncertainty.search import Stepping
 
 # `isinstance` sees through `HalfSolver`.
 _EXPLICIT = (
@@ -91,6 +95,8 @@ def method_for(
     def dense(kind: Any) -> BlockDiagonal:
         return lambda t, y: value_and_jacobian(kind, field, t, y)[1][None]
 
+    if _is_matrix_free(inner):
+        return Refined.of(inner, request.terms, field, *inputs)
     if isinstance(inner, AbstractODEFilter):
         jacobian = _filter_jacobian(inner, request)
     elif isinstance(inner, ChunkedImplicitEuler):
@@ -104,8 +110,22 @@ def method_for(
     if jacobian is None:
         return DOP853(flat)
     mass = None if field.mass is None else Mass.of(field.mass)
-    stages = 5 if (solver.order(request.terms) or 1) <= 5 else 7
+    stages = 5
+    if isinstance(inner, AbstractODEFilter):
+        # The polynomial must be better than the filter's in every derivative.
+        stages = 7 if inner.num_derivatives <= 5 else 9
     return Radau(flat, closed(jacobian, *inputs), mass, stages)
+
+
+def _is_matrix_free(solver: diffrax.AbstractSolver) -> bool:
+    """Whether its user has avoided a dense Jacobian."""
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return False
+    finder = solver.root_finder
+    is_newton = isinstance(finder, diffrax.VeryChord | optx.Newton | optx.Chord)
+    iterative = lx.GMRES | lx.BiCGStab | lx.CG | lx.LSMR | lx.Normal
+    is_adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    return is_adaptive and is_newton and isinstance(finder.linear_solver, iterative)
 
 
 def _filter_jacobian(
@@ -127,12 +147,16 @@ def _filter_jacobian(
 
 
 def describe_steps(
-    solver: diffrax.AbstractSolver, request: SolveRequest, solution: Any, end: Scalar
+    solver: diffrax.AbstractSolver,
+    request: SolveRequest,
+    solution: diffrax.Solution,
+    end: Scalar,
+    dtype: np.dtype,
 ) -> Stepping:
-    """`end` is the last saved time."""
+    """`end` is the last saved time, in forward time. `dtype` is the state's."""
     controller: Any = request.stepsize_controller
     t0, inner = request.t0, _unwrapped(solver)
-    knots: list[PyTree] = []
+    knots = []
     while isinstance(controller, diffrax.ClipStepSizeController):
         knots += [controller.step_ts, controller.jump_ts]
         controller = controller.controller
@@ -143,24 +167,24 @@ def describe_steps(
         grid = grid if inner.grid is None else inner.grid
     # People put a grid's points where the field has kinks.
     knots = [x.astype(t0.dtype) for x in (*knots, grid) if x is not None]
+    knots = [request.direction * x for x in knots]
 
-    # An event or a failure may have ended the solve anywhere.
+    # After an event or a failure, only the saved times say how far the solve came.
     completed = solution.result == diffrax.RESULTS.successful
-    span = jnp.abs(jnp.where(completed, request.t1, end) - t0)
+    span = jnp.where(completed, jnp.abs(request.t1 - t0), end - request.direction * t0)
     mean = jnp.where(span > 0, span / count, 1)
-    rtol = atol = None
-    longest = jnp.inf if grid is not None else _MAX_STRETCH * mean
+    tolerances, longest = None, mean if grid is None else jnp.inf
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        dtype = flat_field(solver, request).flattening.dtype
-        rtol, atol = (jnp.min(jnp.asarray(x, dtype)) for x in (controller.rtol, controller.atol))
+        both = (controller.rtol, controller.atol)
+        tolerances = tuple(jnp.min(jnp.asarray(x, dtype)) for x in both)
         is_pid = isinstance(controller, diffrax.PIDController)
-        limited = is_pid and controller.dtmax is not None
-        longest = _MAX_STRETCH * controller.dtmax if limited else jnp.inf
-    stepping = Stepping(
-        rtol,
-        atol,
-        mean,
-        jnp.asarray(longest, t0.dtype),
-        jnp.concatenate(knots) if knots else None,
+        longest = controller.dtmax if is_pid else None
+    if isinstance(inner, AbstractODEFilter | ParaIEKS):
+        # The errors of its derivatives must be found too.
+        longest = mean
+    longest = _MAX_STRETCH * jnp.asarray(
+        jnp.inf if longest is None else longest, t0.dtype
     )
-    return jax.lax.stop_gradient(stepping)
+    ends = [*knots, jnp.full(1, jnp.inf, t0.dtype)]
+    knots = jnp.sort(jnp.concatenate(ends)) if knots else None
+    return jax.lax.stop_gradient(Stepping(tolerances, mean, longest, knots))

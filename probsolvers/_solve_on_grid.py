@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PyTree, Real
 from ._adapter.results import raise_if_failed
 from ._adapter.solver import is_itself
 from ._checks import check_part
+from ._error_bars import match_error_on_grid, matches_error
 from ._grid import AbstractGridSolver
 
 
@@ -63,4 +64,6 @@ def _solve(
     with jax.numpy_dtype_promotion("standard"):
         y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, solver.grid)), y0)
     solution = solver._solve_on_grid(terms, y0, args)
+    if matches_error(solver):
+        solution = match_error_on_grid(terms, solver, y0, args, solution)
     return raise_if_failed(solution) if throw else solution

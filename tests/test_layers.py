@@ -15,8 +15,11 @@ LAYERS = [
     ["_priors", "_taylor", "_implicit"],
     ["_adapter"],
     ["_grid", "_posterior"],
+    ["_randomised", "_uncertainty"],
     ["_filters", "_chunked", "_adams"],
-    ["_solve", "_solve_on_grid"],
+    ["_reference_choice"],
+    ["_error_bars"],
+    ["_solve", "_solve_on_grid", "_storage"],
     ["__init__"],
     ["plot", "problems"],
 ]

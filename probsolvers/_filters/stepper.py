@@ -179,9 +179,7 @@ class Stepper:
             flattening=self.field.flattening,
         )
 
-    def record(
-        self, model: StepModel, updated: Flag, state: FilterState
-    ) -> StepRecord:
+    def record(self, model: StepModel, updated: Flag, state: FilterState) -> StepRecord:
         return StepRecord(
             model=model,
             updated=updated.astype(state.dt.dtype),

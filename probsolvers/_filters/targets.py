@@ -168,9 +168,8 @@ class LiftedSolve:
     @property
     def _flattening(self) -> Flattening:
         flattening = self.stepper.field.flattening
-        direction = jnp.where(self.request.t0 < self.request.t1, 1, -1)
         return dataclasses.replace(
-            flattening, direction=direction.astype(flattening.dtype)
+            flattening, direction=self.request.direction.astype(flattening.dtype)
         )
 
 

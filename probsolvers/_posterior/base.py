@@ -83,6 +83,10 @@ class SolveRequest:
     num_samples: int | None = None
 
     @property
+    def direction(self) -> Scalar:
+        return jnp.where(self.t0 < self.t1, 1, -1).astype(self.t0.dtype)
+
+    @property
     def is_adaptive(self) -> bool:
         adaptive = diffrax.AbstractAdaptiveStepSizeController
         return isinstance(self.stepsize_controller, adaptive)

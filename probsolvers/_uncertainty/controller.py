@@ -15,22 +15,20 @@ _SAFETY, _SHRINK, _GROW = 0.85, 0.2, 6
 
 
 class Controller(diffrax.AbstractStepSizeController):
-    """For an error that is over its tolerance already.
+    """For an error that is over its tolerance already, in forward time.
 
-    `PIDController` shrinks a step only by rejecting one, which wastes a quarter of
-    them. This one follows the error's trend, after Gustafsson (1994). Its state is the
-    last accepted step, and the step that would have met the tolerance there.
+    Unlike `PIDController`, it shrinks a step without waiting for one to be rejected.
     """
 
+    first: Scalar
     longest: Scalar
-    # It steps onto these. They may be infinite.
+    # It steps onto these. They are sorted, and the last is infinite.
     knots: Float[Array, " knots"] | None
+    # It ends the solve here, as an event does.
+    end: Scalar
 
     def wrap(self, direction: Any) -> "Controller":
-        if self.knots is None:
-            return self
-        knots = jnp.append(self.knots * direction.astype(self.knots.dtype), jnp.inf)
-        return Controller(self.longest, jnp.sort(knots))
+        return self
 
     def init(
         self,
@@ -38,12 +36,12 @@ class Controller(diffrax.AbstractStepSizeController):
         t0: RealLike,
         t1: RealLike,
         y0: PyTree,
-        dt0: Any,
+        dt0: None,
         args: Any,
         func: Callable,
         error_order: RealLike | None,
-    ) -> tuple[Scalar, Scalar]:
-        return self._end(jnp.asarray(t0), dt0), jnp.zeros_like(dt0)
+    ) -> tuple[Scalar, None]:
+        return self._step(jnp.asarray(t0), self.first), None
 
     def adapt_step_size(
         self,
@@ -54,25 +52,21 @@ class Controller(diffrax.AbstractStepSizeController):
         args: Any,
         y_error: Any,
         error_order: RealLike,
-        controller_state: Scalar,
+        controller_state: None,
     ) -> tuple[Any, ...]:
-        dt = jax.lax.stop_gradient(jnp.asarray(t1 - t0))
-        keep = y_error <= 1
-        ideal = dt * (y_error ** (-1 / error_order)).astype(dt.dtype)
-        ideal = jnp.clip(ideal, _SHRINK * dt, _GROW * dt)
-        trend = jnp.where(keep & (ideal < controller_state), ideal / controller_state, 1)
+        dt, keep = jax.lax.stop_gradient(jnp.asarray(t1 - t0)), y_error <= 1
+        factor = jnp.clip(_SAFETY * y_error ** (-1 / error_order), _SHRINK, _GROW)
         start = jnp.where(keep, t1, t0)
-        end = self._end(start, _SAFETY * ideal * jnp.maximum(trend, TREND))
-        state = jnp.where(keep, ideal, controller_state)
-        return keep, start, end, False, state, RESULTS.successful
+        end = self._step(start, dt * factor.astype(dt.dtype))
+        finished = keep & (t1 >= self.end)
+        result = RESULTS.where(finished, RESULTS.event_occurred, RESULTS.successful)
+        return keep, start, end, False, None, result
 
-    def _end(self, start: Scalar, dt: Scalar) -> Scalar:
+    def _step(self, start: Scalar, dt: Scalar) -> Scalar:
         # No step is too short to move the time.
         gap = jnp.finfo(dt.dtype).eps * jax.lax.stop_gradient(jnp.abs(start))
         end = start + jnp.maximum(jnp.minimum(dt, self.longest), 2 * gap)
-        if self.knots is None:
-            return end
-        knot = self.knots[jnp.searchsorted(self.knots, start, side="right")]
-        return jnp.where(knot < end, knot, end)
-
-TREND = 0.8
+        if self.knots is not None:
+            knot = self.knots[jnp.searchsorted(self.knots, start, side="right")]
+            end = jnp.where(knot < end, knot, end)
+        return jnp.where(self.end <= end, self.end, end)

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import matmul, safe_reciprocal
+from .._linalg import matmul
 from .._types import FirstOrderField
 from .dop853_tableau import DENSE, ERRORS, NODES, STAGES
 from .method import AbstractMethod, Interval, Proposal, Tolerance
 
 _END = 12
-KAPPA = 0.0
+# Hairer's estimate judges only the step's end, and underrates a kink. So this share of
+# the interpolant's highest term counts as error too. Its factors peak at about 0.009.
+_TOP_SHARE = 0.002
 
 
 def _outputs() -> np.ndarray:
@@ -60,11 +62,13 @@ class DOP853(AbstractMethod):
         differences = jnp.concatenate([y[None], outputs[:-2]])
 
         scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + outputs[0])))
-        top, fifth, third = jnp.abs(outputs[-3:]) / scale[None]
+        top, fifth, third = jax.lax.stop_gradient(jnp.abs(outputs[-3:]) / scale[None])
         # The ratio of the two errors extrapolates that of order 5 to order 7.
-        peak = jnp.max(fifth)
-        ratio = peak * safe_reciprocal(jnp.hypot(peak, 0.1 * jnp.max(third)))
-        return Proposal(differences, jnp.maximum(fifth * ratio, KAPPA * top))
+        peak, coarse = jnp.max(jnp.stack([fifth, third]), axis=1)
+        ratio = peak * jax.lax.rsqrt(
+            peak**2 + 0.01 * coarse**2 + jnp.finfo(y.dtype).tiny
+        )
+        return Proposal(differences, jnp.maximum(fifth * ratio, _TOP_SHARE * top))
 
 
 def _on_differences(weights: np.ndarray) -> np.ndarray:

@@ -1,197 +1,71 @@
-"""The global error of any solve: a far more accurate reference, less the solve's values.
+"""The global error of any solve: a far more accurate reference, less its values."""
 
-Nobody knows that error in advance, so the reference is repeated at tighter tolerances
-until its own error is a small part of the difference.
-"""
-
-import equinox as eqx
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._linalg import hypot, safe_reciprocal, safe_sqrt
-from .._tracing import select, stop_gradient
-from .._types import Flag, Scalar
-from .method import Tolerance
-from .reference import Problem, Reference, Steps
+from .._linalg import safe_reciprocal, safe_sqrt
+from .._tracing import take
+from .reference import Problem
+from .search import Stepping, Values, find_reference
 
-# These were tuned on the development half of `benchmarks/calibration_problems.py`.
-# The reference's first tolerance: over a controller's, and on fixed steps.
-_TIGHTER, _FIRST_RTOL = 0.03, 1e-4
-# The difference must be this many times the reference's own error.
-_MARGIN = 5
-# The std is at least this share of the error at the neighbouring targets.
+# The std is at least this share of the error at the neighbouring times.
 _NEIGHBOURS = 0.3
-_MAX_SOLVES = 6
-DEBUG = False
 
 
-class Stepping(eqx.Module):
-    """What is known of the steps of the solve whose error is wanted."""
+class Estimate(eqx.Module):
+    """The first three are zero where the error is not `known`."""
 
-    # The controller's, or None on fixed steps.
-    rtol: Float[Array, "..."] | None
-    atol: Float[Array, "..."] | None
-    first: Scalar
-    # So that the reference steps over nothing that the solve has seen.
-    longest: Scalar
-    knots: Float[Array, " knots"] | None
-
-
-class Values(eqx.Module):
-    """What the solve saved."""
-
-    ys: Float[Array, "times size"]
-    # Elsewhere `ys` are zero.
-    finite: Bool[Array, " times"]
-    # The precision of each component's dtype.
-    eps: Float[Array, " size"]
+    error: Float[Array, "times size"]
+    # The std of what `error` may miss.
+    rest: Float[Array, "times size"]
+    # The exact solution, as in `Reference`.
+    series: Float[Array, "times count size"]
+    known: Bool[Array, " times"]
 
 
-def find_reference(
+def estimate_errors(
     problem: Problem,
-    values: Values,
+    saved: list[Float[Array, "_times size"]],
+    eps: Float[Array, " size"],
     stepping: Stepping,
     adjoint: diffrax.AbstractAdjoint,
-) -> Reference:
-    """Derivatives are those of the reference that was kept, through `adjoint`."""
-    return _find(problem, *stop_gradient((values, stepping)), adjoint=adjoint)[0]
+) -> list[Estimate]:
+    """For each series in `saved`, from one reference.
 
-
-@eqx.filter_custom_jvp
-def _find(
-    problem: Problem, values: Values, stepping: Stepping, *, adjoint: object
-) -> tuple[Reference, Steps]:
-    search = _Search(problem, values, stepping)
-    start = search.start()
-    kept = jax.lax.while_loop(lambda x: ~x.done, search.refine, start)
-    return kept.reference, search.steps(kept.factor, kept.is_rough)
-
-
-@_find.def_jvp
-def _find_jvp(
-    primals: tuple, tangents: tuple, *, adjoint: diffrax.AbstractAdjoint
-) -> tuple:
-    problem, *others = primals
-    _, steps = _find(*stop_gradient(primals), adjoint=adjoint)
-    reference, tangent = eqx.filter_jvp(
-        lambda x: x.solve(steps, adjoint), (problem,), (tangents[0],)
+    `problem.ts` holds their times, one series after another. `eps` is the precision of
+    each component.
+    """
+    ys = jnp.concatenate(saved)
+    finite = (problem.ts <= problem.end) & jnp.all(jnp.isfinite(ys), axis=1)
+    ys = jnp.where(finite[:, None], ys, 0)
+    peaks = jnp.maximum(jnp.max(jnp.abs(ys), axis=0), jnp.abs(problem.y0))
+    order = jnp.argsort(problem.ts) if len(saved) > 1 else slice(None)
+    reference = find_reference(
+        eqx.tree_at(lambda x: x.ts, problem, problem.ts[order]),
+        Values(ys[order], finite[order], peaks, eps),
+        stepping,
+        adjoint,
     )
-    tangent = jax.tree.map(
-        lambda x, dx: jnp.zeros_like(x) if dx is None else dx, reference, tangent
-    )
-    return (reference, steps), (tangent, jax.tree.map(jnp.zeros_like, steps))
+    if len(saved) > 1:
+        reference = take(reference, jnp.argsort(order))
 
+    known = finite & (reference.local_error[:, 0] < jnp.inf)
+    series = jnp.where(known[:, None, None], reference.series, 0)
+    errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
+    rounding = eps[None] * jax.lax.stop_gradient(jnp.abs(series[:, 0]))
+    own = reference.local_error + rounding + _spread(errors, peaks)
+    # The start is exact.
+    uncertain = (known & (problem.ts > problem.t0))[:, None]
 
-class _Progress(eqx.Module):
-    # The best reference so far, and how it was found.
-    reference: Reference
-    factor: Scalar
-    is_rough: Flag
-    next_factor: Scalar
-    num_solves: Int[Array, ""]
-    done: Flag
-
-
-class _Search:
-    """Over the factor on `base`, the tolerance in which all errors are measured."""
-
-    def __init__(self, problem: Problem, values: Values, stepping: Stepping):
-        self.problem, self.values, self.stepping = problem, values, stepping
-        peaks = jnp.maximum(jnp.max(jnp.abs(values.ys), axis=0), jnp.abs(problem.y0))
-        largest = jnp.where(jnp.max(peaks) > 0, jnp.max(peaks), 1)
-        # A component that stays zero may hold the rounding of the others.
-        is_zero = (problem.y0 == 0) & (peaks <= 16 * values.eps * largest)
-        tiny = jnp.finfo(peaks.dtype).tiny
-        self.noise = jnp.where(is_zero, values.eps * largest, 0) + tiny
-        if stepping.rtol is None or stepping.atol is None:
-            rtol, atol = jnp.ones_like(peaks), 1e-3 * peaks
-        else:
-            rtol, atol = stepping.rtol, stepping.atol
-        # The controller may have `atol=0`, and a component that starts at zero.
-        atol = jnp.maximum(atol, rtol * values.eps * peaks)
-        self.base = Tolerance(rtol + jnp.zeros_like(peaks), atol + self.noise)
-
-    @property
-    def is_adaptive(self) -> bool:
-        return self.stepping.rtol is not None
-
-    @property
-    def tightest(self) -> Scalar:
-        """The factor at which every component's tolerance is rounding."""
-        peaks = jnp.maximum(jnp.max(jnp.abs(self.values.ys), 0), jnp.abs(self.problem.y0))
-        size = jnp.maximum(peaks, self.noise / self.values.eps)
-        return jnp.min(self._rounding) * jnp.max(size) / jnp.max(self.base.at(size))
-
-    @property
-    def _rounding(self) -> Float[Array, " size"]:
-        return self.problem.method.roundings * self.values.eps
-
-    def steps(self, factor: Scalar, is_rough: Flag) -> Steps:
-        """A rough solve only shows how the problem amplifies errors, so it runs free."""
-        stepping = self.stepping
-        tolerance = Tolerance(
-            jnp.maximum(factor * self.base.rtol, self._rounding),
-            jnp.maximum(factor * self.base.atol, self.noise),
-        )
-        longest, knots = (
-            None if x is None else jnp.where(is_rough, jnp.inf, x)
-            for x in (stepping.longest, stepping.knots)
-        )
-        return Steps(tolerance, stepping.first, longest, knots)
-
-    def start(self) -> _Progress:
-        ys, count = self.values.ys, self.problem.count
-        unknown = Reference(
-            jnp.full((len(ys), count, ys.shape[1]), jnp.inf, ys.dtype),
-            jnp.full_like(ys, jnp.inf),
-        )
-        factor = jnp.asarray(_TIGHTER if self.is_adaptive else _FIRST_RTOL, ys.dtype)
-        no = jnp.asarray(False)
-        return _Progress(unknown, factor, no, factor, jnp.zeros((), jnp.int32), no)
-
-    def refine(self, old: _Progress) -> _Progress:
-        factor, tightest = old.next_factor, self.tightest
-        is_rough = (old.num_solves == 0) & (not self.is_adaptive)
-        # Nothing differentiates this loop, and `ForwardMode`'s is the plainest.
-        new = self.problem.solve(self.steps(factor, is_rough), diffrax.ForwardMode())
-        y, before = new.series[:, 0], old.reference.series[:, 0]
-
-        error = self._level(y - self.values.ys, y)
-        # The last reference's global error over its local ones.
-        growth = self._level(y - before, y) * safe_reciprocal(
-            self._level(old.reference.local_error, y)
-        )
-        local = self._level(new.local_error, y)
-        wanted = error / (_MARGIN * jnp.maximum(growth, 1))
-        resolved = ((local <= wanted) | (factor <= tightest)) & ~is_rough
-        tighter = jnp.maximum(jnp.minimum(wanted / 2, factor / 10), tightest)
-
-        reached, best = (jnp.sum(jnp.isfinite(x[:, 0])) for x in (y, before))
-        better, complete = reached >= best, reached == len(y)
-        # Noise in the field can stall a solve, which a looser tolerance may cure.
-        looser = ~complete & (best < len(y)) & (factor < 1) & self.is_adaptive
-        goes_on = jnp.where(complete | is_rough, ~resolved, looser)
-        if DEBUG:
-            jax.debug.print("factor {} error {} local {} growth {} reached {}", factor, error, local, growth, reached)
-        kept = select(
-            better, (new, factor, is_rough), (old.reference, old.factor, old.is_rough)
-        )
-        return _Progress(
-            *kept,
-            next_factor=jnp.where(looser, factor / _TIGHTER, tighter),
-            num_solves=old.num_solves + 1,
-            done=~goes_on | (old.num_solves + 1 >= _MAX_SOLVES),
-        )
-
-    def _level(
-        self, errors: Float[Array, "times size"], ys: Float[Array, "times size"]
-    ) -> Scalar:
-        """The mean over the targets of the largest error, in units of `base`."""
-        shares = jnp.abs(errors) / self.base.at(ys)
-        counts = self.values.finite[:, None] & jnp.isfinite(shares)
-        return jnp.mean(jnp.max(jnp.where(counts, shares, 0), axis=1))
+    estimates, start = [], 0
+    for part in saved:
+        rows = slice(start, start := start + len(part))
+        rest = jnp.where(uncertain[rows], own[rows] + neighbouring(errors[rows]), 0)
+        estimates.append(Estimate(errors[rows], rest, series[rows], known[rows]))
+    return estimates
 
 
 def neighbouring(errors: Float[Array, "times *shape"]) -> Float[Array, "times *shape"]:
@@ -202,19 +76,13 @@ def neighbouring(errors: Float[Array, "times *shape"]) -> Float[Array, "times *s
     return _NEIGHBOURS * padded[:-2] * padded[2:]
 
 
-def residual_std(
-    errors: Float[Array, "times size"],
-    local_error: Float[Array, "times size"],
-    exact: Float[Array, "times size"],
-    eps: Float[Array, " size"],
+def _spread(
+    errors: Float[Array, "times size"], peaks: Float[Array, " size"]
 ) -> Float[Array, "times size"]:
-    """The size of what `errors` miss. All arguments are zero where they are unknown."""
-    unit = jax.lax.stop_gradient(jnp.max(jnp.abs(exact)))
-    rate = safe_reciprocal(unit)
-    sizes = safe_sqrt(jnp.mean(jnp.square(exact * rate), axis=0, keepdims=True))
-    # Errors near the solution's size have spread to every component, and to the
-    # reference. Small ones add nothing here.
-    share = jnp.sum(jnp.square(jnp.clip(errors * rate, -1, 1)), axis=1, keepdims=True)
-    share = jnp.minimum(share * safe_reciprocal(jnp.sum(sizes**2)), 1)
-    rounding = eps[None] * jnp.abs(exact)
-    return neighbouring(errors) + local_error + rounding + share * sizes * unit
+    """An error near the solution's size has spread to every component, and perhaps to
+    the reference. This is of second order, so a small one adds nothing."""
+    largest = jnp.max(peaks)
+    worst = jnp.minimum(jnp.max(jnp.abs(errors), axis=1), largest)
+    unit = safe_reciprocal(jax.lax.stop_gradient(largest))
+    share = (worst * unit) * safe_reciprocal(largest * unit)
+    return jnp.square(share)[:, None] * peaks[None] / 2

@@ -43,8 +43,8 @@ class Interval(eqx.Module):
 
 
 class Tolerance(eqx.Module):
-    rtol: Float[Array, " size"]
-    atol: Float[Array, " size"]
+    rtol: Float[Array, "*size"]
+    atol: Float[Array, "*size"]
 
     def at(self, y: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
         rtol, atol = (jnp.broadcast_to(x, y.shape) for x in (self.rtol, self.atol))

@@ -224,7 +224,10 @@ def _newton(
         scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + rises[-1])))
         return count + 1, rises, jnp.max(jnp.abs(correction) / scale[None]), size
 
-    zeros, inf = jnp.zeros((matrix.stages, len(y)), y.dtype), jnp.full((), jnp.inf, y.dtype)
+    zeros, inf = (
+        jnp.zeros((matrix.stages, len(y)), y.dtype),
+        jnp.full((), jnp.inf, y.dtype),
+    )
     start = (jnp.zeros((), jnp.int32), zeros, inf, inf)
     _, rises, size, before = jax.lax.while_loop(unfinished, iterate, start)
     return rises, converged(size, before)

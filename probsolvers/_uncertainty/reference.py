@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.field import time_direction
 from .._adapter.interpolation import AbstractStepInterpolation
 from .._adapter.results import RESULTS
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._linalg import safe_reciprocal
-from .._tracing import all_finite, differentiate_if
-from .._types import BoolLike, RealLike, Scalar
+from .._tracing import differentiate_if
+from .._types import BoolLike, Flag, RealLike, Scalar
 from .controller import Controller
 from .method import AbstractMethod, Interval, Proposal, Tolerance, taylor_coefficients
 
@@ -30,26 +29,29 @@ class Steps(eqx.Module):
     tolerance: Tolerance
     first: Scalar
     longest: Scalar
-    # It steps onto these. They are in the user's time, and may be `inf`.
+    # As for `Controller`.
     knots: Float[Array, " knots"] | None
 
 
 class Reference(eqx.Module):
-    """Both are `inf` from where the solve failed."""
+    """The last is `inf` from where the solve failed, and the first means nothing."""
 
-    # Taylor coefficients, for the time unit of `Problem`.
+    # Taylor coefficients in forward time, for the unit `Steps.first`.
     series: Float[Array, "times count size"]
     # The size of the recent steps' local errors.
     local_error: Float[Array, "times size"]
 
 
 class Problem(eqx.Module):
+    """Its times are the user's, times `direction`, so that they increase."""
+
     method: AbstractMethod
+    direction: Scalar
     t0: Scalar
     y0: Float[Array, " size"]
-    # Finite, and sorted away from `t0`.
+    # Those after `end` are left out.
     ts: Float[Array, " times"]
-    unit: Scalar
+    end: Scalar
     # How many Taylor coefficients to find at each time.
     count: int = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
@@ -57,29 +59,27 @@ class Problem(eqx.Module):
     def solve(self, steps: Steps, adjoint: diffrax.AbstractAdjoint) -> Reference:
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(_no_field),
-            _Solver(self.method, steps.tolerance, self.unit, self.count),
+            _Solver(self.method, self.direction, steps, self.count),
             self.t0,
-            self.ts[-1],
-            jnp.sign(self.ts[-1] - self.t0) * steps.first,
+            # A traced `t1` takes Diffrax longer to compile than all of the loop.
+            jnp.full_like(self.t0, jnp.inf),
+            None,
             jnp.pad(self.y0[None], [(0, self.count), (0, 0)]),
             saveat=diffrax.SaveAt(ts=self.ts),
-            stepsize_controller=Controller(steps.longest, steps.knots),
+            stepsize_controller=Controller(
+                steps.first, steps.longest, steps.knots, self.end
+            ),
             adjoint=adjoint,
             max_steps=self.max_steps,
             throw=False,
         )
-        rows = solution.ys
-        known = jnp.all(jnp.isfinite(rows), axis=(1, 2))
-        error = jnp.where((self.ts == self.t0)[:, None], 0, rows[:, -1])
-        error = jax.lax.stop_gradient(error * steps.tolerance.at(rows[:, 0]))
-        return Reference(
-            jnp.where(known[:, None, None], rows[:, :-1], jnp.inf),
-            jnp.where(known[:, None], error, jnp.inf),
-        )
+        series, error = solution.ys[:, :-1], jax.lax.stop_gradient(solution.ys[:, -1])
+        scale = steps.tolerance.at(jax.lax.stop_gradient(series[:, 0]))
+        return Reference(series, jnp.where(error < jnp.inf, error * scale, jnp.inf))
 
 
 def _no_field(t: RealLike, y: Array, args: None) -> Array:
-    """The method holds the field. The term only tells the direction of time."""
+    """The method holds the field."""
     return jnp.zeros_like(y)
 
 
@@ -89,16 +89,16 @@ class _Interpolation(AbstractStepInterpolation):
     t1: RealLike
     differences: Float[Array, "degree+1 size"]
     error: Float[Array, " size"]
-    direction: Scalar
 
     def _at(self, t: RealLike, left: bool) -> Float[Array, "count+1 size"]:
         rate = safe_reciprocal(jnp.asarray(self.t1 - self.t0))
         solver, dtype = self.solver, self.error.dtype
-        fraction = ((t - self.t0) * rate).astype(dtype)
+        # Diffrax also asks at times that it will not keep.
+        fraction = (jnp.where(t <= self.t1, t - self.t0, 0) * rate).astype(dtype)
         series = taylor_coefficients(
             self.differences, solver.method.nodes, fraction, solver.count
         )
-        ratio = (self.direction * solver.unit * rate).astype(dtype)
+        ratio = (solver.steps.first * rate).astype(dtype)
         return jnp.stack([*(x * ratio**k for k, x in enumerate(series)), self.error])
 
 
@@ -107,8 +107,8 @@ class _Solver(AbstractODESolver):
     its higher Taylor coefficients, and a last one for the recent local errors."""
 
     method: AbstractMethod
-    tolerance: Tolerance
-    unit: Scalar
+    direction: Scalar
+    steps: Steps
     count: int = eqx.field(static=True)
 
     @property
@@ -135,26 +135,24 @@ class _Solver(AbstractODESolver):
         solver_state: Float[Array, " size"],
         made_jump: BoolLike,
     ) -> StepOutput:
-        direction = time_direction(terms, t0)
-        step = Interval(direction * t0, direction * t1)
+        step = Interval(self.direction * t0, self.direction * t1)
         # A trial step may overflow, or leave the field's domain.
-        proposal, finite = differentiate_if(
-            _propose, (self.method, step, y0[0]), self.tolerance
+        (proposal, worst), finite = differentiate_if(
+            _propose, (self.method, step, y0[0]), self.steps.tolerance
         )
         differences = jnp.where(finite, proposal.differences, 0)
-        error = jax.lax.stop_gradient(jnp.where(finite, proposal.error, jnp.inf))
         increment = differences[1] + solver_state
         y1 = differences[0] + increment
         dropped = jax.lax.stop_gradient(increment - (y1 - differences[0]))
 
         # An error that had to be accepted is never forgotten.
-        recent = jnp.maximum(error, jnp.where(y0[-1] > 1, y0[-1], y0[-1] / 2))
+        recent = jnp.maximum(proposal.error, jnp.where(y0[-1] > 1, y0[-1], y0[-1] / 2))
+        recent = jax.lax.stop_gradient(jnp.where(finite, recent, jnp.inf))
         forced = jnp.abs(step.length) <= _SHORTEST * step.resolution
-        heard = jnp.where(forced, 0.1, jnp.max(error))
         return (
-            jnp.concatenate([y1[None], y0[1:-1], jnp.where(finite, recent, 0)[None]]),
-            heard,
-            dict(differences=differences, error=recent, direction=direction),
+            jnp.concatenate([y1[None], y0[1:-1], recent[None]]),
+            jnp.where(forced, 0.01, jax.lax.stop_gradient(worst)),
+            dict(differences=differences, error=recent),
             dropped,
             RESULTS.where(finite, RESULTS.successful, RESULTS.nonfinite),
         )
@@ -162,7 +160,10 @@ class _Solver(AbstractODESolver):
 
 def _propose(
     inputs: tuple[AbstractMethod, Interval, Float[Array, " size"]], tolerance: Tolerance
-) -> tuple[Proposal, Array]:
+) -> tuple[tuple[Proposal, Scalar], Flag]:
     method, step, y = inputs
     proposal = method.propose(step, y, tolerance)
-    return proposal, all_finite(proposal)
+    error, end = jax.lax.stop_gradient((proposal.error, y + proposal.differences[1]))
+    # XLA's `max` may drop a NaN.
+    worst = jnp.max(jnp.where(jnp.isfinite(error + end), error, jnp.inf))
+    return (proposal, worst), worst < jnp.inf

@@ -1,0 +1,179 @@
+"""The search for a reference that is accurate enough to show a solve's error.
+
+Nobody knows that error in advance. So the reference is repeated at tighter tolerances,
+until its own error is a small part of its difference from the solve.
+"""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg import safe_reciprocal
+from .._tracing import select, stop_gradient
+from .._types import Flag, Scalar
+from .method import Tolerance
+from .reference import Problem, Reference, Steps
+
+# These three were tuned on the development half of the benchmarks' problems.
+# The first tolerance: over a controller's, and on fixed steps.
+_TIGHTER, _FIRST_RTOL = 0.2, 1e-4
+# The difference must be this many times the reference's own error.
+_MARGIN = 3
+_MAX_SOLVES = 6
+
+
+class Stepping(eqx.Module):
+    """What the solve's own steps say about those of its reference."""
+
+    # The controller's `rtol` and `atol`, or None on fixed steps.
+    tolerances: tuple[Scalar, Scalar] | None
+    # As in `Steps`. They keep the reference from missing what the solve has seen.
+    first: Scalar
+    longest: Scalar
+    knots: Float[Array, " knots"] | None
+
+
+class Values(eqx.Module):
+    """What the solve saved."""
+
+    ys: Float[Array, "times size"]
+    # Elsewhere `ys` are zero.
+    finite: Bool[Array, " times"]
+    # The largest that each component has been, and the precision of its dtype.
+    peaks: Float[Array, " size"]
+    eps: Float[Array, " size"]
+
+
+def find_reference(
+    problem: Problem,
+    values: Values,
+    stepping: Stepping,
+    adjoint: diffrax.AbstractAdjoint,
+) -> Reference:
+    """Its derivatives are those of the solve that was kept, through `adjoint`."""
+    return _find(problem, *stop_gradient((values, stepping)), adjoint=adjoint)[0]
+
+
+@eqx.filter_custom_jvp
+def _find(
+    problem: Problem, values: Values, stepping: Stepping, *, adjoint: object
+) -> tuple[Reference, Steps]:
+    search = _Search(problem, values, stepping)
+    kept = jax.lax.while_loop(lambda x: x.goes_on, search.refine, search.start()).best
+    return kept.reference, search.steps(kept.factor, kept.is_rough)
+
+
+@_find.def_jvp
+def _find_jvp(
+    primals: tuple, tangents: tuple, *, adjoint: diffrax.AbstractAdjoint
+) -> tuple:
+    _, steps = _find(*stop_gradient(primals), adjoint=adjoint)
+    reference, tangent = eqx.filter_jvp(
+        lambda problem: problem.solve(steps, adjoint), primals[:1], tangents[:1]
+    )
+    tangent = jax.tree.map(
+        lambda x, dx: jnp.zeros_like(x) if dx is None else dx, reference, tangent
+    )
+    return (reference, steps), (tangent, jax.tree.map(jnp.zeros_like, steps))
+
+
+class _Attempt(eqx.Module):
+    reference: Reference
+    factor: Scalar
+    is_rough: Flag
+    # The share of the solve's times that it did not reach, and its local error.
+    missing: Scalar
+    local_error: Scalar
+
+
+class _Progress(eqx.Module):
+    best: _Attempt
+    next_factor: Scalar
+    num_solves: Int[Array, ""]
+    goes_on: Flag
+
+
+class _Search:
+    """Over a factor on `base`, the tolerance in which it measures all errors."""
+
+    def __init__(self, problem: Problem, values: Values, stepping: Stepping):
+        self.problem, self.values, self.stepping = problem, values, stepping
+        self.is_adaptive = stepping.tolerances is not None
+        peaks, eps = values.peaks, values.eps
+        largest = jnp.where(jnp.max(peaks) > 0, jnp.max(peaks), 1)
+        # A component that stays zero may hold the rounding of the others.
+        is_zero = (problem.y0 == 0) & (peaks <= 16 * eps * largest)
+        self.least_atol = jnp.where(is_zero, eps * largest, jnp.finfo(eps.dtype).tiny)
+        self.least_rtol = problem.method.roundings * eps
+
+        rtol, atol = stepping.tolerances or (jnp.ones_like(largest), 1e-3 * peaks)
+        # A controller may have `atol=0`, and a component that starts at zero.
+        floor = rtol * eps * peaks + self.least_atol
+        self.base = Tolerance(rtol, jnp.maximum(atol, floor))
+        # At this factor, the tolerance on the largest component is rounding.
+        allowed = rtol * largest + (atol if self.is_adaptive else 0)
+        self.tightest = jnp.min(self.least_rtol) * largest / allowed
+
+    def steps(self, factor: Scalar, is_rough: Flag) -> Steps:
+        """A rough solve only shows how errors grow, so nothing limits its steps."""
+        tolerance = Tolerance(
+            jnp.maximum(factor * self.base.rtol, self.least_rtol),
+            jnp.maximum(factor * self.base.atol, self.least_atol),
+        )
+        longest, knots = jax.tree.map(
+            lambda x: jnp.where(is_rough, jnp.inf, x),
+            (self.stepping.longest, self.stepping.knots),
+        )
+        return Steps(tolerance, self.stepping.first, longest, knots)
+
+    def start(self) -> _Progress:
+        ys, count = self.values.ys, self.problem.count
+        series = jnp.full((len(ys), count, ys.shape[1]), jnp.inf, ys.dtype)
+        factor = jnp.asarray(_TIGHTER if self.is_adaptive else _FIRST_RTOL, ys.dtype)
+        zero, yes = jnp.zeros_like(factor), jnp.asarray(True)
+        nothing = _Attempt(
+            Reference(series, series[:, 0]), factor, ~yes, zero + 1, zero
+        )
+        return _Progress(nothing, factor, jnp.zeros((), jnp.int32), yes)
+
+    def refine(self, progress: _Progress) -> _Progress:
+        factor, best = progress.next_factor, progress.best
+        is_rough = jnp.asarray(not self.is_adaptive and progress.num_solves == 0)
+        # Nothing differentiates this loop, and `ForwardMode`'s is the plainest.
+        new = self.problem.solve(self.steps(factor, is_rough), diffrax.ForwardMode())
+        missing, local_error, error, change = self._measure(new, best.reference)
+
+        # How far the last reference's global error exceeded its local ones.
+        growth = jnp.maximum(change * safe_reciprocal(best.local_error), 1)
+        wanted = error / (_MARGIN * growth)
+        resolved = (local_error <= wanted) | (factor <= self.tightest)
+        tighter = jnp.maximum(jnp.minimum(wanted / 2, factor / 10), self.tightest)
+        # Noise in the field can stall a solve that a looser tolerance lets through.
+        stalled = (missing > 0) & (best.missing > 0) & (factor < 10) & self.is_adaptive
+        goes_on = is_rough | stalled | ((missing == 0) & ~resolved)
+
+        attempt = _Attempt(new, factor, is_rough, missing, local_error)
+        return _Progress(
+            best=select(missing <= best.missing, attempt, best),
+            next_factor=jnp.where(stalled, 10 * factor, tighter),
+            num_solves=progress.num_solves + 1,
+            goes_on=goes_on & (progress.num_solves + 1 < _MAX_SOLVES),
+        )
+
+    def _measure(self, new: Reference, old: Reference) -> Float[Array, " 4"]:
+        """The share of the times that `new` missed. Then its local error, and its gaps
+        from the solve and from `old`: each is a mean over the times, of the largest
+        component's, in units of `base`."""
+        ys, known = new.series[:, 0], new.local_error < jnp.inf
+        scale, both = self.base.at(ys), known & (old.local_error < jnp.inf)
+        parts = [
+            (~known).astype(ys.dtype),
+            jnp.where(known, new.local_error / scale, 0),
+            jnp.where(known, jnp.abs(ys - self.values.ys) / scale, 0),
+            jnp.where(both, jnp.abs(ys - old.series[:, 0]) / scale, 0),
+        ]
+        # One reduction for all, since each takes long to compile.
+        worst = jnp.max(jnp.stack(parts), axis=2)
+        return jnp.mean(jnp.where(self.values.finite[None], worst, 0), axis=1)
