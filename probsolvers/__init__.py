@@ -45,6 +45,7 @@ from ._randomised.fit import fit_scale
 from ._randomised.perturbed import Perturbed
 from ._solve import probsolve, smooth
 from ._solve_on_grid import solve_on_grid
+from ._storage import load, save
 
 __all__ = [
     "AbstractCalibration",
@@ -89,7 +90,9 @@ __all__ = [
     "TaylorModeInit",
     "Thomas",
     "fit_scale",
+    "load",
     "probsolve",
+    "save",
     "smooth",
     "solve_on_grid",
 ]

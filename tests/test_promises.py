@@ -17,7 +17,8 @@ from probsolvers import plot, problems
 from . import oracles
 from .helpers import assert_close, decay, probsolve, solve
 
-# Written by the first release. Never write these again: migrate them.
+# Written by the first release, but for `version_2.eqx`. Never write these again:
+# convert them in `load`.
 STORED = Path(__file__).parent / "stored"
 SOLVERS = {
     "isotropic": lambda: ps.EK0(2),
@@ -36,22 +37,29 @@ def posterior_of(name, y0):
 
 def round_trip(tree, like):
     file = io.BytesIO()
-    eqx.tree_serialise_leaves(file, tree)
+    ps.save(file, tree)
     file.seek(0)
-    return eqx.tree_deserialise_leaves(file, like)
+    return ps.load(file, like)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_stored_posterior_opens(name):
-    fresh, like = posterior_of(name, 1.0), posterior_of(name, 5.0)
-    loaded = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", like)
+    like = eqx.filter_eval_shape(posterior_of, name, 5.0)
+    loaded = ps.load(STORED / f"{name}.eqx", like)
 
     def summary(x):
         likelihood = x.log_likelihood(x.mean + 1e-3, noise_std=1e-3)
         return x.ts, x.mean, x.std, x.output_scale, x.derivative(2).mean, likelihood
 
-    assert_close(summary(loaded), summary(fresh), rtol=1e-9)
-    assert_close(summary(round_trip(fresh, like)), summary(fresh))
+    if name == "matched":
+        # A fresh solve has another `std`, so these are the first release's values.
+        expected = ps.load(STORED / "matched_summary.eqx", summary(loaded))
+        exact = np.exp(-np.array([[0.4], [1.0]])) * np.array([1.0, 2.0])
+        assert_close(loaded.error, exact - loaded.mean, rtol=1e-2)
+    else:
+        expected = summary(posterior_of(name, 1.0))
+    assert_close(summary(loaded), expected, rtol=1e-9)
+    assert_close(summary(round_trip(loaded, like)), summary(loaded))
     assert signature(loaded.sample) == "key, shape=()"
     assert signature(loaded.log_likelihood) == "data, *, noise_std, observe=None"
     assert signature(loaded.derivative) == "k"
@@ -69,7 +77,7 @@ ITERATED_POSTERIORS = {
 @pytest.mark.parametrize("name", ITERATED_POSTERIORS)
 def test_a_stored_iterated_posterior_opens(name):
     like = eqx.filter_eval_shape(lambda: ITERATED_POSTERIORS[name]().posterior)
-    loaded = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", like)
+    loaded = ps.load(STORED / f"{name}.eqx", like)
     ode = oracles.AffineODE(-np.eye(1), np.zeros(1), np.ones(1))
     grid = np.linspace(0, 1, 5)
     filtered = oracles.textbook_filter(ode, grid, 2, jacobian="full", scale="mle")
@@ -92,7 +100,7 @@ def ensemble_of(y0):
 
 def test_a_stored_ensemble_opens():
     fresh, like = ensemble_of(1.0), ensemble_of(5.0)
-    loaded = eqx.tree_deserialise_leaves(STORED / "ensemble.eqx", like)
+    loaded = ps.load(STORED / "ensemble.eqx", like)
 
     def summary(x):
         return x.ts, x.sample_ts, x.samples, x.mean, x.std
@@ -111,10 +119,8 @@ def backwards(solver, t0, y0, **options):
 def test_stored_solutions_open_and_resume():
     solvers = [ps.EK0(2), ps.ChunkedEuler(2)]
     like = eqx.filter_eval_shape(lambda: [backwards(x, 1.0, 1.0) for x in solvers])
-    filtered, chunked = eqx.tree_deserialise_leaves(STORED / "solutions.eqx", like)
-    # Diffrax's `direction` is a weak integer until it is stored.
-    with jax.numpy_dtype_promotion("standard"):
-        assert_close(chunked.evaluate(0.875), (1 + 1 / 16) ** 2, rtol=1e-12)
+    filtered, chunked = ps.load(STORED / "solutions.eqx", like)
+    assert_close(chunked.evaluate(0.875), (1 + 1 / 16) ** 2, rtol=1e-12)
     state = filtered.solver_state
     resumed = backwards(solvers[0], 0.5, filtered.ys[0], solver_state=state)
     assert_close(resumed.ys[0], np.e, rtol=1e-3)
@@ -122,7 +128,7 @@ def test_stored_solutions_open_and_resume():
 
 @pytest.mark.quick
 def test_a_stored_solver_opens():
-    loaded = eqx.tree_deserialise_leaves(STORED / "solver.eqx", SOLVERS["dense"]())
+    loaded = ps.load(STORED / "solver.eqx", SOLVERS["dense"]())
     assert_close(jax.tree.leaves(loaded), [np.array(2.5)])
 
 
@@ -136,7 +142,7 @@ def grid_solvers(x):
 
 
 def test_stored_grid_solvers_open():
-    loaded = eqx.tree_deserialise_leaves(STORED / "grid_solvers.eqx", grid_solvers(1.0))
+    loaded = ps.load(STORED / "grid_solvers.eqx", grid_solvers(1.0))
     assert eqx.tree_equal(loaded, grid_solvers(0.5))
 
 
@@ -169,7 +175,7 @@ def drifting_filters(x):
     "build", [randomised_solvers, diagonal_filters, drifting_filters]
 )
 def test_other_stored_solvers_open(build):
-    loaded = eqx.tree_deserialise_leaves(STORED / f"{build.__name__}.eqx", build(1.0))
+    loaded = ps.load(STORED / f"{build.__name__}.eqx", build(1.0))
     assert eqx.tree_equal(loaded, build(0.5))
 
 
@@ -177,7 +183,9 @@ def test_other_stored_solvers_open(build):
 def test_every_solver_makes_the_round_trip():
     def every_solver(x):
         dense = ps.EK1(calibration=ps.FixedScale(x))
-        return [dense, *diagonal_filters(x), *grid_solvers(x), *randomised_solvers(x)]
+        perturbed = ps.Perturbed(diffrax.Heun(), key=jax.random.key(0), scale=x)
+        others = [*diagonal_filters(x), *grid_solvers(x), *randomised_solvers(x)]
+        return [dense, perturbed, *others]
 
     exported = [getattr(ps, name) for name in ps.__all__]
     kinds = {x for x in exported if diffrax.AbstractSolver in getattr(x, "__mro__", ())}
@@ -220,6 +228,9 @@ SIGNATURES = {
     "ProbAdamsBashforth": "order, *, key=None, scale=1.0, check_divergence=True",
     "ProbAdamsMoulton": "order, *, key=None, scale=1.0, noise=IsotropicNoise(), "
     f"sampler=GaussianSampler(), {JACOBIAN}, check_divergence=True",
+    "Perturbed": "solver, *, key, scale=1.0",
+    "save": "path, tree",
+    "load": "path, like",
     "ExactSampler": "*, num_proposals=5",
     "fit_scale": "terms, solver, t0, t1, dt0, y0, args=None, *, num_samples=128",
     "smooth": "sol, ts, *, parallel=False",

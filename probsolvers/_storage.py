@@ -1,0 +1,234 @@
+"""Stores pytrees, and reads what every release has stored.
+
+Version 1 is what `eqx.tree_serialise_leaves` wrote with the first release: one `.npy`
+array after another, with no names. Version 2 is an `.npz` archive of `version`, of each
+leaf under its path, as in `tree.posterior.ts`, and of `dtypes`, which pairs each path
+with the name of its dtype.
+
+A change to the name, shape or meaning of a stored array needs a new version, and a
+conversion from the last one.
+"""
+
+import collections
+import contextlib
+import os
+import zipfile
+from pathlib import Path
+from typing import IO, Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ._filters.record import StepRecord
+from ._posterior.base import StateWithError
+
+T = TypeVar("T")
+PathOrFile = str | os.PathLike[str] | IO[bytes]
+
+_VERSION = 2
+_CURE = "Build `like` with the same solver, options and shapes as what was stored."
+
+
+class _Leaf(NamedTuple):
+    data: np.ndarray
+    # `.npy` has no name for bfloat16, or for a PRNG key.
+    dtype: str
+
+
+def save(path: PathOrFile, tree: PyTree) -> None:
+    """Store a pytree in a file that `load` opens in this and every later release.
+
+    **Arguments:**
+
+    - `path`: a path, or a file open for binary writing. A path with no suffix gets
+        `.eqx`.
+    - `tree`: any pytree, such as a solver, a posterior or a solution. Its JAX and NumPy
+        arrays, PRNG keys and Python numbers are stored. Other leaves and static fields
+        are not.
+    """
+    # Before the file is opened, so that a refusal leaves an older one whole.
+    leaves = {name: _encode(name, x) for name, x in _named(tree).items()}
+    arrays: dict[str, Any] = {name: x.data for name, x in leaves.items()}
+    dtypes = np.array([(name, x.dtype) for name, x in leaves.items()], str)
+    with _open(path, "wb") as file:
+        np.savez(file, version=_VERSION, dtypes=dtypes, **arrays)
+
+
+def load(path: PathOrFile, like: T) -> T:
+    """Open a pytree that `save` or `eqx.tree_serialise_leaves` stored.
+
+    **Arguments:**
+
+    - `path`: a path, or a file open for binary reading, which is read to its end. A
+        path with no suffix gets `.eqx`.
+    - `like`: a pytree with the structure, shapes and dtypes of the stored one, real or
+        from `eqx.filter_eval_shape`. It supplies whatever is not stored. A mismatch
+        raises a `ValueError`.
+    """
+    with _open(path, "rb") as file:
+        try:
+            stored = _read(file, like)
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise ValueError(f"Cannot read {path}: {error}") from error
+
+    def restore(keys: tuple, x: Any) -> Any:
+        if not _is_stored(x):
+            return x
+        name = _name(keys)
+        if name not in stored:
+            raise ValueError(f"`{name}` is in `like`, but not in the file. {_CURE}")
+        return _decode(name, stored.pop(name), x)
+
+    tree = jax.tree.map_with_path(restore, like)
+    if stored:
+        name = next(iter(stored))
+        raise ValueError(f"`{name}` is in the file, but not in `like`. {_CURE}")
+    return tree
+
+
+def _open(path: PathOrFile, mode: str) -> contextlib.AbstractContextManager[IO[bytes]]:
+    if not isinstance(path, str | os.PathLike):
+        return contextlib.nullcontext(path)
+    # Equinox's rule, so that the path that stored a file also finds it.
+    path = Path(path)
+    return open(path if path.suffix else path.with_suffix(".eqx"), mode)
+
+
+def _is_stored(x: object) -> bool:
+    return eqx.is_array_like(x) or isinstance(x, jax.ShapeDtypeStruct)
+
+
+def _is_key(x: Any) -> bool:
+    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _name(keys: tuple) -> str:
+    return "tree" + jax.tree_util.keystr(keys)
+
+
+def _named(tree: PyTree, prefix: tuple = ()) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {_name(prefix + keys): x for keys, x in leaves if _is_stored(x)}
+
+
+def _encode(name: str, x: Any) -> _Leaf:
+    if isinstance(x, jax.Array) and _is_key(x):
+        return _Leaf(np.asarray(jax.random.key_data(x)), str(x.dtype))
+    data = np.asarray(x)
+    if data.dtype.hasobject:
+        raise TypeError(f"`{name}` must be a number or an array of them, got {x!r}.")
+    is_extension = data.dtype.isbuiltin == 2
+    raw = data.view(f"V{data.itemsize}") if is_extension else data
+    return _Leaf(raw, str(data.dtype))
+
+
+def _decode(name: str, leaf: _Leaf, like: Any) -> Any:
+    data = leaf.data
+    is_number = not (eqx.is_array(like) or isinstance(like, jax.ShapeDtypeStruct))
+    spec = np.asarray(like) if is_number else like
+    # A Python number has no width, and may have been an array under `jax.jit`.
+    widens = is_number and np.can_cast(data.dtype, spec.dtype)
+    if leaf.dtype != str(spec.dtype) and not widens:
+        raise ValueError(
+            f"`{name}` has dtype {leaf.dtype} in the file, but {spec.dtype} in `like`. "
+            f"{_CURE} Set `jax_enable_x64` as it was then. Without it, a 64-bit NumPy "
+            "leaf must be a real one in `like`."
+        )
+    shape = data.shape[:-1] if _is_key(spec) else data.shape
+    if shape != spec.shape:
+        raise ValueError(
+            f"`{name}` has shape {shape} in the file, but {spec.shape} in `like`. "
+            + _CURE
+        )
+    if is_number:
+        cls: Any = type(like)
+        return cls(data.item())
+    if _is_key(like):
+        impl = jax.random.key_impl(jnp.zeros((), like.dtype))
+        return jax.random.wrap_key_data(jnp.asarray(data), impl=impl)
+    data = data.view(like.dtype)
+    if isinstance(like, np.ndarray | np.generic):
+        return data if isinstance(like, np.ndarray) else data[()]
+    # Under strict promotion, Diffrax's dense output needs its `direction` to stay weak.
+    if like.weak_type and shape == ():
+        return jnp.asarray(data.item())
+    return jnp.asarray(data, like.dtype)
+
+
+def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
+    """The leaves in today's layout, by name."""
+    start, magic = file.tell(), file.read(2)
+    end = file.seek(0, os.SEEK_END)
+    file.seek(start)
+    if magic != b"PK":
+        arrays: collections.deque[np.ndarray] = collections.deque()
+        while file.tell() < end:
+            arrays.append(np.lib.format.read_array(file))
+        return _from_version_1(arrays, like)
+    with np.load(file) as archive:
+        # An archive is found from the file's end, which could be another one's.
+        if min((x.header_offset for x in archive.zip.filelist), default=0) != start:
+            raise ValueError("it holds several trees. Give each `save` its own file.")
+        version = int(archive["version"])
+        if version != _VERSION:
+            raise ValueError(
+                f"it has format version {version}, and this release reads up to "
+                f"{_VERSION}. Upgrade `probsolvers`."
+            )
+        return {x: _Leaf(archive[x], dtype) for x, dtype in archive["dtypes"].tolist()}
+
+
+def _from_version_1(
+    arrays: collections.deque[np.ndarray], like: PyTree
+) -> dict[str, _Leaf]:
+    """Names the arrays in the order of `like`, and converts `ErrorMatchedScale`'s."""
+
+    def has_changed(node: object) -> bool:
+        return isinstance(node, StateWithError | StepRecord)
+
+    named, count = {}, len(arrays)
+    for keys, node in jax.tree.leaves_with_path(like, is_leaf=has_changed):
+        own = {name: arrays.popleft() for name in _named(node, keys) if arrays}
+        if isinstance(node, StateWithError):
+            error = own.get(_name(keys) + ".error")
+            tally = own.get(_name(keys) + ".solver_state.tally")
+            if error is not None and tally is not None:
+                own[_name(keys) + ".error"] = _carried_error(error, tally)
+        elif isinstance(node, StepRecord) and _has_step_error(node, arrays):
+            for _ in range(3):
+                arrays.popleft()
+        named |= own
+    for i, array in enumerate(arrays, count - len(arrays) + 1):
+        named[f"array {i} of {count}"] = array
+    # Equinox writes bfloat16 as two raw bytes.
+    return {
+        name: _Leaf(x, "bfloat16" if x.dtype == "V2" else str(x.dtype))
+        for name, x in named.items()
+    }
+
+
+def _carried_error(rows: np.ndarray, tally: np.ndarray) -> np.ndarray:
+    """From `order + 1` derivatives in forward time, to the user's flattened state."""
+    if rows.ndim < 2 or rows.shape[:-2] != tally.shape:
+        return rows
+    rows = rows[..., :-1, :].copy()
+    is_reversed = tally % 1 == 0.5
+    rows[is_reversed, 1:] *= -1
+    return rows.reshape(*tally.shape, -1)
+
+
+def _has_step_error(record: StepRecord, arrays: collections.deque[np.ndarray]) -> bool:
+    """Whether the three arrays follow with which `probsolve` ended a record.
+
+    They have `order`, `n` and `order` rows, with `order < n`. After a record from
+    `diffeqsolve` comes a `Segment`, whose first two have `n` rows each.
+    """
+    if not record.calibration._matches_error or len(arrays) < 3:
+        return False
+    start, rises, std = (arrays[i].shape for i in range(3))
+    model = record.model
+    expected = (*record.num_updates.shape, model.num_derivatives + 1, model.blocks.size)
+    return rises == expected and start == std != rises
