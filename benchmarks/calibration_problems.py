@@ -52,6 +52,16 @@ def development() -> list[Case]:
 
 
 def held_out() -> list[Case]:
+    return [
+        *smooth_held_out(),
+        Case("Lorenz-96", _problem(_lorenz_96, 8, [8.1, 8, 8, 8, 8])),
+        Case("Elastic stop", _problem(_elastic_stop, 20, [1, 0])),
+        Case("Saturated control", _problem(_saturated, 15, [4, 0])),
+        Case("Infusion", _problem(_infusion, 24, [0, 0])),
+    ]
+
+
+def smooth_held_out() -> list[Case]:
     diffusive = dataclasses.replace(
         problems.brusselator(num_points=4), args=jnp.array(5.0)
     )
@@ -63,10 +73,6 @@ def held_out() -> list[Case]:
         Case("Epidemic", _problem(_epidemic, 100, [999, 1, 0])),
         Case("Duffing", _problem(_duffing, 30, [1, 0])),
         Case("Neural", problems.neural(num_units=5)),
-        Case("Lorenz-96", _problem(_lorenz_96, 8, [8.1, 8, 8, 8, 8])),
-        Case("Elastic stop", _problem(_elastic_stop, 20, [1, 0])),
-        Case("Saturated control", _problem(_saturated, 15, [4, 0])),
-        Case("Infusion", _problem(_infusion, 24, [0, 0])),
         Case("HIRES", _classical("HIRES"), stiff=True),
         Case("Oregonator", _classical("Oregonator"), stiff=True),
         Case("Brusselator", diffusive, stiff=True),

@@ -6,15 +6,13 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 import probsolvers as ps
 from probsolvers import problems
 from probsolvers.problems import Problem
 
-from .checks import rows as as_rows
-from .checks import series_near
+from .checks import relative_error, series_near
 from .common import reference, solve, targets
 from .report import Judged, Report, Table, at_most, milliseconds, times
 from .timing import Program, cold_compile_seconds, race
@@ -99,12 +97,7 @@ def error_bar_cost(quick: bool) -> Report:
         problem = WORK[name][0]()
         exact = reference(problem, targets(problem, 51), "LSODA", 1e-10)
         programs = [program(name, x) for x in ("plain", "bars", "twice")]
-
-        def check(output: tuple, exact: np.ndarray = exact) -> float:
-            if not np.all(np.isfinite(as_rows(output[-1]))):
-                raise AssertionError("The error bars are not finite.")
-            return series_near(exact, 0.1)(output[:1])
-
+        check = series_near(exact, 0.1)
         compiled = "" if quick else at_most(_compile_ratio(name, "bars", "plain"), 2)
         for rtol in RTOLS:
             timings = race([_at(x, rtol) for x in programs], check)
@@ -121,17 +114,8 @@ def error_bar_gradient(quick: bool) -> Report:
     rows = []
     for name in list(WORK)[: 1 if quick else 2]:
         programs = [program(name, x) for x in ("squares", "likelihood")]
-        expected = _flat(_at(programs[0], RTOLS[-1]).output[1])
-
-        def check(output: tuple, expected: np.ndarray = expected) -> float:
-            error = np.linalg.norm(_flat(output[1]) - expected) / np.linalg.norm(
-                expected
-            )
-            if not error < 0.01:
-                raise AssertionError(f"The gradient is off by {error:.1e}.")
-            return error
-
-        plain, ours = race(programs, check)
+        exact = _at(programs[0], RTOLS[-1]).output[1]
+        plain, ours = race(programs, lambda x, y=exact: relative_error(x[1], y, 0.01))
         row = [
             name,
             milliseconds(plain.seconds),
@@ -142,7 +126,3 @@ def error_bar_gradient(quick: bool) -> Report:
     return [
         Table(["Problem", "Squared error", "`log_likelihood`", "Compile time"], rows)
     ]
-
-
-def _flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])

@@ -1,4 +1,4 @@
-"""What a user's solver and controller say about the problem, for its reference solve."""
+"""What a user's solver and controller tell us about the reference solve to make."""
 
 from typing import Any
 
@@ -40,6 +40,8 @@ _MAX_UNKNOWN_SIZE = 256
 # On fixed steps, the reference's are at most this many times as long. Its stages then
 # lie about as close together as the solve's steps.
 _MAX_STRETCH = 4
+# A filter's smoothed mean can be this far below its tolerance.
+_FILTER_SHARE = 0.01
 
 
 def flat_field(solver: diffrax.AbstractSolver, request: SolveRequest) -> Field:
@@ -182,6 +184,7 @@ def describe_steps(
     if isinstance(inner, AbstractODEFilter | ParaIEKS):
         # The errors of its derivatives must be found too.
         longest = mean
+        tolerances = jax.tree.map(lambda x: _FILTER_SHARE * x, tolerances)
     longest = _MAX_STRETCH * jnp.asarray(
         jnp.inf if longest is None else longest, t0.dtype
     )

@@ -81,7 +81,7 @@ def probsolve(
     if isinstance(solver, AbstractProbabilisticSolver) and not has_posterior:
         raise TypeError(
             "`solver` wraps one that has a posterior of its own, which the wrapper's "
-            f"steps would not fit. Pass the bare solver, not {eqx.tree_pformat(solver)}."
+            "steps would not fit. Pass the bare solver, such as `EK0()`."
         )
     if num_samples is not None:
         if not isinstance(solver, AbstractRandomisedSolver):

@@ -1,6 +1,7 @@
 """Plots of a posterior, each in one call. They need matplotlib."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import diffrax
 import jax
@@ -40,6 +41,8 @@ def trajectory(
 ) -> Axes:
     """Draw the mean against time, with its band, and return the axes.
 
+    Where the error could not be estimated, the band fills the whole height.
+
     **Arguments:**
 
     - `posterior`: a posterior, or a solution from `probsolve`.
@@ -72,9 +75,15 @@ def trajectory(
     for i, k in enumerate(components):
         (line,) = ax.plot(ts, mean[:, k], label=None if labels is None else labels[i])
         colour, width = line.get_color(), num_std * std[:, k]
-        ax.fill_between(
-            ts, mean[:, k] - width, mean[:, k] + width, color=colour, alpha=0.25, lw=0
-        )
+        style: dict[str, Any] = dict(color=colour, alpha=0.25, lw=0)
+        ax.fill_between(ts, mean[:, k] - width, mean[:, k] + width, **style)
+        unknown = np.isfinite(mean[:, k]) & np.isnan(width)
+        if unknown.any():
+            # From the last band to the next, and over the whole height.
+            beside = np.convolve(unknown, np.ones(3))[1:-1] > 0
+            ax.fill_between(
+                ts, 0, 1, beside, transform=ax.get_xaxis_transform(), **style
+            )
         for times, sample in samples:
             ax.plot(times, sample[:, k], color=colour, alpha=0.4, lw=0.5)
         if points is not None:

@@ -1,1 +1,1 @@
-"""Uncertainty for any solver. It sees a field and saved values, and no solver family."""
+"""Uncertainty for any solver. It sees a field and saved values, and no solver."""

@@ -34,6 +34,7 @@ class DOP853(AbstractMethod):
 
     field: FirstOrderField
     roundings: ClassVar[int] = 2
+    margin: ClassVar[float] = 2.5
 
     @property
     def nodes(self) -> np.ndarray:

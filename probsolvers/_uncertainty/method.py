@@ -71,6 +71,9 @@ class AbstractMethod(eqx.Module):
 
     # The tightest relative tolerance that it can meet, in roundings.
     roundings: eqx.AbstractClassVar[int]
+    # How many times its local error a solve's error must be, for it to show that. These
+    # were tuned on the development half of the benchmarks' problems.
+    margin: eqx.AbstractClassVar[float]
 
     @property
     @abc.abstractmethod

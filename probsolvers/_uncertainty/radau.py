@@ -31,7 +31,7 @@ from .method import (
 
 _MAX_ITERATIONS = 12
 # The share of the tolerance that is left to Newton's method.
-_NEWTON_SHARE = 0.01
+_NEWTON_SHARE = 0.003
 _MAX_SWEEPS = 60
 # Above this size a factorisation is cheaper than an inverse.
 _MAX_INVERTED = 16
@@ -104,6 +104,8 @@ class Radau(AbstractMethod):
     mass: Mass | None
     stages: int = eqx.field(static=True)  # An odd number.
     roundings: ClassVar[int] = 16
+    # The defect underrates a jump inside the step.
+    margin: ClassVar[float] = 20
 
     @property
     def nodes(self) -> np.ndarray:
@@ -124,7 +126,7 @@ class Radau(AbstractMethod):
             )
         frozen, inputs = stop_gradient((self, (step, y)))
         matrix = frozen._newton_matrix(*inputs)
-        rises, converged = _newton(
+        rises, remainder = _newton(
             ft.partial(frozen._residual, *inputs), matrix, inputs[1], tolerance
         )
         error = frozen._error(*inputs, rises, matrix, tolerance)
@@ -132,9 +134,7 @@ class Radau(AbstractMethod):
         residual = eqx.Partial(Radau._residual, self, step, y)
         solve = eqx.Partial(_solve_linearised, residual, matrix)
         rises = with_implicit_derivative(rises, residual, solve)
-        return Proposal(
-            self._differences(y, rises), jnp.where(converged, error, jnp.inf)
-        )
+        return Proposal(self._differences(y, rises), jnp.maximum(error, remainder))
 
     def _newton_matrix(self, step: Interval, y: Float[Array, " size"]) -> _NewtonMatrix:
         jacobian = finite_part(self.jacobian(step.times(np.zeros(1))[0], y))
@@ -204,8 +204,8 @@ def _newton(
     matrix: _NewtonMatrix,
     y: Float[Array, " size"],
     tolerance: Tolerance,
-) -> tuple[Float[Array, "stages size"], Flag]:
-    """The simplified Newton iteration from zero, and whether it converged."""
+) -> tuple[Float[Array, "stages size"], Scalar]:
+    """The simplified Newton iteration from zero, and its error over the tolerance."""
 
     def converged(size: Scalar, before: Scalar) -> Flag:
         # What is left is about size² / before. Rounding may stall it.
@@ -230,7 +230,8 @@ def _newton(
     )
     start = (jnp.zeros((), jnp.int32), zeros, inf, inf)
     _, rises, size, before = jax.lax.while_loop(unfinished, iterate, start)
-    return rises, converged(size, before)
+    remainder = jnp.where(size < before / 2, size**2 / (before - size), size)
+    return rises, jnp.where(converged(size, before), remainder, jnp.inf)
 
 
 def _solve_linearised(

@@ -38,7 +38,7 @@ class Reference(eqx.Module):
 
     # Taylor coefficients in forward time, for the unit `Steps.first`.
     series: Float[Array, "times count size"]
-    # The size of the recent steps' local errors.
+    # The largest local error so far, beside the tolerance, times the tolerance here.
     local_error: Float[Array, "times size"]
 
 
@@ -104,7 +104,7 @@ class _Interpolation(AbstractStepInterpolation):
 
 class _Solver(AbstractODESolver):
     """`SaveAt` saves only what is shaped like `y`. So below the state, `y` has rows for
-    its higher Taylor coefficients, and a last one for the recent local errors."""
+    its higher Taylor coefficients, and a last one for the largest local error."""
 
     method: AbstractMethod
     direction: Scalar
@@ -145,14 +145,13 @@ class _Solver(AbstractODESolver):
         y1 = differences[0] + increment
         dropped = jax.lax.stop_gradient(increment - (y1 - differences[0]))
 
-        # An error that had to be accepted is never forgotten.
-        recent = jnp.maximum(proposal.error, jnp.where(y0[-1] > 1, y0[-1], y0[-1] / 2))
-        recent = jax.lax.stop_gradient(jnp.where(finite, recent, jnp.inf))
+        largest = jnp.where(finite, jnp.maximum(proposal.error, y0[-1]), jnp.inf)
+        largest = jax.lax.stop_gradient(largest)
         forced = jnp.abs(step.length) <= _SHORTEST * step.resolution
         return (
-            jnp.concatenate([y1[None], y0[1:-1], recent[None]]),
+            jnp.concatenate([y1[None], y0[1:-1], largest[None]]),
             jnp.where(forced, 0.01, jax.lax.stop_gradient(worst)),
-            dict(differences=differences, error=recent),
+            dict(differences=differences, error=largest),
             dropped,
             RESULTS.where(finite, RESULTS.successful, RESULTS.nonfinite),
         )

@@ -19,8 +19,6 @@ from .method import AbstractMethod, Interval, Proposal, Tolerance, divided_diffe
 
 # Diffrax's implicit solvers interpolate by polynomials of at most this many terms.
 _NODES = np.array([0, 1, 0.5, 0.15, 0.85])
-# It has the order of the solve, so only a far tighter tolerance makes it better.
-_TIGHTER = 20
 
 
 class Refined(AbstractMethod):
@@ -30,7 +28,9 @@ class Refined(AbstractMethod):
     # the later `_NODES`, and the local error.
     advance: Callable[[Interval, Array, Array], tuple[Array, Array]]
     order: int = eqx.field(static=True)
-    roundings: ClassVar[int] = 16 * _TIGHTER
+    roundings: ClassVar[int] = 16
+    # It has only the order of the solve.
+    margin: ClassVar[float] = 50
 
     @classmethod
     def of(
@@ -80,10 +80,11 @@ class Refined(AbstractMethod):
         self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
     ) -> Proposal:
         newton = jnp.stack([jnp.min(tolerance.rtol), jnp.min(tolerance.atol)])
-        rises, error = self.advance(step, y, newton / _TIGHTER)
+        rises, error = self.advance(step, y, newton)
         table = jnp.asarray(divided_differences(_NODES)[1:, 1:], y.dtype)
         differences = jnp.concatenate([y[None], matmul(table, rises)])
-        # The interpolant is of lower order than the step, and mostly cubic.
-        error = jnp.maximum(_TIGHTER * error, jnp.abs(differences[3]) / _TIGHTER)
+        # The interpolant is of lower order than the step, and mostly cubic. The factors
+        # of that term peak at about this.
+        error = jnp.maximum(error, 0.05 * jnp.abs(differences[3]))
         scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + rises[0])))
         return Proposal(differences, error / scale)

@@ -16,11 +16,10 @@ from .._types import Flag, Scalar
 from .method import Tolerance
 from .reference import Problem, Reference, Steps
 
-# These three were tuned on the development half of the benchmarks' problems.
-# The first tolerance: over a controller's, and on fixed steps.
-_TIGHTER, _FIRST_RTOL = 0.2, 1e-4
-# The difference must be this many times the reference's own error.
-_MARGIN = 3
+# A solve under a controller is first assumed to err by this share of its tolerance.
+_EXPECTED = 0.5
+# The first tolerance on fixed steps, where nothing can be assumed.
+_FIRST_RTOL = 1e-4
 _MAX_SOLVES = 6
 
 
@@ -131,7 +130,8 @@ class _Search:
     def start(self) -> _Progress:
         ys, count = self.values.ys, self.problem.count
         series = jnp.full((len(ys), count, ys.shape[1]), jnp.inf, ys.dtype)
-        factor = jnp.asarray(_TIGHTER if self.is_adaptive else _FIRST_RTOL, ys.dtype)
+        first = _EXPECTED / self.problem.method.margin
+        factor = jnp.asarray(first if self.is_adaptive else _FIRST_RTOL, ys.dtype)
         zero, yes = jnp.zeros_like(factor), jnp.asarray(True)
         nothing = _Attempt(
             Reference(series, series[:, 0]), factor, ~yes, zero + 1, zero
@@ -147,7 +147,7 @@ class _Search:
 
         # How far the last reference's global error exceeded its local ones.
         growth = jnp.maximum(change * safe_reciprocal(best.local_error), 1)
-        wanted = error / (_MARGIN * growth)
+        wanted = error / (self.problem.method.margin * growth)
         resolved = (local_error <= wanted) | (factor <= self.tightest)
         tighter = jnp.maximum(jnp.minimum(wanted / 2, factor / 10), self.tightest)
         # Noise in the field can stall a solve that a looser tolerance lets through.

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 
 import probsolvers as ps
 from probsolvers import problems
@@ -76,6 +77,8 @@ def test_the_std_is_the_size_of_the_error(solver, problem):
         )
         mean = np.column_stack(jax.tree.leaves(sol.ys))
         assert_matched(expected - mean, sol.posterior.std)
+        gap = np.column_stack(jax.tree.leaves(sol.posterior.error)) - (expected - mean)
+        assert np.all(rms(gap, 0) < 0.1 * rms(expected - mean, 0))
         assert all(np.all(x[0] == 0) for x in jax.tree.leaves(sol.posterior.std))
 
 
@@ -157,7 +160,6 @@ def test_every_member_of_the_posterior_describes_one_gaussian():
     assert_matched(pulse_solution(ts[::-1]) - back.mean, back.std)
 
 
-@pytest.mark.exhaustive
 def test_it_steps_as_the_dynamic_scale_does_and_resumes():
     early, late = np.linspace(0.5, 2, 5), np.linspace(2.01, 3, 5)
     start = (early, [1.0, 0], 0.0, 2.0)
@@ -175,6 +177,9 @@ def test_it_steps_as_the_dynamic_scale_does_and_resumes():
     onward = (late, first.ys[-1], 2.0, 3.0)
     second = run_pulse(*onward, solver_state=first.solver_state)
     assert_matched(pulse_solution(late) - second.ys, second.posterior.std)
+    plain = run_pulse(*onward, solver_state=first.solver_state, via=diffrax.diffeqsolve)
+    assert_close(plain.ys[-1], second.ys[-1], rtol=1e-10)
+    assert np.all(plain.solver_state.error == np.inf)
     with pytest.raises(ValueError, match="`solver_state` must come from `probsolve`"):
         run_pulse(*onward, solver_state=matched.solver_state)
 
@@ -213,3 +218,63 @@ def test_memory_does_not_grow_with_the_steps():
         return sum(x.aval.size for equation in traced.eqns for x in equation.outvars)
 
     assert size(100) == size(10**6) > 100
+
+
+def _lorenz(t, y, args):
+    x, v, z = y
+    return jnp.stack([10 * (v - x), x * (28 - z) - v, x * v - 8 / 3 * z])
+
+
+def _oscillator(t, y, mu):
+    return jnp.stack([y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]])
+
+
+@pytest.mark.parametrize("chaotic", [False, True], ids=["relaxation", "chaos"])
+def test_sharp_transitions_and_errors_as_large_as_the_solution(chaotic):
+    runs = [(1000.0, 3000.0, 1e-4), (1000.0, 3000.0, 1e-2), (100.0, 300.0, 1e-5)]
+    field, y0, kind = _oscillator, np.array([2.0, 0]), ps.EK1
+    if chaotic:
+        runs, field, y0, kind = [(0.0, 30.0, 1e-2)], _lorenz, np.ones(3), ps.EK0
+    for mu, t1, tolerance in runs:
+        ts = np.linspace(0, t1, 41)
+        exact = scipy.integrate.solve_ivp(
+            jax.jit(field), (0, t1), y0, "LSODA", ts, args=(mu,), rtol=1e-12, atol=1e-13
+        ).y.T
+        sol = probsolve(
+            *(field, kind(calibration=MATCHED), y0, 0.0, jnp.array(t1)),
+            args=jnp.array(mu),
+            ts=ts,
+            stepsize_controller=pid(*jnp.full(2, tolerance)),
+            max_steps=100_000,
+        )
+        error, std = exact - sol.ys, sol.posterior.std
+        assert 1 / 2 < rms(error) / rms(std) < 2
+        assert np.mean(np.abs(error) <= 3 * std) >= 0.97
+
+
+def test_the_iterated_smoother_matches_its_error():
+    options = dict(window_size=8, parallel=False, fallback=False)
+    solver = ps.ParaIEKS(2, calibration=MATCHED, **options)
+    grid = np.linspace(0, 1, 17)
+    on_grid = ps.solve_on_grid(
+        diffrax.ODETerm(pulse), solver, grid, jnp.array([1.0, 0])
+    )
+    saveat = diffrax.SaveAt(ts=grid, dense=True)
+    sol = probsolve(
+        pulse, solver, jnp.array([1.0, 0]), dt0=0.5, saveat=saveat, max_steps=2
+    )
+    for posterior in (on_grid.posterior, sol.posterior):
+        error = pulse_solution(grid) - posterior.mean
+        assert_matched(error, posterior.std)
+        assert_close(posterior.error, error, atol=0.01 * np.abs(error).max())
+    with pytest.raises(ValueError, match="Use `probsolve`"):
+        ps.smooth(sol, grid)
+
+
+def test_other_calibrations_have_no_signed_error():
+    sol = eqx.filter_eval_shape(lambda: probsolve(decay, ps.EK0(1), 1.0))
+    posterior = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), sol.posterior)
+    with pytest.raises(
+        AttributeError, match="only with `calibration=ErrorMatchedScale"
+    ):
+        _ = posterior.error
