@@ -1,15 +1,20 @@
-"""A solve with error bars. The tolerance is loose, so that you can see them."""
+"""An ordinary solve of a pendulum reports success, and is wrong. The band shows it."""
 
 import diffrax
 import jax.numpy as jnp
+from scipy.special import ellipj
 
 import probsolvers as ps
-from probsolvers import plot, problems
+from probsolvers import plot
 
-lv, saveat = problems.lotka_volterra(), diffrax.SaveAt(ts=jnp.linspace(0, 40, 200))
-sol = ps.probsolve(
-    lv.term, ps.EK1(2), 0.0, 40.0, None, lv.y0, lv.args, saveat=saveat,
-    stepsize_controller=diffrax.PIDController(rtol=0.1, atol=0.1),
+pendulum = diffrax.ODETerm(lambda t, y, args: jnp.array([y[1], -jnp.sin(y[0])]))
+ts, y0 = jnp.linspace(0, 25, 200), jnp.array([0.0, 1.9])
+sol = ps.probsolve(  # It was `diffrax.diffeqsolve`.
+    pendulum, diffrax.Tsit5(), 0.0, 25.0, None, y0, saveat=diffrax.SaveAt(ts=ts),
+    stepsize_controller=diffrax.PIDController(rtol=1e-3, atol=1e-6),
 )  # fmt: skip
-print("mean:", sol.ys[-1], "std:", sol.posterior.std[-1])
-plot.trajectory(sol, labels=["prey", "predators"]).figure.savefig("quick_start.png")
+print("answer:", sol.ys[-1], "estimated error:", sol.posterior.error[-1])
+
+ax = plot.trajectory(sol, components=[0], num_std=1, labels=["Tsit5 ± std"])
+ax.plot(ts, 2 * jnp.arcsin(0.95 * ellipj(ts, 0.95**2)[0]), "k--", label="exact")
+ax.legend().figure.savefig("quick_start.png")

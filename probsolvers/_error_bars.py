@@ -67,7 +67,14 @@ def solve_with_error(
         saved = [jax.vmap(flattening.ravel)(ys)[:, 0] for ys in solution.ys]
         found, _ = _estimate(solver, request, solution, saved, carried, 1)
         posteriors = [
-            ErrorPosterior(ts, ys, x.error, x.rest, x.known, flattening)
+            ErrorPosterior(
+                ts=ts,
+                _mean=ys,
+                _error=x.error,
+                _rest=x.rest,
+                _known=x.known,
+                _flattening=flattening,
+            )
             for ts, ys, x in zip(solution.ts, saved, found, strict=True)
         ]
     if saveat.solver_state:
@@ -152,10 +159,10 @@ def _estimate(
     reached = jnp.concatenate(solution.ts) * direction
     end = jnp.max(jnp.where(jnp.isfinite(reached), reached, t0))
     ts = []
-    for sub, found in zip(request.saveat.subs, solution.ts, strict=True):
+    for sub, own in zip(request.saveat.subs, solution.ts, strict=True):
         # If the times are constants, XLA then drops Diffrax's checks of them.
-        is_known = sub.ts is not None and len(sub.ts) == len(found)
-        own = sub.ts.astype(t0.dtype) if is_known else found
+        if sub.ts is not None and not (sub.t0 or sub.t1 or sub.steps):
+            own = sub.ts.astype(t0.dtype)
         ts.append(jnp.where(jnp.isfinite(own), direction * own, jnp.inf))
 
     y0 = flattening.ravel(request.y0)[0]

@@ -177,8 +177,8 @@ def describe_steps(
     mean = jnp.where(span > 0, span / count, 1)
     tolerances, longest = None, mean if grid is None else jnp.inf
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        both = (controller.rtol, controller.atol)
-        tolerances = tuple(jnp.min(jnp.asarray(x, dtype)) for x in both)
+        rtol, atol = (jnp.asarray(x, dtype) for x in (controller.rtol, controller.atol))
+        tolerances = jnp.min(rtol), jnp.min(atol)
         is_pid = isinstance(controller, diffrax.PIDController)
         longest = controller.dtmax if is_pid else None
     if isinstance(inner, AbstractODEFilter | ParaIEKS):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.special
 
 import probsolvers
 from probsolvers import plot, problems
@@ -126,9 +127,9 @@ def test_shell_blocks_hold_what_ci_runs(page):
     assert [x for line in lines for x in line.split(" && ") if not ci_runs(x)] == []
 
 
-def test_the_readme_shows_the_quick_start_in_ten_lines():
+def test_the_readme_shows_the_quick_start_in_twenty_lines():
     (shown,) = code_in("README.md", "python")
-    assert len(shown.splitlines()) <= 10
+    assert len(shown.splitlines()) <= 20
     _, *statements = ast.parse(read("examples/quick_start.py")).body
     assert ast.unparse(ast.parse(shown)) == ast.unparse(ast.Module(statements, []))
 
@@ -152,10 +153,13 @@ def numbers(label, output):
 
 
 def check_quick_start(output, quick):
-    mean, std = (np.array(x.split(), float) for x in re.findall(r"\[(.*?)\]", output))
-    # The exact state at t = 40, by SciPy.
-    exact = np.array([23.897, 6.247])
-    assert np.all(np.abs(mean - exact) < 3 * std) and np.all(std < mean / 2)
+    answer, error = (
+        np.array(x.split(), float) for x in re.findall(r"\[(.*?)\]", output)
+    )
+    sn, cn, *_ = scipy.special.ellipj(25, 0.95**2)
+    true = np.array([2 * np.arcsin(0.95 * sn), 1.9 * cn]) - answer
+    assert np.linalg.norm(true) > 1
+    np.testing.assert_allclose(error, true, atol=0.05)
 
 
 def check_neural_ode(output, quick):

@@ -49,7 +49,7 @@ def estimate_errors(
         stepping,
         adjoint,
     )
-    if len(saved) > 1:
+    if not isinstance(order, slice):
         reference = take(reference, jnp.argsort(order))
 
     known = finite & (reference.local_error[:, 0] < jnp.inf)

@@ -28,9 +28,9 @@ class Interval(eqx.Module):
     def length(self) -> Scalar:
         return self.end - self.start
 
-    def times(self, nodes: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+    def times(self, fractions: np.ndarray) -> Float[Array, " nodes"]:
         """They lie strictly inside, since the field may jump at either end."""
-        nodes = jnp.asarray(nodes, self.start.dtype)
+        nodes = jnp.asarray(fractions, self.start.dtype)
         margin = jnp.sign(self.length) * self.resolution
         first = jnp.where(nodes == 0, margin, 0) + self.start + nodes * self.length
         return jnp.where(nodes == 1, self.end - margin, first)

@@ -44,7 +44,7 @@ def _eigensystem(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     The real eigenvalue comes first, and then one of each conjugate pair.
     """
     values, right = np.linalg.eig(np.linalg.inv(radau(stages)[1]))
-    kept = np.argsort(values.imag)[stages // 2 :]
+    kept = np.argsort(np.imag(values))[stages // 2 :]
     counts = np.where(np.arange(len(kept)) == 0, 1, 2)
     return values[kept], right[:, kept] * counts, np.linalg.inv(right)[kept]
 

@@ -378,7 +378,6 @@ def under_half_solver():
     "attempt, message",
     [
         (lambda _: probsolve(decay, ps.EK0, 1.0), r"solver.*EK0\(\)"),
-        (lambda _: probsolve(decay, diffrax.Tsit5(), 1.0), "solver.*diffeqsolve"),
         (
             lambda _: probsolve(decay, diffrax.HalfSolver(ps.EK0()), 1.0),
             "solver.*posterior",

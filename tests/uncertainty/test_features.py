@@ -61,7 +61,8 @@ def test_every_kind_of_saveat_with_an_event_and_a_pytree_backwards():
     for posterior in sol.posterior.values():
         reached = np.isfinite(posterior.ts)
         exact = spiral_solution(np.where(reached, posterior.ts, 0))[:, ::-1]
-        assert_estimated(posterior, exact, reached)
+        # At t = -0.5, the error is a twentieth of the tolerance, and barely resolved.
+        assert_estimated(posterior, exact, reached, within=0.2)
         assert np.all(posterior.std["x"][~reached] == np.inf) and not reached.all()
 
 

@@ -122,7 +122,7 @@ def test_a_heat_equation_gets_a_dense_jacobian_only_from_a_dense_solver(matrix_f
     def heat(t, y, args):
         return 100 * jnp.diff(jnp.pad(y, 1), 2)
 
-    linear_solver = lx.BiCGStab(1e-10, 1e-12) if matrix_free else lx.LU()
+    linear_solver = lx.GMRES(1e-8, 1e-10) if matrix_free else lx.LU()
     finder = optx.Newton(1e-6, 1e-8, optx.rms_norm, linear_solver=linear_solver)
 
     def run(y0):
