@@ -102,27 +102,37 @@ def _scores(name: str, case: Case, exact: np.ndarray, adaptive: bool) -> list[Sc
         error, std, estimate = (y / np.abs(error).max() for y in (error, std, estimate))
         covered = np.mean(np.isfinite(std) & (np.abs(error) <= 3 * std))
         size = norm(error)
-        score = Score(size / norm(std), covered, norm(error - estimate) / size)
+        score = Score(
+            *map(float, (size / norm(std), covered, norm(error - estimate) / size))
+        )
         if not (1 / 3 <= score.ratio <= 3 and covered >= 0.9):
             print(f"{name}, {case.name}, {x:g}: {score}", file=sys.stderr)
         scores.append(score)
     return scores
 
 
-def study(cases: list[Case], quick: bool) -> Report:
-    """To tune the method, call this on `calibration_problems.development()`."""
-    scores = {name: [] for name in NAMES[: 1 if quick else None]}
-    for case in cases[: 1 if quick else None]:
-        # At this tolerance, SciPy's Radau takes many minutes on van der Pol.
-        stiff_method = "LSODA" if case.name == "Van der Pol" else "Radau"
-        method = stiff_method if case.stiff else "DOP853"
-        inputs = (case.problem, targets(case.problem, 51), method)
-        exact = np.array([reference(*inputs, x, x / 1000) for x in SCIPY_RTOLS])
-        for name, own in scores.items():
-            if (case.stiff and name in EXPLICIT) or (case.large and name == "EK1"):
-                continue
+def case_scores(case: Case, names: tuple[str, ...]) -> dict[str, list[Score]]:
+    # At this tolerance, SciPy's Radau takes many minutes on van der Pol.
+    stiff_method = "LSODA" if case.name == "Van der Pol" else "Radau"
+    method = stiff_method if case.stiff else "DOP853"
+    inputs = (case.problem, targets(case.problem, 51), method)
+    exact = np.array([reference(*inputs, x, x / 1000) for x in SCIPY_RTOLS])
+    scores = {name: [] for name in names}
+    for name, own in scores.items():
+        if not ((case.stiff and name in EXPLICIT) or (case.large and name == "EK1")):
             own += _scores(name, case, exact, True) + _scores(name, case, exact, False)
             jax.clear_caches()
+    return scores
+
+
+def study(cases: list[Case], quick: bool) -> Report:
+    """To tune the method, call this on `calibration_problems.development()`."""
+    limit = 1 if quick else None
+    return _summary([case_scores(case, NAMES[:limit]) for case in cases[:limit]])
+
+
+def _summary(each: list[dict[str, list[Score]]]) -> Report:
+    scores = {name: [x for case in each for x in case[name]] for name in each[0]}
     header = ["Solver", "Runs", "Ratio within 3", "Ratio", "Within 3 std"]
     header += ["In the worst run", "Median error left after adding `error`"]
     return [Table(header, [_row(*x) for x in scores.items()])]

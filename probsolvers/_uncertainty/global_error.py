@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import safe_reciprocal, safe_sqrt
+from .._linalg import hypot, safe_reciprocal, safe_sqrt
 from .._tracing import take
 from .reference import Problem
 from .search import Stepping, Values, find_reference
@@ -56,14 +56,16 @@ def estimate_errors(
     series = jnp.where(known[:, None, None], reference.series, 0)
     errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
     rounding = eps[None] * jax.lax.stop_gradient(jnp.abs(series[:, 0]))
-    own = reference.local_error + rounding + _spread(errors, peaks)
+    unresolved = jnp.where(known[:, None], reference.local_error, 0) + rounding
+    spread = _spread(errors, peaks)
     # The start is exact.
     uncertain = (known & (problem.ts > problem.t0))[:, None]
 
     estimates, start = [], 0
     for part in saved:
         rows = slice(start, start := start + len(part))
-        rest = jnp.where(uncertain[rows], own[rows] + neighbouring(errors[rows]), 0)
+        rest = hypot(unresolved[rows], spread[rows] + neighbouring(errors[rows]))
+        rest = jnp.where(uncertain[rows], rest, 0)
         estimates.append(Estimate(errors[rows], rest, series[rows], known[rows]))
     return estimates
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._implicit.collocation import radau
 from .._implicit.derivative import with_implicit_derivative
@@ -30,7 +30,8 @@ from .method import (
 )
 
 _MAX_ITERATIONS = 12
-# The share of the tolerance that is left to Newton's method.
+# The share of the step's error that is left to Newton's method. Unlike the rest of that
+# error, it does not vanish at the step's end, and so it adds up.
 _NEWTON_SHARE = 0.003
 _MAX_SWEEPS = 60
 # Above this size a factorisation is cheaper than an inverse.
@@ -96,6 +97,15 @@ class _NewtonMatrix(eqx.Module):
         return x.swapaxes(1, 3).reshape(rhs.shape)
 
 
+class _Iterate(eqx.Module):
+    count: Int[Array, ""]
+    rises: Float[Array, "stages size"]
+    # The last correction and the error that is left, over the tolerance.
+    change: Scalar
+    remainder: Scalar
+    goes_on: Flag
+
+
 class Radau(AbstractMethod):
     """Radau IIA, of order 2 `stages` − 1, and of order `stages` between the steps."""
 
@@ -126,9 +136,7 @@ class Radau(AbstractMethod):
             )
         frozen, inputs = stop_gradient((self, (step, y)))
         matrix = frozen._newton_matrix(*inputs)
-        rises, remainder = _newton(
-            ft.partial(frozen._residual, *inputs), matrix, inputs[1], tolerance
-        )
+        rises, remainder = frozen._newton(*inputs, matrix, tolerance)
         error = frozen._error(*inputs, rises, matrix, tolerance)
 
         residual = eqx.Partial(Radau._residual, self, step, y)
@@ -142,6 +150,37 @@ class Radau(AbstractMethod):
         mass = identity if self.mass is None else self.mass.matrix
         length = step.length.astype(y.dtype)
         return _NewtonMatrix.of(mass, length * jacobian, self.stages)
+
+    def _newton(
+        self,
+        step: Interval,
+        y: Float[Array, " size"],
+        matrix: _NewtonMatrix,
+        tolerance: Tolerance,
+    ) -> tuple[Float[Array, "stages size"], Scalar]:
+        """The simplified iteration from zero, and its error over the tolerance."""
+
+        def iterate(old: _Iterate) -> _Iterate:
+            correction = matrix.solve(self._residual(step, y, old.rises))
+            rises = old.rises - correction
+            scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + rises[-1])))
+            change = jnp.max(jnp.abs(correction) / scale[None])
+            contracts = (change < old.change / 2) & (old.count > 0)
+            remainder = jnp.where(contracts, change**2 / (old.change - change), change)
+            # The highest term bounds the step's error, which a short step keeps far
+            # below the tolerance.
+            highest = jnp.max(jnp.abs(self._differences(y, rises)[-1]) / scale)
+            goal = _NEWTON_SHARE * jnp.minimum(4.0**-self.stages * highest, 1)
+            hopeful = (old.count < 2) | (change < old.change)
+            unsure = (remainder > goal) | (old.count == 0)
+            goes_on = unsure & hopeful & (old.count + 1 < _MAX_ITERATIONS)
+            return _Iterate(old.count + 1, rises, change, remainder, goes_on)
+
+        rises = jnp.zeros((self.stages, len(y)), y.dtype)
+        zero = jnp.zeros((), y.dtype)
+        start = _Iterate(jnp.zeros((), jnp.int32), rises, zero, zero, jnp.asarray(True))
+        last = jax.lax.while_loop(lambda x: x.goes_on, iterate, start)
+        return last.rises, last.remainder
 
     def _defect(
         self,
@@ -197,41 +236,6 @@ class Radau(AbstractMethod):
         shape = np.abs(np.prod(probes[:, None] - radau(self.stages)[0], axis=1))
         error = jnp.maximum(errors[0] * float(shape[1] / shape[0]), errors[1])
         return error / tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + rises[-1])))
-
-
-def _newton(
-    residual: Callable[[Array], Array],
-    matrix: _NewtonMatrix,
-    y: Float[Array, " size"],
-    tolerance: Tolerance,
-) -> tuple[Float[Array, "stages size"], Scalar]:
-    """The simplified Newton iteration from zero, and its error over the tolerance."""
-
-    def converged(size: Scalar, before: Scalar) -> Flag:
-        # What is left is about size² / before. Rounding may stall it.
-        contracted = size**2 <= _NEWTON_SHARE * (before - size)
-        return (contracted | ((size <= 1) & (size >= before))) & jnp.isfinite(before)
-
-    def unfinished(carry: tuple[Array, ...]) -> Flag:
-        count, _, size, before = carry
-        hopeful = (count < 3) | (size < before)
-        return ~converged(size, before) & hopeful & (count < _MAX_ITERATIONS)
-
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, rises, size, _ = carry
-        correction = matrix.solve(residual(rises))
-        rises = rises - correction
-        scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + rises[-1])))
-        return count + 1, rises, jnp.max(jnp.abs(correction) / scale[None]), size
-
-    zeros, inf = (
-        jnp.zeros((matrix.stages, len(y)), y.dtype),
-        jnp.full((), jnp.inf, y.dtype),
-    )
-    start = (jnp.zeros((), jnp.int32), zeros, inf, inf)
-    _, rises, size, before = jax.lax.while_loop(unfinished, iterate, start)
-    remainder = jnp.where(size < before / 2, size**2 / (before - size), size)
-    return rises, jnp.where(converged(size, before), remainder, jnp.inf)
 
 
 def _solve_linearised(
