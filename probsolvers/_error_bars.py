@@ -25,7 +25,7 @@ from ._posterior.base import (
 )
 from ._posterior.error import ErrorPosterior
 from ._posterior.gaussian import GaussianPosterior
-from ._reference_choice import describe_steps, flat_field, method_for
+from ._reference_choice import describe_steps, flat_field, method_for, step_budget
 from ._types import Scalar
 from ._uncertainty.global_error import Estimate, estimate_errors, neighbouring
 from ._uncertainty.reference import Problem
@@ -167,7 +167,7 @@ def _estimate(
 
     y0 = flattening.ravel(request.y0)[0]
     stepping = describe_steps(solver, request, solution, end, flattening.dtype)
-    max_steps = request.options["max_steps"]
+    budget, max_steps = step_budget(solver, request, solution, stepping)
     problem = Problem(
         method=method_for(solver, request, field),
         direction=direction,
@@ -176,15 +176,11 @@ def _estimate(
         ts=jnp.concatenate(ts),
         end=end,
         count=count,
-        max_steps=max_steps and _step_budget(max_steps, stepping.knots),
+        budget=budget,
+        max_steps=max_steps,
     )
     eps, adjoint = _precision(flattening), request.options["adjoint"]
     return estimate_errors(problem, saved, eps, stepping, adjoint), stepping.first
-
-
-def _step_budget(max_steps: int, knots: Array | None) -> int:
-    """The solve may have been given just the few steps that it needs."""
-    return max(4 * max_steps, 2**14) + (0 if knots is None else len(knots))
 
 
 def _precision(flattening: Flattening) -> Float[Array, " size"]:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import optimistix as optx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ._adapter.field import Field, is_term, ode_order
+from ._adapter.field import Field, holds, is_term, ode_order
+from ._adapter.solver import innermost
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filters.base import AbstractODEFilter
 from ._filters.iterated.solver import ParaIEKS
@@ -26,7 +27,6 @@ from ._uncertainty.radau import Radau
 from ._uncertainty.refined import Refined
 from ._uncertainty.search import Stepping
 
-# `isinstance` sees through `HalfSolver`.
 _EXPLICIT = (
     diffrax.AbstractERK,
     diffrax.Euler,
@@ -42,15 +42,21 @@ _MAX_UNKNOWN_SIZE = 256
 _MAX_STRETCH = 4
 # A filter's smoothed mean can be this far below its tolerance.
 _FILTER_SHARE = 0.01
+# The reference may take this many times the solve's steps, and at least this many.
+_PATIENCE, _LEAST_STEPS = 4, 2**14
 
 
 def flat_field(solver: diffrax.AbstractSolver, request: SolveRequest) -> Field:
     """The whole field as one system of first order, in the user's time."""
     terms = request.terms
-    parts = jax.tree.leaves(terms, is_leaf=is_term)
-    for part in parts:
-        _refuse_noise(part)
-        ode_order(part)
+    if holds(terms, diffrax.AbstractBrownianPath):
+        raise ValueError(
+            "`terms` holds a Brownian motion, and `probsolve` takes only ODEs. It "
+            "estimates the error from a solve of high order, and a Brownian path is "
+            "too rough for one. Use `diffrax.diffeqsolve` for an SDE."
+        )
+    for part in jax.tree.leaves(terms, is_leaf=is_term):
+        ode_order(part)  # It refuses all but ODEs.
     if not is_term(terms):
         # Only the solver knows which part of the state each of its terms acts on.
         summed = jax.tree.map(_as_one_term, terms, is_leaf=is_term)
@@ -66,31 +72,13 @@ def _as_one_term(term: diffrax.AbstractTerm) -> diffrax.ODETerm:
     )
 
 
-def _refuse_noise(term: diffrax.AbstractTerm) -> None:
-    def is_noise(node: object) -> bool:
-        return isinstance(node, diffrax.AbstractBrownianPath)
-
-    if any(map(is_noise, jax.tree.leaves(term, is_leaf=is_noise))):
-        raise ValueError(
-            "`terms` holds a Brownian motion, and `probsolve` takes only ODEs. It "
-            "estimates the error from a solve of high order, and a Brownian path is "
-            "too rough for one. Use `diffrax.diffeqsolve` for an SDE."
-        )
-
-
-def _unwrapped(solver: Any) -> Any:
-    while isinstance(solver, diffrax.AbstractWrappedSolver):
-        solver = solver.solver
-    return solver
-
-
 def method_for(
     solver: diffrax.AbstractSolver, request: SolveRequest, field: Field
 ) -> AbstractMethod:
     """Implicit where the solver is, and with no more of the Jacobian than it uses."""
     inputs = (request.t0, field.flattening.ravel(request.y0)[0])
     flat = closed(lambda t, y: field(t, y[None]), *inputs)
-    inner = _unwrapped(solver)
+    inner = innermost(solver)
     if isinstance(inner, ParaIEKS):
         inner = inner._filter()
 
@@ -157,15 +145,15 @@ def describe_steps(
 ) -> Stepping:
     """`end` is the last saved time, in forward time. `dtype` is the state's."""
     controller: Any = request.stepsize_controller
-    t0, inner = request.t0, _unwrapped(solver)
+    t0, inner = request.t0, innermost(solver)
     knots = []
     while isinstance(controller, diffrax.ClipStepSizeController):
         knots += [controller.step_ts, controller.jump_ts]
         controller = controller.controller
     count = jnp.maximum(solution.stats["num_accepted_steps"], 1).astype(t0.dtype)
     grid = controller.ts if isinstance(controller, diffrax.StepTo) else None
+    count = count * _num_sub_steps(inner)
     if isinstance(inner, AbstractGridSolver):
-        count = count * inner._num_sub_steps()
         grid = grid if inner.grid is None else inner.grid
     # People put a grid's points where the field has kinks.
     knots = [x.astype(t0.dtype) for x in (*knots, grid) if x is not None]
@@ -191,3 +179,24 @@ def describe_steps(
     ends = [*knots, jnp.full(1, jnp.inf, t0.dtype)]
     knots = jnp.sort(jnp.concatenate(ends)) if knots else None
     return jax.lax.stop_gradient(Stepping(tolerances, mean, longest, knots))
+
+
+def step_budget(
+    solver: diffrax.AbstractSolver,
+    request: SolveRequest,
+    solution: diffrax.Solution,
+    stepping: Stepping,
+) -> tuple[Int[Array, ""], int | None]:
+    """As in `Problem`. A field that chatters would keep the reference going forever."""
+    max_steps = request.options["max_steps"]
+    per_step = max(_PATIENCE, _num_sub_steps(innermost(solver)))
+    least = _LEAST_STEPS + (0 if stepping.knots is None else len(stepping.knots))
+    if max_steps is None:
+        return least + per_step * solution.stats["num_steps"], None
+    # Diffrax counts in 32 bits, unless `jax_enable_x64` is set.
+    bound = min(least + per_step * max_steps, 2**30)
+    return jnp.asarray(bound), bound
+
+
+def _num_sub_steps(solver: diffrax.AbstractSolver) -> int:
+    return solver._num_sub_steps() if isinstance(solver, AbstractGridSolver) else 1

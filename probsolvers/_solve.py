@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, PyTree, Real
 
 from ._adapter.field import is_term
 from ._adapter.results import raise_if_failed
-from ._adapter.solver import is_itself
+from ._adapter.solver import is_itself, layers
 from ._checks import check_part
 from ._error_bars import matches_error, solve_with_error
 from ._filters.dense_smoothing import smooth_dense_output
@@ -78,7 +78,9 @@ def probsolve(
     """
     check_part("solver", solver, diffrax.AbstractSolver, "EK0()")
     has_posterior = is_itself(solver, AbstractProbabilisticSolver)
-    if isinstance(solver, AbstractProbabilisticSolver) and not has_posterior:
+    if not has_posterior and any(
+        is_itself(x, AbstractProbabilisticSolver) for x in layers(solver)
+    ):
         raise TypeError(
             "`solver` wraps one that has a posterior of its own, which the wrapper's "
             "steps would not fit. Pass the bare solver, such as `EK0()`."

@@ -154,6 +154,11 @@ class Field(eqx.Module):
         return self.flattening.signs(self.flattening.order + 1)[:0:-1]
 
 
+def flattening_of(y: PyTree) -> Flattening:
+    """States like `y` as one row, whatever the terms."""
+    return _describe(y, 1, 1)
+
+
 def _describe(y: PyTree, order: int, direction: RealLike) -> Flattening:
     """The flattening of states like `y`, in the widest of their dtypes."""
     leaves, treedef = jax.tree.flatten(y)
@@ -200,6 +205,11 @@ def _unit_control(terms: diffrax.AbstractTerm, time_dtype: np.dtype) -> PyTree:
 
 def is_term(node: object) -> bool:
     return isinstance(node, diffrax.AbstractTerm)
+
+
+def holds(terms: PyTree, kind: type) -> bool:
+    leaves = jax.tree.leaves(terms, is_leaf=lambda x: isinstance(x, kind))
+    return any(isinstance(leaf, kind) for leaf in leaves)
 
 
 def ode_order(terms: diffrax.AbstractTerm) -> int:

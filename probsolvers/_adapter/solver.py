@@ -20,3 +20,13 @@ class AbstractODESolver(diffrax.AbstractAdaptiveSolver):
 def is_itself(solver: object, kind: type) -> bool:
     """As `isinstance`, which Diffrax lets see through `HalfSolver`."""
     return issubclass(type(solver), kind)
+
+
+def layers(solver: Any) -> list[diffrax.AbstractSolver]:
+    """From the outside in. `isinstance` sees through one wrapper only."""
+    wraps = is_itself(solver, diffrax.AbstractWrappedSolver)
+    return [solver, *(layers(solver.solver) if wraps else [])]
+
+
+def innermost(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    return layers(solver)[-1]

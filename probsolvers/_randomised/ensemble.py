@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._adapter.field import flattening_of
 from .._adapter.results import RESULTS
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest, is_subsaveat
 from .._posterior.ensemble import EnsemblePosterior, member_mean
 from .._types import RealLike
-from .flattening import flattening_of
 
 T = TypeVar("T")
 

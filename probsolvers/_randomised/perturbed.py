@@ -7,21 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from .._adapter.field import flattening_of
 from .._adapter.results import RESULTS, fail_if
-from .._adapter.solver import StepOutput, is_itself
+from .._adapter.solver import StepOutput, innermost, is_itself
 from .._grid import AbstractGridSolver
 from .._tracing import all_finite, select
 from .._types import BoolLike, RealLike, Scalar
 from .arguments import as_scale, key_parts
 from .base import AbstractNoisySolver, noise_size
-from .flattening import flattening_of
 from .interpolation import PerturbedInterpolation
 from .wrapped import (
     check_constant_steps,
     check_one_step,
     check_terms,
     checked_order,
-    innermost,
 )
 
 

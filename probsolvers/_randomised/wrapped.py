@@ -7,7 +7,8 @@ import diffrax
 import jax
 from jaxtyping import PyTree
 
-from .._adapter.solver import is_itself
+from .._adapter.field import holds
+from .._adapter.solver import innermost, is_itself, layers
 from .._adapter.terms import MassMatrixTerm
 from .._checks import check_part
 from .._grid import AbstractGridSolver
@@ -22,13 +23,9 @@ _SET_TOLERANCES = (
 )
 
 
-def innermost(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    return _layers(solver)[-1]
-
-
 def check_one_step(solver: diffrax.AbstractSolver) -> None:
     check_part("solver", solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
-    for layer in _layers(solver):
+    for layer in layers(solver):
         name = type(layer).__name__
         if is_itself(layer, AbstractProbabilisticSolver):
             raise ValueError(
@@ -65,15 +62,15 @@ def check_constant_steps(solver: diffrax.AbstractSolver) -> None:
 
 
 def check_terms(terms: PyTree) -> None:
-    if _holds(terms, diffrax.AbstractBrownianPath):
+    if holds(terms, diffrax.AbstractBrownianPath):
         raise ValueError(
             "`terms` holds Brownian motion, but `Perturbed` takes only ODEs. For an "
             "SDE, use the solver without `Perturbed`."
         )
-    if _holds(terms, MassMatrixTerm):
+    if holds(terms, MassMatrixTerm):
         raise ValueError(
             "`terms` holds a `MassMatrixTerm`, whose algebraic equations the noise of "
-            "`Perturbed` would violate. Use `EK1` for error bars. If `mass` is "
+            "`Perturbed` would violate. Pass `probsolve` the bare solver. If `mass` is "
             "invertible, use `ODETerm` with the field `solve(mass, fn(...))`."
         )
 
@@ -89,16 +86,5 @@ def checked_order(solver: diffrax.AbstractSolver, terms: PyTree) -> int:
     return int(order)  # pyright: ignore[reportArgumentType]
 
 
-def _layers(solver: Any) -> list[diffrax.AbstractSolver]:
-    """From the outside in. `isinstance` sees through one wrapper only."""
-    wraps = is_itself(solver, diffrax.AbstractWrappedSolver)
-    return [solver, *(_layers(solver.solver) if wraps else [])]
-
-
 def _lacks_tolerances(solver: diffrax.AbstractSolver) -> bool:
     return any(leaf is _UNSET for leaf in jax.tree.leaves(solver))
-
-
-def _holds(terms: PyTree, kind: type) -> bool:
-    leaves = jax.tree.leaves(terms, is_leaf=lambda x: isinstance(x, kind))
-    return any(isinstance(leaf, kind) for leaf in leaves)

@@ -6,9 +6,9 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._adapter.results import RESULTS
+from .._adapter.results import RESULTS, fail_if
 from .._types import RealLike, Scalar
 
 _SAFETY, _SHRINK, _GROW = 0.85, 0.2, 6
@@ -26,6 +26,8 @@ class Controller(diffrax.AbstractStepSizeController):
     knots: Float[Array, " knots"] | None
     # It ends the solve here, as an event does.
     end: Scalar
+    # It fails the solve after this many steps, which its state counts.
+    budget: Int[Array, ""]
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -40,8 +42,8 @@ class Controller(diffrax.AbstractStepSizeController):
         args: Any,
         func: Callable,
         error_order: RealLike | None,
-    ) -> tuple[Scalar, None]:
-        return self._step(jnp.asarray(t0), self.first), None
+    ) -> tuple[Scalar, Int[Array, ""]]:
+        return self._step(jnp.asarray(t0), self.first), jnp.zeros_like(self.budget)
 
     def adapt_step_size(
         self,
@@ -52,7 +54,7 @@ class Controller(diffrax.AbstractStepSizeController):
         args: Any,
         y_error: Any,
         error_order: RealLike,
-        controller_state: None,
+        controller_state: Int[Array, ""],
     ) -> tuple[Any, ...]:
         dt, keep = jax.lax.stop_gradient(jnp.asarray(t1 - t0)), y_error <= 1
         factor = jnp.clip(_SAFETY * y_error ** (-1 / error_order), _SHRINK, _GROW)
@@ -60,7 +62,9 @@ class Controller(diffrax.AbstractStepSizeController):
         end = self._step(start, dt * factor.astype(dt.dtype))
         finished = keep & (t1 >= self.end)
         result = RESULTS.where(finished, RESULTS.event_occurred, RESULTS.successful)
-        return keep, start, end, False, None, result
+        count = controller_state + 1
+        result = fail_if(count >= self.budget, RESULTS.max_steps_reached, result)
+        return keep, start, end, False, count, result
 
     def _step(self, start: Scalar, dt: Scalar) -> Scalar:
         # No step is too short to move the time.

@@ -269,4 +269,7 @@ def _richardson(
         return count + 1, x + correction, jnp.max(jnp.abs(correction))
 
     start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), jnp.max(jnp.abs(rhs)))
-    return jax.lax.while_loop(unfinished, sweep, start)[1]
+    _, x, change = jax.lax.while_loop(unfinished, sweep, start)
+    # It cannot raise: forward mode also comes here on steps that are then rejected.
+    converged = change <= jnp.finfo(x.dtype).eps ** 0.25 * jnp.max(jnp.abs(x))
+    return jnp.where(converged, x, jnp.nan)

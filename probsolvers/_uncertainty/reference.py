@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.interpolation import AbstractStepInterpolation
 from .._adapter.results import RESULTS
@@ -54,6 +54,8 @@ class Problem(eqx.Module):
     end: Scalar
     # How many Taylor coefficients to find at each time.
     count: int = eqx.field(static=True)
+    # The most steps to take, and a bound on that which is known before the solve.
+    budget: Int[Array, ""]
     max_steps: int | None = eqx.field(static=True)
 
     def solve(self, steps: Steps, adjoint: diffrax.AbstractAdjoint) -> Reference:
@@ -67,7 +69,7 @@ class Problem(eqx.Module):
             jnp.pad(self.y0[None], [(0, self.count), (0, 0)]),
             saveat=diffrax.SaveAt(ts=self.ts),
             stepsize_controller=Controller(
-                steps.first, steps.longest, steps.knots, self.end
+                steps.first, steps.longest, steps.knots, self.end, self.budget
             ),
             adjoint=adjoint,
             max_steps=self.max_steps,

@@ -20,6 +20,8 @@ from .reference import Problem, Reference, Steps
 _EXPECTED = 0.5
 # The first tolerance on fixed steps, where nothing can be assumed.
 _FIRST_RTOL = 1e-4
+# No component's absolute tolerance exceeds this share of its largest value.
+_RESOLUTION = 0.01
 _MAX_SOLVES = 6
 
 
@@ -108,9 +110,12 @@ class _Search:
         self.least_rtol = problem.method.roundings * eps
 
         rtol, atol = stepping.tolerances or (jnp.ones_like(largest), 1e-3 * peaks)
+        # The solve ignores a component below `atol`, and may damp one that should grow.
+        # The reference must not.
+        own = jnp.where(is_zero, atol, jnp.minimum(atol, _RESOLUTION * peaks))
         # A controller may have `atol=0`, and a component that starts at zero.
         floor = rtol * eps * peaks + self.least_atol
-        self.base = Tolerance(rtol, jnp.maximum(atol, floor))
+        self.base = Tolerance(rtol, jnp.maximum(own, floor))
         # At this factor, the tolerance on the largest component is rounding.
         allowed = rtol * largest + (atol if self.is_adaptive else 0)
         self.tightest = jnp.min(self.least_rtol) * largest / allowed

@@ -138,7 +138,25 @@ def test_sizes_that_differ_widely_and_a_component_that_is_only_rounding():
     assert np.linalg.norm(posterior.std[:, 1:3]) < 2 * np.linalg.norm(true)
 
 
+def test_a_mode_that_grows_from_below_atol_is_not_lost():
+    def field(t, y, args):
+        return jnp.stack([-y[0], 1000 * y[1] * (1 - y[1])])
+
+    y0, controller = jnp.array([1, 1e-8]), pid(1e-3)
+    sol = probsolve(
+        field, diffrax.Kvaerno5(), y0, t1=5.0, stepsize_controller=controller
+    )
+    assert sol.ys[0, 1] < 1e-6
+    assert_estimated(sol.posterior, np.array([[np.exp(-5), 1]]))
+
+
 # Where no estimate can be made.
+
+
+def test_a_field_that_chatters_ends_without_a_limit_on_the_steps():
+    ts, field = np.array([0.5, 2]), lambda t, y, args: -jnp.sign(y)
+    sol = probsolve(field, HEUN, 1.0, t1=2.0, dt0=0.03, ts=ts, max_steps=None)
+    assert sol.posterior.std[0] < 1e-12 and sol.posterior.std[1] == np.inf
 
 
 def test_a_solve_that_steps_over_a_blow_up_keeps_its_answer_and_has_no_band():
@@ -189,8 +207,9 @@ def _loss(x, solver, **options):
 @pytest.mark.parametrize(
     "solver, adjoint, transform",
     [
-        (HEUN, diffrax.RecursiveCheckpointAdjoint(), jax.grad),
-        (ps.ChunkedImplicitEuler(2), diffrax.ForwardMode(), jax.jacfwd),
+        exhaustive(HEUN, diffrax.RecursiveCheckpointAdjoint(), jax.grad),
+        exhaustive(ps.ChunkedImplicitEuler(2), diffrax.ForwardMode(), jax.jacfwd),
+        (HEUN, diffrax.ForwardMode(), jax.jacfwd),
         (ps.ChunkedImplicitEuler(2), diffrax.RecursiveCheckpointAdjoint(), jax.grad),
         exhaustive(HEUN, diffrax.DirectAdjoint(), jax.grad),
     ],
