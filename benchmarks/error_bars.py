@@ -26,6 +26,7 @@ MAX_STEPS = 200_000
 RESOLVED = 3
 SCIPY_RTOLS = (3e-14, 3e-13)
 EXPLICIT = ("Tsit5", "Dopri8", "Heun", "EK0")
+SLOW = ("ChunkedImplicitEuler", "EK1")
 NAMES = (*EXPLICIT[:3], "Kvaerno5", "KenCarp4", "ChunkedImplicitEuler", "EK0", "EK1")
 
 
@@ -119,7 +120,7 @@ def case_scores(case: Case, names: tuple[str, ...]) -> dict[str, list[Score]]:
     exact = np.array([reference(*inputs, x, x / 1000) for x in SCIPY_RTOLS])
     scores = {name: [] for name in names}
     for name, own in scores.items():
-        if not ((case.stiff and name in EXPLICIT) or (case.large and name == "EK1")):
+        if not ((case.stiff and name in EXPLICIT) or (case.large and name in SLOW)):
             own += _scores(name, case, exact, True) + _scores(name, case, exact, False)
             jax.clear_caches()
     return scores

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.results import RESULTS, fail_if
 from .._types import RealLike, Scalar
+from .method import quantised
 
 _SAFETY, _SHRINK, _GROW = 0.85, 0.2, 6
 
@@ -57,7 +58,8 @@ class Controller(diffrax.AbstractStepSizeController):
         controller_state: Int[Array, ""],
     ) -> tuple[Any, ...]:
         dt, keep = jax.lax.stop_gradient(jnp.asarray(t1 - t0)), y_error <= 1
-        factor = jnp.clip(_SAFETY * y_error ** (-1 / error_order), _SHRINK, _GROW)
+        factor = quantised(_SAFETY * y_error ** (-1 / error_order))
+        factor = jnp.clip(factor, _SHRINK, _GROW)
         start = jnp.where(keep, t1, t0)
         end = self._step(start, dt * factor.astype(dt.dtype))
         finished = keep & (t1 >= self.end)

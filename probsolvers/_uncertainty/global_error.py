@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import hypot, safe_reciprocal, safe_sqrt
 from .._tracing import take
+from .method import quantised
 from .reference import Problem
 from .search import Stepping, Values, find_reference
 
@@ -55,8 +56,10 @@ def estimate_errors(
     known = finite & (reference.local_error[:, 0] < jnp.inf)
     series = jnp.where(known[:, None, None], reference.series, 0)
     errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
-    rounding = eps[None] * jax.lax.stop_gradient(jnp.abs(series[:, 0]))
-    unresolved = jnp.where(known[:, None], reference.local_error, 0) + rounding
+    rounding = eps[None] * jnp.abs(series[:, 0])
+    unresolved = quantised(
+        jnp.where(known[:, None], reference.local_error, 0) + rounding
+    )
     spread = _spread(errors, peaks)
     # The start is exact.
     uncertain = (known & (problem.ts > problem.t0))[:, None]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -90,6 +91,12 @@ class AbstractMethod(eqx.Module):
         self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
     ) -> Proposal:
         """A step that failed has an error that is not finite."""
+
+
+def quantised(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Rounded by up to 2%, for what gradients hold constant. A small change in a
+    parameter then leaves it as it is, and gradients equal finite differences."""
+    return jnp.exp2(jnp.round(16 * jnp.log2(jax.lax.stop_gradient(x))) / 16)
 
 
 def divided_differences(nodes: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ class _NewtonMatrix(eqx.Module):
         jacobian: Float[Array, "blocks rows rows"],
         stages: int,
     ) -> "_NewtonMatrix":
-        dtype = jnp.result_type(jacobian.dtype, 1j)
+        dtype = np.result_type(jacobian.dtype, np.complex64)
         values = jnp.asarray(_eigensystem(stages)[0], dtype)[:, None, None, None]
         shifted = values * mass.astype(dtype)[None, None] - jacobian.astype(dtype)[None]
         if len(mass) <= _MAX_INVERTED:

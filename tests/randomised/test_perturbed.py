@@ -321,7 +321,7 @@ def test_what_the_noise_does_not_suit_is_refused():
     path = diffrax.VirtualBrownianTree(0, 1, 0.01, (), KEY)
     for terms, solver, message in [
         (diffrax.ControlTerm(decay, path), diffrax.Euler(), "`terms` holds Brownian"),
-        (ps.MassMatrixTerm(decay, 0.0), ps.ChunkedImplicitEuler(), "Use `EK1`"),
+        (ps.MassMatrixTerm(decay, 0.0), ps.ChunkedImplicitEuler(), "the bare solver"),
         (DECAY, Trapezoid(None), "`solver` must have an order"),
     ]:
         with pytest.raises(ValueError, match=message):

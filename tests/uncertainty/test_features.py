@@ -220,7 +220,7 @@ def test_gradients_equal_finite_differences(solver, adjoint, transform):
         jax.jit(lambda x: _loss(x, solver, adjoint=adjoint)),
         np.array([0.8, 1, 0.4]),
     )
-    assert_close(jax.jit(transform(loss))(x), central_differences(loss, x), rtol=1e-5)
+    assert_close(jax.jit(transform(loss))(x), central_differences(loss, x), rtol=1e-6)
 
 
 def test_a_batch_with_an_empty_span_and_trial_steps_outside_the_domain():
