@@ -84,10 +84,7 @@ def _at(program: Program, rtol: float) -> Program:
 
 
 def _compile_ratio(name: str, kind: str, plain: str) -> float:
-    ours, theirs = (
-        min(cold_compile_seconds(program, name, x) for _ in range(2))
-        for x in (kind, plain)
-    )
+    ours, theirs = (cold_compile_seconds(program, name, x) for x in (kind, plain))
     return ours / theirs
 
 
