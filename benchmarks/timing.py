@@ -44,7 +44,10 @@ class AbstractProgram(abc.ABC):
 class _Compilation:
     def __init__(self, fn: Callable[[Any], Any], x: Any):
         start = time.perf_counter()
-        self.call = jax.jit(fn).lower(x).compile()
+        # Runs go through `jit`, as a user's do. On JAX 0.12, calling the executable
+        # itself takes 0.1 to 0.4 ms longer.
+        self.call = jax.jit(fn)
+        self.executable = self.call.lower(x).compile()
         self.seconds = time.perf_counter() - start
 
 
@@ -71,7 +74,7 @@ class Program(AbstractProgram):
     @property
     def num_bytes(self) -> int:
         """Everything that XLA allocates for one run: inputs, outputs and scratch."""
-        memory = self._compile().call.memory_analysis()
+        memory = self._compile().executable.memory_analysis()
         parts = ("argument", "output", "temp")
         return sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
 
