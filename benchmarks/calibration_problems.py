@@ -1,4 +1,4 @@
-"""Two halves of a set of problems: one to choose a method on, and one to report on."""
+"""Two sets of problems: one to choose a method on, and one to report on."""
 
 import dataclasses
 from collections.abc import Callable
@@ -44,6 +44,9 @@ def development() -> list[Case]:
         Case("Rössler", _problem(_roessler, 100, [1, 1, 0])),
         Case("Rectifier", _problem(_rectifier, 10, [0])),
         Case("Switched heater", _problem(_heater, 10, [0, 0])),
+        Case("Lorenz-96", _problem(_lorenz_96, 8, [8.1, 8, 8, 8, 8])),
+        Case("Elastic stop", _problem(_elastic_stop, 20, [1, 0])),
+        Case("Saturated control", _problem(_saturated, 15, [4, 0])),
         Case("Hodgkin–Huxley", _problem(_hodgkin_huxley, 50, [-65, 0.05, 0.6, 0.32])),
         Case("Van der Pol", problems.van_der_pol(), stiff=True),
         Case("Prothero–Robinson", _problem(_prothero_robinson, 10, [0]), stiff=True),
@@ -54,9 +57,9 @@ def development() -> list[Case]:
 def held_out() -> list[Case]:
     return [
         *smooth_held_out(),
-        Case("Lorenz-96", _problem(_lorenz_96, 8, [8.1, 8, 8, 8, 8])),
-        Case("Elastic stop", _problem(_elastic_stop, 20, [1, 0])),
-        Case("Saturated control", _problem(_saturated, 15, [4, 0])),
+        Case("Chen", _problem(_chen, 4, [-10, 0, 37])),
+        Case("Chua", _problem(_chua, 20, [0.7, 0, 0])),
+        Case("Overflowing tanks", _problem(_tanks, 30, [0.5, 0.2])),
         Case("Infusion", _problem(_infusion, 24, [0, 0])),
     ]
 
@@ -110,6 +113,10 @@ def _roessler(t: Array, x: Array, y: Array, z: Array) -> list[Array]:
     return [-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)]
 
 
+def _chen(t: Array, x: Array, y: Array, z: Array) -> list[Array]:
+    return [35 * (y - x), 28 * y - 7 * x - x * z, x * y - 3 * z]
+
+
 def _lorenz_96(t: Array, *x: Array) -> list[Array]:
     n = len(x)
     return [(x[(i + 1) % n] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(n)]
@@ -128,7 +135,7 @@ def _hodgkin_huxley(t: Array, v: Array, m: Array, h: Array, n: Array) -> list[Ar
     ]
 
 
-# No solver is told of the kinks and jumps of these five.
+# No solver is told of the kinks and jumps of these seven.
 
 
 def _rectifier(t: Array, v: Array) -> list[Array]:
@@ -146,6 +153,16 @@ def _elastic_stop(t: Array, x: Array, v: Array) -> list[Array]:
 
 def _saturated(t: Array, x: Array, v: Array) -> list[Array]:
     return [v, jnp.clip(-3 * x - v, -1, 1)]
+
+
+def _chua(t: Array, x: Array, y: Array, z: Array) -> list[Array]:
+    diode = -5 / 7 * x - 3 / 7 * jnp.clip(x, -1, 1)
+    return [15.6 * (y - x - diode), x - y + z, -28 * y]
+
+
+def _tanks(t: Array, upper: Array, lower: Array) -> list[Array]:
+    spill = 4 * jnp.maximum(upper - 1, 0)
+    return [jnp.abs(jnp.sin(0.7 * t)) - 0.4 * upper - spill, spill - 0.3 * lower]
 
 
 def _infusion(t: Array, blood: Array, tissue: Array) -> list[Array]:

@@ -13,9 +13,12 @@ from .dop853_tableau import DENSE, ERRORS, NODES, STAGES
 from .method import AbstractMethod, Interval, Proposal, Tolerance
 
 _END = 12
-# Hairer's estimate judges only the step's end, and underrates a kink. So this share of
-# the interpolant's highest term counts as error too. Its factors peak at about 0.009.
+# Hairer's estimate judges only the step's end. So this share of the polynomial's
+# highest term counts as error too. Its factors peak at about 0.009.
 _TOP_SHARE = 0.002
+# Across a kink or a jump, the error is up to about this share of the two highest terms.
+# Such a step is known by their being this many times the quartic term, or more.
+_KINK_SHARE, _KINK_RATIO = 0.04, 8
 
 
 def _outputs() -> np.ndarray:
@@ -63,13 +66,23 @@ class DOP853(AbstractMethod):
         differences = jnp.concatenate([y[None], outputs[:-2]])
 
         scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + outputs[0])))
-        top, fifth, third = jax.lax.stop_gradient(jnp.abs(outputs[-3:]) / scale[None])
-        # The ratio of the two errors extrapolates that of order 5 to order 7.
-        peak, coarse = jnp.max(jnp.stack([fifth, third]), axis=1)
-        ratio = peak * jax.lax.rsqrt(
-            peak**2 + 0.01 * coarse**2 + jnp.finfo(y.dtype).tiny
-        )
-        return Proposal(differences, jnp.maximum(fifth * ratio, _TOP_SHARE * top))
+        sizes = jax.lax.stop_gradient(jnp.abs(outputs[3:]) / scale[None])
+        return Proposal(differences, _error(sizes))
+
+
+def _error(sizes: Float[Array, "6 size"]) -> Float[Array, " size"]:
+    """From the polynomial's terms of degrees 4 to 7, and Hairer's two errors.
+
+    Any one of them vanishes for some place of a kink, and rejections find that place.
+    """
+    quartic, _, sextic, top, fifth, third = sizes
+    high = jnp.maximum(sextic, top)
+    # These ratios are near 1 at a kink, and fall with the step's square elsewhere.
+    pairs = jnp.stack([fifth, high, 0.1 * third, _KINK_RATIO * quartic])
+    fine, coarse = jnp.max(pairs, axis=1).reshape(2, 2)
+    ratios = fine * jax.lax.rsqrt(fine**2 + coarse**2 + jnp.finfo(top.dtype).tiny)
+    at_end, at_kink = fifth * ratios[0], _KINK_SHARE * high * ratios[1]
+    return jnp.maximum(jnp.maximum(at_end, at_kink), _TOP_SHARE * top)
 
 
 def _on_differences(weights: np.ndarray) -> np.ndarray:

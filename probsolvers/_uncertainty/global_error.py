@@ -53,13 +53,11 @@ def estimate_errors(
     if not isinstance(order, slice):
         reference = take(reference, jnp.argsort(order))
 
-    known = finite & (reference.local_error[:, 0] < jnp.inf)
+    known = finite & (reference.error[:, 0] < jnp.inf)
     series = jnp.where(known[:, None, None], reference.series, 0)
     errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
     rounding = eps[None] * jnp.abs(series[:, 0])
-    unresolved = quantised(
-        jnp.where(known[:, None], reference.local_error, 0) + rounding
-    )
+    unresolved = quantised(jnp.where(known[:, None], reference.error, 0) + rounding)
     spread = _spread(errors, peaks)
     # The start is exact.
     uncertain = (known & (problem.ts > problem.t0))[:, None]

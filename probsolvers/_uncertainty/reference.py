@@ -39,7 +39,7 @@ class Reference(eqx.Module):
     # Taylor coefficients in forward time, for the unit `Steps.first`.
     series: Float[Array, "times count size"]
     # The largest local error so far, beside the tolerance, times the tolerance here.
-    local_error: Float[Array, "times size"]
+    error: Float[Array, "times size"]
 
 
 class Problem(eqx.Module):

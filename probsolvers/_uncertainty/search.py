@@ -22,6 +22,8 @@ _EXPECTED = 0.5
 _FIRST_RTOL = 1e-4
 # No component's absolute tolerance exceeds this share of its largest value.
 _RESOLUTION = 0.01
+# Local errors cancel by chance, so the next reference's may grow this much more.
+_LUCK = 4
 _MAX_SOLVES = 6
 
 
@@ -53,7 +55,10 @@ def find_reference(
     stepping: Stepping,
     adjoint: diffrax.AbstractAdjoint,
 ) -> Reference:
-    """Its derivatives are those of the solve that was kept, through `adjoint`."""
+    """Its derivatives are those of the solve that was kept, through `adjoint`.
+
+    Its `error` is global where the search has measured that, and otherwise local.
+    """
     return _find(problem, *stop_gradient((values, stepping)), adjoint=adjoint)[0]
 
 
@@ -63,25 +68,29 @@ def _find(
 ) -> tuple[Reference, Steps]:
     search = _Search(problem, values, stepping)
     kept = jax.lax.while_loop(lambda x: x.goes_on, search.refine, search.start()).best
-    return kept.reference, search.steps(kept.factor, kept.is_rough)
+    series, local_error = kept.reference.series, kept.reference.error
+    reference = Reference(series, jnp.maximum(local_error, kept.doubt))
+    return reference, search.steps(kept.factor, kept.is_rough)
 
 
 @_find.def_jvp
 def _find_jvp(
     primals: tuple, tangents: tuple, *, adjoint: diffrax.AbstractAdjoint
 ) -> tuple:
-    _, steps = _find(*stop_gradient(primals), adjoint=adjoint)
-    reference, tangent = eqx.filter_jvp(
-        lambda problem: problem.solve(steps, adjoint), primals[:1], tangents[:1]
+    found, steps = _find(*stop_gradient(primals), adjoint=adjoint)
+    series, d_series = eqx.filter_jvp(
+        lambda problem: problem.solve(steps, adjoint).series, primals[:1], tangents[:1]
     )
-    tangent = jax.tree.map(
-        lambda x, dx: jnp.zeros_like(x) if dx is None else dx, reference, tangent
-    )
-    return (reference, steps), (tangent, jax.tree.map(jnp.zeros_like, steps))
+    zeros = jax.tree.map(jnp.zeros_like, (found, steps))
+    if d_series is not None:
+        zeros = eqx.tree_at(lambda x: x[0].series, zeros, d_series)
+    return (Reference(series, found.error), steps), zeros
 
 
 class _Attempt(eqx.Module):
     reference: Reference
+    # Its global error, as its gap from the one before shows that.
+    doubt: Float[Array, "times size"]
     factor: Scalar
     is_rough: Flag
     # The share of the solve's times that it did not reach, and its local error.
@@ -92,6 +101,8 @@ class _Attempt(eqx.Module):
 class _Progress(eqx.Module):
     best: _Attempt
     next_factor: Scalar
+    # By how much a reference's global error may exceed its local ones.
+    growth: Scalar
     num_solves: Int[Array, ""]
     goes_on: Flag
 
@@ -138,46 +149,52 @@ class _Search:
         first = _EXPECTED / self.problem.method.margin
         factor = jnp.asarray(first if self.is_adaptive else _FIRST_RTOL, ys.dtype)
         zero, yes = jnp.zeros_like(factor), jnp.asarray(True)
-        nothing = _Attempt(
-            Reference(series, series[:, 0]), factor, ~yes, zero + 1, zero
-        )
-        return _Progress(nothing, factor, jnp.zeros((), jnp.int32), yes)
+        unknown = Reference(series, series[:, 0])
+        nothing = _Attempt(unknown, jnp.zeros_like(ys), factor, ~yes, zero + 1, zero)
+        return _Progress(nothing, factor, zero + 1, jnp.zeros((), jnp.int32), yes)
 
     def refine(self, progress: _Progress) -> _Progress:
         factor, best = progress.next_factor, progress.best
         is_rough = jnp.asarray(not self.is_adaptive and progress.num_solves == 0)
         # Nothing differentiates this loop, and `ForwardMode`'s is the plainest.
         new = self.problem.solve(self.steps(factor, is_rough), diffrax.ForwardMode())
-        missing, local_error, error, change = self._measure(new, best.reference)
+        both = (new.error < jnp.inf) & (best.reference.error < jnp.inf)
+        gap = jnp.where(both, jnp.abs(new.series - best.reference.series)[:, 0], 0)
+        missing, local_error, error, change = self._measure(new, gap)
 
-        # How far the last reference's global error exceeded its local ones.
-        growth = jnp.maximum(change * safe_reciprocal(best.local_error), 1)
+        per_local_error = safe_reciprocal(best.local_error)
+        growth = jnp.maximum(progress.growth, _LUCK * change * per_local_error)
+        doubt = gap * jnp.minimum(local_error * per_local_error, 1)
         wanted = error / (self.problem.method.margin * growth)
         resolved = (local_error <= wanted) | (factor <= self.tightest)
-        tighter = jnp.maximum(jnp.minimum(wanted / 2, factor / 10), self.tightest)
+        least = jnp.where(progress.num_solves == 0, 10, 100).astype(factor.dtype)
+        tighter = jnp.maximum(jnp.minimum(wanted / 2, factor / least), self.tightest)
         # Noise in the field can stall a solve that a looser tolerance lets through.
         stalled = (missing > 0) & (best.missing > 0) & (factor < 10) & self.is_adaptive
         goes_on = is_rough | stalled | ((missing == 0) & ~resolved)
 
-        attempt = _Attempt(new, factor, is_rough, missing, local_error)
+        attempt = _Attempt(new, doubt, factor, is_rough, missing, local_error)
         return _Progress(
             best=select(missing <= best.missing, attempt, best),
             next_factor=jnp.where(stalled, 10 * factor, tighter),
+            growth=growth,
             num_solves=progress.num_solves + 1,
             goes_on=goes_on & (progress.num_solves + 1 < _MAX_SOLVES),
         )
 
-    def _measure(self, new: Reference, old: Reference) -> Float[Array, " 4"]:
-        """The share of the times that `new` missed. Then its local error, and its gaps
-        from the solve and from `old`: each is a mean over the times, of the largest
-        component's, in units of `base`."""
-        ys, known = new.series[:, 0], new.local_error < jnp.inf
-        scale, both = self.base.at(ys), known & (old.local_error < jnp.inf)
+    def _measure(
+        self, new: Reference, gap: Float[Array, "times size"]
+    ) -> Float[Array, " 4"]:
+        """The share of the times that `new` missed. Then its local error, its gap from
+        the solve, and `gap`: each is a mean over the times, of the largest component's,
+        in units of `base`."""
+        ys, known = new.series[:, 0], new.error < jnp.inf
+        scale = self.base.at(ys)
         parts = [
             (~known).astype(ys.dtype),
-            jnp.where(known, new.local_error / scale, 0),
+            jnp.where(known, new.error / scale, 0),
             jnp.where(known, jnp.abs(ys - self.values.ys) / scale, 0),
-            jnp.where(both, jnp.abs(ys - old.series[:, 0]) / scale, 0),
+            jnp.where(known, gap / scale, 0),
         ]
         # One reduction for all, since each takes long to compile.
         worst = jnp.max(jnp.stack(parts), axis=2)

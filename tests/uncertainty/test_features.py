@@ -10,6 +10,7 @@ import scipy.special
 
 import probsolvers as ps
 from probsolvers import plot
+from probsolvers._uncertainty import search
 
 from .. import oracles
 from ..helpers import (
@@ -148,6 +149,28 @@ def test_a_mode_that_grows_from_below_atol_is_not_lost():
     )
     assert sol.ys[0, 1] < 1e-6
     assert_estimated(sol.posterior, np.array([[np.exp(-5), 1]]))
+
+
+@pytest.mark.parametrize("max_solves", [None, 3])
+def test_the_reference_errs_too_where_errors_grow(max_solves, monkeypatch):
+    """Errors grow 160,000-fold, and `Dopri8` beats the first references."""
+
+    def field(t, y, args):
+        return 3 * (y - jnp.sin(5 * t)) + 5 * jnp.cos(5 * t)
+
+    if max_solves is not None:
+        monkeypatch.setattr(search, "_MAX_SOLVES", max_solves)
+    ts = np.linspace(0.4, 4, 10)
+    posterior = probsolve(
+        field, diffrax.Dopri8(), 0.0, t1=4.0, dt0=0.1, ts=ts
+    ).posterior
+    if max_solves is None:
+        assert_estimated(posterior, np.sin(5 * ts), slice(1, None))
+    else:
+        missed = np.abs(np.sin(5 * ts) - posterior.mean - posterior.error)
+        rest = np.sqrt(posterior.std**2 - posterior.error**2)
+        assert missed[-1] > 3 * np.abs(np.sin(20) - posterior.mean[-1])
+        assert np.all(missed < 2 * rest)
 
 
 # Where no estimate can be made.

@@ -46,3 +46,21 @@ def test_the_polynomial_has_its_order_and_the_estimate_its_size(build, order_ins
         errors.append(np.abs(values - 1 / (1 - np.sin(end * fractions))).max())
         assert 0.3 < estimate / errors[-1] < 100
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order_inside + 1, abs=0.5)
+
+
+@pytest.mark.parametrize("power", [0, 1], ids=["jump", "kink"])
+def test_no_place_of_a_kink_hides_it_from_the_estimate(power):
+    @jax.jit
+    @jax.vmap
+    def step(place):
+        ramp = lambda t, y: jnp.where(t > place, (t - place) ** power, 0)[None]  # noqa: E731
+        interval = Interval(jnp.zeros(()), jnp.ones(()))
+        proposal = DOP853(closed(ramp, *INPUTS)).propose(
+            interval, jnp.zeros(1), Tolerance(jnp.zeros(1), jnp.ones(1))
+        )
+        return proposal.differences[1, 0], proposal.error[0]
+
+    places = np.linspace(0.0005, 0.9995, 1000)
+    ends, estimates = step(places)
+    exact = (1 - places) ** (power + 1) / (power + 1)
+    assert np.all(np.abs(ends - exact) < 3 * estimates)
