@@ -19,6 +19,8 @@ from .timing import Program, cold_compile_seconds, race
 
 RTOLS = (1e-3, 1e-6, 1e-9)
 MAX_STEPS = 4096
+# For the second of two solves, which the stiff problem takes to rtol 1e-11.
+MORE_STEPS = 8 * MAX_STEPS
 NOISE = 0.1
 
 
@@ -45,21 +47,24 @@ def program(name: str, kind: str) -> Program:
     """From the parameters and rtol, to the solution or else the loss's gradient."""
     build, solver = WORK[name]
     problem = build()
-    options = dict(
-        saveat=diffrax.SaveAt(ts=targets(problem, 51)), max_steps=MAX_STEPS, throw=False
-    )
+    options = dict(saveat=diffrax.SaveAt(ts=targets(problem, 51)), throw=False)
 
-    def run(args: PyTree, rtol: Array, via: Callable = diffrax.diffeqsolve):
+    def run(
+        args: PyTree,
+        rtol: Array,
+        via: Callable = diffrax.diffeqsolve,
+        max_steps: int = MAX_STEPS,
+    ) -> diffrax.Solution:
         own = Problem(problem.term, problem.t0, problem.t1, problem.y0, args)
-        return solve(own, solver, problem.y0, rtol, via, **options)
+        return solve(own, solver, problem.y0, rtol, via, max_steps=max_steps, **options)
 
     def bars(x: tuple) -> tuple:
         sol = run(*x, ps.probsolve)
         return sol.ys, sol.posterior.std
 
     def twice(x: tuple) -> tuple:
-        ys = run(*x).ys
-        return ys, jax.tree.map(jnp.subtract, run(x[0], x[1] / 100).ys, ys)
+        ys, tighter = run(*x).ys, run(x[0], x[1] / 100, max_steps=MORE_STEPS).ys
+        return ys, jax.tree.map(jnp.subtract, tighter, ys)
 
     def squares(args: PyTree, rtol: Array) -> Array:
         return jnp.sum(run(args, rtol).ys ** 2) / (2 * NOISE**2)
@@ -84,7 +89,12 @@ def _at(program: Program, rtol: float) -> Program:
 
 
 def _compile_ratio(name: str, kind: str, plain: str) -> float:
-    ours, theirs = (cold_compile_seconds(program, name, x) for x in (kind, plain))
+    """Of the fastest of three each: one compilation of a second is a noisy measure."""
+    rounds = [
+        [cold_compile_seconds(program, name, x) for x in (kind, plain)]
+        for _ in range(3)
+    ]
+    ours, theirs = map(min, zip(*rounds, strict=True))
     return ours / theirs
 
 
