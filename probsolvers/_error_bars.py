@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._adapter.field import Flattening
+from ._adapter.flattening import Flattening
 from ._adapter.solver import is_itself
 from ._filters.base import AbstractODEFilter
 from ._filters.iterated.solver import ParaIEKS
@@ -184,11 +184,7 @@ def _estimate(
 
 
 def _precision(flattening: Flattening) -> Float[Array, " size"]:
-    each = [
-        jnp.full(shape, jnp.finfo(dtype).eps, flattening.dtype)
-        for shape, dtype in zip(flattening.shapes, flattening.dtypes, strict=True)
-    ]
-    return flattening.ravel(each)[0]
+    return flattening.ravel_alike([jnp.finfo(x).eps for x in flattening.dtypes])[0]
 
 
 def _matched(

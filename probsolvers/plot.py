@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ._adapter.flattening import real_parts
 from ._checks import check_count
 from ._posterior.base import AbstractPosterior
 from ._posterior.ensemble import EnsemblePosterior
@@ -56,7 +57,7 @@ def trajectory(
     - `data_ts`: the times of `data`, if they are not the posterior's.
     """
     posterior = _posterior_of(posterior)
-    mean, std = _table(posterior.mean), _table(posterior.std)
+    mean = _table(posterior.mean)
     size = mean.shape[-1]
     if components is None and size > _MAX_COMPONENTS:
         raise ValueError(
@@ -70,11 +71,13 @@ def trajectory(
     ts = np.asarray(posterior.ts)
     data_times = ts if data_ts is None else np.asarray(data_ts)
     points = _data(data, size, len(data_times))
+    # Not `std`, which joins the two parts of a complex number.
+    std = np.sqrt(_table(posterior._cov_of(tuple(components)).diagonal(0, 1, 2)))
 
     ax = plt.subplots()[1] if ax is None else ax
     for i, k in enumerate(components):
         (line,) = ax.plot(ts, mean[:, k], label=None if labels is None else labels[i])
-        colour, width = line.get_color(), num_std * std[:, k]
+        colour, width = line.get_color(), num_std * std[:, i]
         style: dict[str, Any] = dict(color=colour, alpha=0.25, lw=0)
         ax.fill_between(ts, mean[:, k] - width, mean[:, k] + width, **style)
         unknown = np.isfinite(mean[:, k]) & np.isnan(width)
@@ -155,7 +158,10 @@ def _posterior_of(source: object) -> AbstractPosterior:
 
 def _table(series: PyTree, num_leading: int = 1) -> np.ndarray:
     """The flattened state along the last axis, with NaN where it is not finite."""
-    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(series)]
+    leaves = [
+        np.asarray(real_parts(x), float)
+        for x in map(np.asarray, jax.tree.leaves(series))
+    ]
     table = np.concatenate([x.reshape(*x.shape[:num_leading], -1) for x in leaves], -1)
     return np.where(np.isfinite(table), table, np.nan)
 

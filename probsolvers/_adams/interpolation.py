@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._adapter.interpolation import AbstractStepInterpolation
 from .._types import RealLike, Scalar
 from .lagrange import combine, integrals

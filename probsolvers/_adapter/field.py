@@ -1,6 +1,5 @@
-"""The one place that knows about pytrees, time's direction and Diffrax's wrappers."""
+"""The one place that knows about time's direction and Diffrax's wrappers."""
 
-import math
 from typing import Any
 
 import diffrax
@@ -11,57 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._types import RealLike, Scalar, UserFunction
+from .flattening import Flattening
 from .terms import NO_MASS_MATRIX, MassMatrixTerm, SecondOrderTerm
 
 _ODE_TERMS = diffrax.ODETerm | SecondOrderTerm | MassMatrixTerm
-
-
-class Flattening(eqx.Module):
-    """Converts between the user's state and rows of derivatives in forward time."""
-
-    direction: Scalar
-    order: int = eqx.field(static=True)
-    treedef: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    dtypes: tuple[np.dtype, ...] = eqx.field(static=True)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.direction.dtype
-
-    @property
-    def size(self) -> int:
-        """The number of components in one row."""
-        return sum(map(math.prod, self.shapes)) // self.order
-
-    def signs(self, count: int) -> Float[Array, " count"]:
-        """What reversing time does to derivatives 0, 1, …"""
-        return jnp.where(np.arange(count) % 2 == 1, self.direction, 1)
-
-    def ravel(self, y: PyTree) -> Float[Array, "order d"]:
-        leaves = [jnp.asarray(x, self.dtype).ravel() for x in jax.tree.leaves(y)]
-        return jnp.concatenate(leaves).reshape(self.order, -1)
-
-    def unravel(self, rows: Float[Array, "*batch order d"]) -> PyTree:
-        batch = rows.shape[:-2]
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        pieces = jnp.split(rows.reshape(*batch, ends[-1]), ends[:-1], axis=-1)
-        leaves = [
-            piece.reshape((*batch, *shape)).astype(dtype)
-            for piece, shape, dtype in zip(
-                pieces, self.shapes, self.dtypes, strict=True
-            )
-        ]
-        return jax.tree.unflatten(self.treedef, leaves)
-
-    def flatten(self, y: PyTree) -> Float[Array, "order d"]:
-        return self._reverse(self.ravel(y))
-
-    def unflatten(self, rows: Float[Array, "order d"]) -> PyTree:
-        return self.unravel(self._reverse(rows))
-
-    def _reverse(self, rows: Float[Array, "order d"]) -> Float[Array, "order d"]:
-        return rows if self.order == 1 else rows * self.signs(self.order)[:, None]
 
 
 class Field(eqx.Module):
@@ -91,7 +43,7 @@ class Field(eqx.Module):
         self.args = args
         self.time_dtype = jnp.result_type(t)
         order = min(ode_order(terms), 1 if first_order else 2)
-        self.flattening = _describe(y, order, time_direction(terms, t))
+        self.flattening = Flattening.of(y, order, time_direction(terms, t))
         self.mass = _mass_matrix(terms, self.flattening, takes_mass)
 
     def __call__(self, t: Scalar, state: Float[Array, "order d"]) -> Float[Array, " d"]:
@@ -109,16 +61,22 @@ class Field(eqx.Module):
         self, fn: UserFunction, t: Scalar, state: Float[Array, "order d"]
     ) -> Float[Array, "d order d"]:
         matrix = self._call_user(fn, t, state)
-        shape = (state.size, state.size)
+        sizes = sorted({self.flattening.num_entries, state.size})
+        shapes = [(size, size) for size in sizes]
         leaves = jax.tree.leaves(matrix)
         if all(map(eqx.is_array_like, leaves)) and not isinstance(matrix, dict):
-            matrix = jnp.asarray(matrix, state.dtype)
-            if matrix.shape == shape or matrix.size == state.size == 1:
+            with jax.numpy_dtype_promotion("standard"):
+                matrix = jnp.asarray(matrix)
+            if matrix.size == sizes[0] == 1:
+                matrix = matrix.reshape(1, 1)
+            if matrix.shape in shapes:
+                matrix = self.flattening.real_matrix(matrix)
                 last_rows = matrix.reshape(*state.shape, *state.shape)[-1]
                 return last_rows * self._jacobian_signs()[None, :, None]
         raise ValueError(
-            f"`jacobian=AnalyticJacobian(fn)` must return a matrix of shape {shape}, "
-            f"over the flattened state, got {eqx.tree_pformat(matrix)}."
+            "`jacobian=AnalyticJacobian(fn)` must return a matrix of shape "
+            f"{' or '.join(map(str, shapes))}, over the flattened state, got "
+            f"{eqx.tree_pformat(matrix)}."
         )
 
     def user_diagonal(
@@ -135,7 +93,8 @@ class Field(eqx.Module):
                 "`jacobian=AnalyticDiagonal(fn)` must return a pytree like `y`, with "
                 f"leaves of shapes {shapes}, got {eqx.tree_pformat(entries)}."
             )
-        rows = self.flattening.ravel(list(map(jnp.broadcast_to, leaves, shapes)))
+        # The imaginary part of a slope lies beside the diagonal of the real system.
+        rows = self.flattening.ravel_alike(list(map(jnp.real, leaves)))
         return rows * self._jacobian_signs()[:, None]
 
     def _call_user(self, fn: UserFunction, t: Scalar, state: Array) -> PyTree:
@@ -154,28 +113,6 @@ class Field(eqx.Module):
         return self.flattening.signs(self.flattening.order + 1)[:0:-1]
 
 
-def flattening_of(y: PyTree) -> Flattening:
-    """States like `y` as one row, whatever the terms."""
-    return _describe(y, 1, 1)
-
-
-def _describe(y: PyTree, order: int, direction: RealLike) -> Flattening:
-    """The flattening of states like `y`, in the widest of their dtypes."""
-    leaves, treedef = jax.tree.flatten(y)
-    shapes = tuple(map(jnp.shape, leaves))
-    dtypes = tuple(map(jnp.result_type, leaves))
-    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
-        raise ValueError(
-            "`y0` is complex, and these solvers take only real states. Split it into "
-            "its real and imaginary parts."
-        )
-    if sum(map(math.prod, shapes)) == 0:
-        raise ValueError("`y0` is empty. It must hold at least one number.")
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(jnp.float32, *dtypes)
-    return Flattening(jnp.asarray(direction, dtype), order, treedef, shapes, dtypes)
-
-
 def _mass_matrix(
     terms: diffrax.AbstractTerm, flattening: Flattening, allowed: bool
 ) -> Float[Array, "d d"] | None:
@@ -185,12 +122,15 @@ def _mass_matrix(
     if not allowed or len(_innermost(terms)) > 1 or is_adjoint(terms):
         raise ValueError(NO_MASS_MATRIX)
     mass, size = found[0].mass.astype(flattening.dtype), flattening.size
-    if mass.ndim and len(mass) != size:
+    if mass.ndim and len(mass) not in (size, flattening.num_entries):
         raise ValueError(
-            f"`mass` has the shape {mass.shape}, for a state with {size} components. "
-            "Pass a row for each, in the order of `jax.tree.leaves(y0)`."
+            f"`mass` has the shape {mass.shape}, for a state with "
+            f"{flattening.num_entries} components. Pass a row for each, in the order "
+            "of `jax.tree.leaves(y0)`."
         )
-    return mass if mass.ndim == 2 else jnp.diag(jnp.broadcast_to(mass, (size,)))
+    if mass.ndim < 2:
+        mass = jnp.diag(mass if mass.ndim else jnp.broadcast_to(mass, (size,)))
+    return flattening.real_matrix(mass)
 
 
 def time_direction(terms: diffrax.AbstractTerm, t: RealLike) -> Scalar:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._adapter.interpolation import AbstractStepInterpolation
 from .._grid import locate
 from .._linalg import safe_reciprocal

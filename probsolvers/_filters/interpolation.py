@@ -2,7 +2,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._adapter.interpolation import AbstractStepInterpolation
 from .._linalg import powers, safe_reciprocal
 from .._types import RealLike, Scalar

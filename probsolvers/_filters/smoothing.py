@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._gaussian import Conditional, Gaussian, split
 from .._linalg import matmul, safe_reciprocal
 from .._posterior.chain import Chain

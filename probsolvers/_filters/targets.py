@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS
 from .._posterior.base import SolveRequest, is_subsaveat
 from .._posterior.lifting import Lifted, LiftedController, LiftedTerm, lift_event

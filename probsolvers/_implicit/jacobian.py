@@ -82,7 +82,9 @@ class AnalyticJacobian(AbstractJacobian):
     **Arguments:**
 
     - `fn`: `fn(t, y, args)` gives the square matrix over the flattened state, whose
-        leaves are in the order of `jax.tree.leaves(y)`.
+        leaves are in the order of `jax.tree.leaves(y)`. For a complex state, that is
+        the complex matrix if the field is holomorphic, or else the real one over the
+        two parts of each number.
     """
 
     fn: UserFunction

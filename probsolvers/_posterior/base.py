@@ -28,7 +28,7 @@ class AbstractPosterior(eqx.Module):
     @property
     @abc.abstractmethod
     def std(self) -> PyTree:
-        """The standard deviation, shaped like `mean`."""
+        """The standard deviation, shaped like `mean`, and always real."""
 
     @property
     @abc.abstractmethod

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.flattening import flatten_series
 from .._linalg import matmul
 
-
-def flatten_series(series: PyTree, dtype: np.dtype) -> Float[Array, "times size"]:
-    leaves = [jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(series)]
-    return jnp.concatenate([x.reshape(len(x), x[0].size) for x in leaves], axis=1)
+_NAN = complex(np.nan, np.nan)
 
 
 def check_data(
@@ -22,7 +20,8 @@ def check_data(
     """`data`, flattened. It must have the structure and shapes of `like`."""
     treedef = jax.tree.structure(like)
     try:
-        leaves = [jnp.asarray(leaf, dtype) for leaf in treedef.flatten_up_to(data)]
+        with jax.numpy_dtype_promotion("standard"):
+            leaves = [jnp.asarray(leaf) for leaf in treedef.flatten_up_to(data)]
     except (TypeError, ValueError):
         leaves = []
     if [x.shape for x in leaves] != [x.shape for x in jax.tree.leaves(like)]:
@@ -31,7 +30,19 @@ def check_data(
             f"got {eqx.tree_pformat(data)}. Mark missing values with NaN, or pass "
             "`observe` if the data are a function of the state."
         )
-    return flatten_series(leaves, dtype)
+    return flatten_series(list(map(_of_its_kind, leaves, jax.tree.leaves(like))), dtype)
+
+
+def _of_its_kind(data: Array, like: Array) -> Array:
+    """Complex if `like` is. A NaN in either part then marks both as missing."""
+    if jnp.iscomplexobj(like):
+        return jnp.where(jnp.isnan(data), _NAN, data.astype(like.dtype))
+    if jnp.iscomplexobj(data):
+        raise ValueError(
+            "`data` is complex where the state, or what `observe` returns, is real. "
+            "Pass real `data`."
+        )
+    return data
 
 
 def check_noise(
@@ -53,6 +64,10 @@ def check_noise(
             "`noise_std` must be a number, or a pytree like `data` whose leaves "
             f"broadcast to {eqx.tree_pformat(like)}, got {eqx.tree_pformat(noise_std)}."
         ) from error
+    parts = [
+        jnp.stack([part * 0.5**0.5] * 2, axis=-1) if jnp.iscomplexobj(leaf) else part
+        for part, leaf in zip(parts, leaves, strict=True)
+    ]
     return flatten_series(parts, dtype)
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._linalg import safe_sqrt
 from .._types import Flag
 from .base import AbstractPosterior, sample_shape
@@ -80,7 +80,8 @@ class EnsemblePosterior(AbstractPosterior):
         peak = jax.lax.stop_gradient(jnp.max(jnp.abs(deviations), axis=0))
         unit = jnp.where(peak > 0, peak, 1)
         squares = jnp.sum(jnp.square(deviations / unit[None]), axis=0)
-        return self._as_state(unit * safe_sqrt(squares / (len(deviations) - 1)))
+        std = unit * safe_sqrt(squares / (len(deviations) - 1))
+        return self._flattening.unravel_std(self._as_rows(std))
 
     @property
     def cov(self) -> Float[Array, "times size size"]:
@@ -135,6 +136,10 @@ class EnsemblePosterior(AbstractPosterior):
         return aligned - member_mean(aligned)[None]
 
     def _as_state(self, values: Float[Array, "*batch times size"]) -> PyTree:
+        return self._flattening.unravel(self._as_rows(values))
+
+    def _as_rows(
+        self, values: Float[Array, "*batch times size"]
+    ) -> Float[Array, "*batch times 1 size"]:
         reached = jnp.broadcast_to(jnp.isfinite(self.ts)[:, None], values.shape)
-        values = jnp.where(reached, values, jnp.inf)
-        return self._flattening.unravel(values[..., None, :])
+        return jnp.where(reached, values, jnp.inf)[..., None, :]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._gaussian import Gaussian
 from .._linalg import hypot, matmul, safe_reciprocal
 from .base import sample_shape
@@ -43,7 +43,7 @@ class ErrorPosterior(AbstractGaussianPosterior):
     @property
     @eqx.filter_jit
     def std(self) -> PyTree:
-        return self._as_state(hypot(self._error, self._rest)[:, None], self._has_band())
+        return self._as_std(hypot(self._error, self._rest)[:, None])
 
     @property
     def cov(self) -> Float[Array, "times size size"]:

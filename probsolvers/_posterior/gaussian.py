@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening
 from .._checks import check_integer
 from .._gaussian import Blocks
 from .._linalg import hypot, matmul, powers, smallest_scale
@@ -63,7 +63,7 @@ class GaussianPosterior(AbstractGaussianPosterior):
         std = jax.vmap(self._blocks.std)(factor, jnp.abs(weights[..., 0]))
         if match := self._matched_rows():
             std = hypot(match.gain * std, match.error)
-        return self._as_state(std, self._has_band())
+        return self._as_std(std)
 
     @property
     @eqx.filter_jit

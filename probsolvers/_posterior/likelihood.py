@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._adapter.field import Flattening
+from .._adapter.flattening import Flattening, flatten_series
 from .._types import Scalar
 from .base import AbstractPosterior
 from .chain import Innovations
-from .data import check_data, check_noise, flatten_series, observation_matrix
+from .data import check_data, check_noise, observation_matrix
 
 
 class AbstractGaussianPosterior(AbstractPosterior):
@@ -51,7 +51,8 @@ class AbstractGaussianPosterior(AbstractPosterior):
         - `data`: shaped like `mean`, or like `jax.vmap(observe)(mean)`. NaN means
             missing. Data at a time whose `std` is `inf` give `-inf`.
         - `noise_std`: the standard deviation of the Gaussian noise on the data. It is a
-            number, or a pytree whose leaves broadcast to those of `data`.
+            number, or a pytree whose leaves broadcast to those of `data`. On complex
+            data, the two parts each have half of its variance.
         - `observe`: a linear function of the state. It makes the cost cubic in the
             state size, so mark unobserved components with NaN if the state is large.
         """
@@ -121,3 +122,7 @@ class AbstractGaussianPosterior(AbstractPosterior):
         self, rows: Float[Array, "times order d"], known: Bool[Array, " times"]
     ) -> PyTree:
         return self._flattening.unravel(jnp.where(known[:, None, None], rows, jnp.inf))
+
+    def _as_std(self, rows: Float[Array, "times order d"]) -> PyTree:
+        known = self._has_band()[:, None, None]
+        return self._flattening.unravel_std(jnp.where(known, rows, jnp.inf))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._adapter.field import flattening_of
+from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest, is_subsaveat
 from .._posterior.ensemble import EnsemblePosterior, member_mean
@@ -82,7 +82,7 @@ def solve_ensemble(
     members = _solve_members(solver, key, request, subs, count)
     *times, _ = members.ts
     *values, final = members.ys
-    flattening = flattening_of(request.y0)
+    flattening = Flattening.of(request.y0)
 
     # In Diffrax's own result, an event overwrites the failure of its step.
     own = members.solver_state.result

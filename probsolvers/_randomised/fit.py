@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import is_term
+from .._adapter.flattening import Flattening, flatten_series
 from .._adapter.solver import is_itself
 from .._checks import check_part
 from .._posterior.base import check_num_samples
@@ -124,9 +125,8 @@ def _fit(
             max_steps=len(grid) - 1,
             throw=False,
         )
-        with jax.numpy_dtype_promotion("standard"):
-            columns = [x.reshape(len(x), -1) for x in jax.tree.leaves(solution.ys)]
-            return jnp.concatenate(columns, axis=1), diffrax.is_okay(solution.result)
+        dtype = Flattening.of(solution.ys).dtype
+        return flatten_series(solution.ys, dtype), diffrax.is_okay(solution.result)
 
     order: Any = solver.order(terms)
     quiet, key = _with_scale(solver, 0), solver._typed_key()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._adapter.field import flattening_of
+from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import StepOutput, innermost, is_itself
 from .._grid import AbstractGridSolver
@@ -126,7 +126,7 @@ class Perturbed(diffrax.AbstractWrappedSolver, AbstractNoisySolver):
                 "`solver_state` must come from `diffeqsolve` with this solver. To "
                 "resume an ensemble, pass its state to `probsolve`."
             )
-        flattening, num_steps = flattening_of(y0), solver_state.num_steps
+        flattening, num_steps = Flattening.of(y0), solver_state.num_steps
         # A slope that the solver has cached is from before the last step's noise.
         stale = (_has_noise(self.scale) != 0) | made_jump
         y1, error, inner_info, inner, result = self.solver.step(
@@ -146,7 +146,9 @@ class Perturbed(diffrax.AbstractWrappedSolver, AbstractNoisySolver):
         y1 = select(ok, y1, y0)
         # The nominal size, for rejected steps would bias the noise if it were the draw.
         extra = jax.lax.stop_gradient(jnp.where(ok, largest, jnp.inf))
-        error = jax.tree.map(lambda x: jnp.abs(x) + extra.astype(x.dtype), error)
+        error = jax.tree.map(
+            lambda x: jnp.abs(x).astype(x.dtype) + extra.astype(x.dtype), error
+        )
         dense_info = dict(inner_info=inner_info, end=y1, valid=ok.astype(total.dtype))
         state = PerturbedState(inner, num_steps + 1, result)
         return y1, error, dense_info, state, result

@@ -70,12 +70,10 @@ def test_a_traced_negative_scale_raises():
         run(jnp.array(-1.0))
 
 
-def test_only_real_odes_are_taken():
+def test_only_odes_are_taken():
     path = diffrax.VirtualBrownianTree(0, 1, 0.1, (), KEY)
     with pytest.warns(match="Itô"), pytest.raises(ValueError, match="SDE"):
         solve(diffrax.ControlTerm(decay, path), build("AB1"), 1.0, dt0=0.1)
-    with pytest.warns(match="omplex"), pytest.raises(ValueError, match="complex"):
-        solve(decay, build("AM1"), 1j, dt0=0.1)
 
 
 @pytest.mark.parametrize(

@@ -185,7 +185,7 @@ def test_what_no_solver_takes_is_named(config):
         (decay, 1.0, constant, "dt0"),
         (sde, 1.0, dict(dt0=0.1), "SDE"),
         (controlled, 1.0, dict(dt0=0.1), "to_ode"),
-        (decay, 1j, dict(dt0=0.1), "y0.*complex"),
+        (lambda t, y, args: 1j * y.astype(complex), 1.0, dict(dt0=0.1), "complex `y0`"),
         (decay, jnp.ones(0), dict(dt0=0.1), "y0.*empty"),
     ]:
         with pytest.raises(ValueError, match=message):
