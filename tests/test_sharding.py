@@ -12,6 +12,7 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
@@ -152,3 +153,26 @@ def test_a_root_has_its_derivative_inside_shard_map():
             return jax.vmap(jax.grad(end))(rates)
 
     np.testing.assert_allclose(gradients(rates), -((1 + rates / 4) ** -5), rtol=1e-9)
+
+
+@pytest.mark.quick
+def test_a_replicated_operator_has_its_gradient_under_the_checks_of_shard_map():
+    blocks, vectors = np.random.default_rng(0).normal(size=(2, 3, 2, 2))
+
+    def loss(blocks, vector):
+        return (ps.BlockBidiagonalOperator(blocks, blocks[1:]).mv(vector) ** 2).sum()
+
+    @jax.shard_map(
+        mesh=Mesh(jax.devices()[:1], ("batch",)),
+        in_specs=(PartitionSpec(), PartitionSpec("batch")),
+        out_specs=PartitionSpec(),
+    )
+    def total(blocks, vectors):
+        return jax.lax.psum(jax.vmap(loss, (None, 0))(blocks, vectors).sum(), "batch")
+
+    def dense(blocks):
+        matrix = ps.BlockBidiagonalOperator(blocks, blocks[1:]).as_matrix()
+        return ((matrix @ vectors.reshape(6, 2)) ** 2).sum()
+
+    found = jax.jit(jax.grad(total))(blocks, np.moveaxis(vectors, -1, 0))
+    np.testing.assert_allclose(found, jax.grad(dense)(blocks), rtol=1e-12)

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.jet import jet_rules
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
@@ -35,7 +36,7 @@ def matmul(
         jax.lax.broadcast_to_rank(jax.lax.convert_element_type(x, dtype), ndim)
         for x in (a, b)
     )
-    return _product.bind(a, b, lacks=(2, 0, 1))
+    return _product.bind(_varying_like(a, b), _varying_like(b, a), lacks=(2, 0, 1))
 
 
 def matvec(
@@ -44,8 +45,18 @@ def matvec(
     return matmul(matrix, vector[..., None])[..., 0]
 
 
+def _varying_like(x: Array, other: Array) -> Array:
+    """Inside `shard_map`, the transpose of this cast sums a cotangent over devices."""
+    own, wanted = (jax.typeof(y).manual_axis_type.varying for y in (x, other))
+    return jax.lax.pcast(x, tuple(wanted - own), to="varying") if wanted - own else x
+
+
 def _compute(a: Array, b: Array, *, lacks: _Lacks) -> Array:
-    shape = _terms_shape(a, b, lacks)
+    # A size that `jax.export` leaves open may be large.
+    shape = [
+        LIBRARY_SIZE if jax.export.is_symbolic_dim(size) else size
+        for size in _terms_shape(a, b, lacks)
+    ]
     axis, length = lacks[2] - 3, shape[lacks[2] - 3]
     if math.prod(shape) < LIBRARY_SIZE or length == 1:
         return _multiply_and_sum(a, b, lacks)
@@ -94,13 +105,27 @@ def _transpose(cotangent: Any, a: Any, b: Any, *, lacks: _Lacks) -> list[Any]:
 
 
 def _batch(
-    operands: list[Array], axes: list[int | None], *, lacks: _Lacks
-) -> tuple[Array, int]:
+    _: Any, operands: list[Array], axes: list[int | None], *, lacks: _Lacks
+) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _product.bind(*operands, lacks=lacks), None
     a, b = (
         x[None] if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
     )
     return _product.bind(a, b, lacks=lacks), 0
+
+
+def _taylor(
+    operands: list[Array], series: list[list[Array]], *, lacks: _Lacks
+) -> tuple[Array, list[Array]]:
+    """The Cauchy product of two series."""
+    a, b = ([x, *higher] for x, higher in zip(operands, series, strict=True))
+    product = ft.partial(_product.bind, lacks=lacks)
+    first, *higher = (
+        ft.reduce(operator.add, map(product, a, b[k::-1])) for k in range(len(a))
+    )
+    return first, higher
 
 
 _product = Primitive("probsolvers_product")
@@ -112,5 +137,6 @@ ad.defjvp(
     lambda db, a, b, *, lacks: _product.bind(a, db, lacks=lacks),
 )
 ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+batching.fancy_primitive_batchers[_product] = _batch
+jet_rules[_product] = _taylor
 mlir.register_lowering(_product, mlir.lower_fun(_compute, multiple_results=False))
