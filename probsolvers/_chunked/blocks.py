@@ -36,6 +36,21 @@ def factorise(
     return Elimination(inverses, couplings, singular, False)
 
 
+def solve_factorised(
+    solver: lx.AbstractLinearSolver, factors: Any, rhs: Float[Array, "k d"]
+) -> tuple[Float[Array, "k d"], lx.RESULTS | None]:
+    """`solver.compute`. The result is `None` for a solver that cannot fail unseen."""
+    if isinstance(solver, AbstractBidiagonalSolver):
+        return solver.compute(factors, rhs, {})[0], None
+    # An iterative solver would take a right-hand side below its `atol` for zero.
+    size = jnp.max(jnp.abs(rhs))
+    regular = (size > 0) & jnp.all(jnp.isfinite(rhs))
+    x, result, _ = solver.compute(factors, jnp.where(regular, rhs / size, 1), {})
+    results: Any = lx.RESULTS
+    x = jnp.where(regular, size * x, rhs)
+    return x, results.where(regular, result, results.successful)
+
+
 def invert_blocks(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
     """As `inverse`, which spends half its time on choosing and ordering pivots.
 

@@ -1,7 +1,8 @@
 """Applies the inverse of the Jacobian of a chunk's residual, for its derivatives."""
 
+import functools as ft
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,11 +12,16 @@ from jaxtyping import Array, Float
 
 from .._bidiagonal import BlockBidiagonalOperator
 from .._tracing import closed, stop_gradient
-from .blocks import factorise, invert_blocks
+from .blocks import factorise, invert_blocks, solve_factorised
 from .schemes import AbstractScheme, ForwardEuler
 
 # From a chunk's root and a right-hand side.
 LinearSolve: TypeAlias = Callable[[Array, Array], Float[Array, "k d"]]
+
+_UNSOLVED = (
+    "`linear_solver` failed on the derivative of a chunk, so the gradient would be "
+    "wrong. Allow it more steps, choose a smaller `chunk_size`, or use `Thomas()`."
+)
 
 
 def by_blocks(
@@ -44,11 +50,15 @@ def _solve_blocks(
     frozen = stop_gradient(operator)
     factors = factorise(solver, frozen, invert_blocks(frozen.diagonal), unit_coupling)
     transposed, _ = solver.transpose(factors, {})
+
+    def solve(factors: Any, _: Callable, vector: Array) -> Array:
+        x, result = solve_factorised(solver, factors, vector)
+        if result is None:
+            return x
+        return eqx.error_if(x, result != lx.RESULTS.successful, _UNSOLVED)
+
     return jax.lax.custom_linear_solve(
-        operator.mv,
-        rhs,
-        lambda _, vector: solver.compute(factors, vector, {})[0],
-        lambda _, vector: solver.compute(transposed, vector, {})[0],
+        operator.mv, rhs, ft.partial(solve, factors), ft.partial(solve, transposed)
     )
 
 

@@ -18,7 +18,7 @@ from .._implicit.newton import Change, Tolerance
 from .._linalg import inverse, matvec
 from .._tracing import if_all, select
 from .._types import Flag, Scalar
-from .blocks import factorise, invert_blocks
+from .blocks import factorise, invert_blocks, solve_factorised
 from .schemes import AbstractScheme
 
 _MAX_JACOBIANS = 20
@@ -76,10 +76,12 @@ def _solve_together(
     contraction, remainder = _CONTRACTIONS[large], _REMAINDERS[large]
 
     def correct(old: _Iterate, residual: Array, factors: Any) -> _Iterate:
-        correction, _, _ = linear_solver.compute(factors, residual, {})
+        correction, result = solve_factorised(linear_solver, factors, residual)
         ys = old.ys - correction
         change = tolerance.measure(correction, ys, scheme.starts(ys))
         settled = change.settled(old.change) | (old.settled & (change.mixed <= 1))
+        if result is not None:
+            settled = settled & (result == lx.RESULTS.successful)
         return _Iterate(ys, change, settled, old.num_iterations + 1)
 
     def chord_step(

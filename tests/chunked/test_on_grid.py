@@ -287,3 +287,36 @@ def test_a_traced_grid_that_is_not_monotonic():
 def test_bad_arguments(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def quadratic_decay(solver, weight=1.0):
+    """The sum of y at the end, times `weight`, and its derivative by the rate."""
+
+    def end(a):
+        term = diffrax.ODETerm(lambda t, y, a: -a * y**2)
+        grid = np.linspace(0, 1, 65)
+        return weight * ps.solve_on_grid(term, solver, grid, np.ones(2), a).ys[-1].sum()
+
+    return jax.jit(end), jax.jit(jax.grad(end))
+
+
+@pytest.mark.parametrize(
+    "kind, linear_solver",
+    [
+        (ps.ChunkedImplicitEuler, lx.GMRES(1e-8, 1e-8, max_steps=2)),
+        (ps.ChunkedEuler, lx.BiCGStab(1e-8, 1e-8, max_steps=2)),
+    ],
+)
+def test_a_linear_solver_that_fails_gives_the_right_value_and_no_gradient(
+    kind, linear_solver
+):
+    end, gradient = quadratic_decay(kind(64, linear_solver=linear_solver))
+    assert_close(end(1.0), quadratic_decay(kind(64))[0](1.0), rtol=1e-6)
+    with pytest.raises(Exception, match="`linear_solver` failed"):
+        gradient(1.0).block_until_ready()
+
+
+def test_an_iterative_solver_resolves_a_gradient_below_its_atol():
+    solver = ps.ChunkedImplicitEuler(8, linear_solver=lx.GMRES(1e-8, 1e-8))
+    found = quadratic_decay(solver, 1e-12)[1](1.0)
+    assert_close(found, -0.4961e-12, rtol=1e-3)
