@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ._linalg import matmul, powers
+from ._tracing import replace_where, without_gradient
 from ._types import FirstOrderField, Flag, Scalar
 
 
@@ -67,12 +68,12 @@ _SETTLED = 1e-4
 
 
 def by_collocation(
-    field: FirstOrderField, y0: Float[Array, " size"], degree: int, search: bool = True
+    field: FirstOrderField, y0: Float[Array, " size"], degree: int
 ) -> Float[Array, "degree+1 size"]:
     """From one collocation Runge–Kutta step, which needs only values of the field.
 
-    The step spans [0, 1]. With `search`, it shrinks until its fixed-point iteration
-    settles. If that never happens, the coefficients above the slope are zero.
+    The step spans [0, 1]. It shrinks until its fixed-point iteration settles. If
+    that never happens, the coefficients above the slope are zero.
     """
     slope = field(jnp.zeros((), y0.dtype), y0)
     if degree == 1:
@@ -101,10 +102,9 @@ def by_collocation(
     def too_long(span: Scalar) -> Flag:
         return ~solve_stages(span)[1] & (span > _SHRINK**_MAX_SHRINKS)
 
-    span = jnp.ones((), y0.dtype)
-    if search:
-        # No gradient flows into `span`, so none meets the NaNs of a failed attempt.
-        span = jax.lax.while_loop(too_long, lambda span: span * _SHRINK, span)
+    # No gradient flows into `span`, so none meets the NaNs of a failed attempt.
+    whole = jnp.ones((), y0.dtype)
+    span = jax.lax.while_loop(too_long, lambda span: span * _SHRINK, whole)
     stages, settled = solve_stages(span)
 
     # Extrapolation would magnify the modes that are only rounding.
@@ -127,3 +127,55 @@ def _collocation_tables(num_stages: int) -> tuple[np.ndarray, ...]:
     for k, integral in enumerate(integrals):
         to_taylor[: k + 2, k] = integral.convert(kind=Polynomial).coef
     return nodes, weights, to_chebyshev, to_taylor[2:num_stages]
+
+
+# Where in the first step a series is tested. If its degree is n, its defect over tⁿ is
+# nearly linear, so at the last point at most 2.5 times the larger of the first two. A
+# wrong coefficient makes that 4 times or more.
+_PROBES, _WRONG = np.array([1, 1 / 2, 1 / 8]), 3
+
+
+def checked_by_values(
+    field: FirstOrderField,
+    y0: Float[Array, " size"],
+    series: Float[Array, "degree+1 size"],
+) -> Float[Array, "degree+1 size"]:
+    """`series`, unless it solves the ODE to less than its order, or is not finite.
+
+    Then it is that of `by_collocation`, if that solves the ODE clearly better.
+    """
+    degree, frozen = len(series) - 1, jax.lax.stop_gradient(series)
+    rounding = 4 * jnp.finfo(series.dtype).eps * jnp.max(jnp.abs(frozen))
+    defects = _defects(field, frozen)
+    scales = jnp.asarray(_WRONG * (_PROBES[-1] / _PROBES[:-1]) ** degree, series.dtype)
+    allowed = jnp.max(scales[:, None] * defects[:-1], axis=0) + rounding
+    finite = jnp.all(jnp.isfinite(frozen))
+
+    def better_of_both() -> Array:
+        other = by_collocation(field, y0, degree)
+        own, theirs = (jnp.max(x, axis=0) for x in (defects, _defects(field, other)))
+        # On a stiff problem, collocation can be far worse in another component.
+        gains = jnp.any(own > _WRONG * theirs + rounding)
+        better = gains & (jnp.max(theirs) <= _WRONG * jnp.max(own))
+        return jnp.where(better | ~finite, other, series)
+
+    sound = finite & jnp.all(defects[-1] <= allowed)
+    return replace_where(~sound, better_of_both, series)
+
+
+def _defects(
+    field: FirstOrderField, series: Float[Array, "degree+1 size"]
+) -> Float[Array, "probes size"]:
+    """How far the polynomial's slope is from the field. NaN counts as infinite."""
+    exponents = np.arange(len(series))
+    values = _PROBES[:, None] ** exponents
+    tables = (_PROBES, values, values * exponents / _PROBES[:, None])
+
+    def defect(row: tuple[Array, ...]) -> Array:
+        t, *weights = row
+        y, slope = matmul(jnp.stack(weights), series)
+        gap = jnp.abs(field(t, y) - slope)
+        return jnp.where(jnp.isnan(gap), jnp.inf, gap)
+
+    rows = tuple(jnp.asarray(table, series.dtype) for table in tables)
+    return without_gradient(lambda: jax.lax.map(defect, rows))

@@ -1,7 +1,7 @@
 """Control flow and inspection of traced code. The only user of `equinox.internal`."""
 
 import functools as ft
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,7 +9,6 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from ._types import BoolLike, Flag
 
@@ -68,11 +67,12 @@ def closed(fn: Callable[..., T], *inputs: Any) -> Callable[..., T]:
     """`fn`, traced for such inputs, as a pytree of the arrays that it closes over."""
     # `eqx.filter_closure_convert` compares shardings, which fails inside `shard_map`.
     traced, shapes, static = eqx.filter_make_jaxpr(lambda *xs: fn(*xs))(*inputs)
-    jaxpr, treedef = traced.jaxpr, jax.tree.structure(shapes)
+    treedef = jax.tree.structure(shapes)
 
     def call(constants: list[Any], *inputs: Any) -> T:
         arrays = filter(eqx.is_array, jax.tree.leaves(inputs))
-        outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arrays)
+        with jax.debug_nans(False):  # Some of JAX's own functions use NaNs inside.
+            outputs = jax.core.eval_jaxpr(traced, constants, *arrays)
         return eqx.combine(treedef.unflatten(outputs), static)
 
     return jax.tree_util.Partial(call, list(traced.consts))
@@ -118,49 +118,30 @@ def unpack(vector: jax.Array, like: T) -> T:
     return treedef.unflatten([x.reshape(y.shape).astype(y.dtype) for x, y in pairs])
 
 
-def primitive_names(traced: ClosedJaxpr | Jaxpr) -> Iterator[str]:
-    """The name of every primitive in a traced function, nested ones included."""
-    for equation in traced.eqns:
-        yield equation.primitive.name
-        for parameter in jax.tree.leaves(equation.params):
-            if isinstance(parameter, ClosedJaxpr | Jaxpr):
-                yield from primitive_names(parameter)
+def traces(fn: Callable[..., Any], *inputs: Any) -> bool:
+    """Whether JAX has all the rules that `fn` needs."""
+    try:
+        jax.eval_shape(lambda *xs: fn(*xs), *inputs)
+    except Exception:  # A missing rule surfaces as almost any exception.
+        return False
+    return True
 
 
-def is_opaque(fn: Callable[..., Any], *inputs: Any) -> bool:
-    """Whether the derivatives of `fn` may run out at some order.
+def is_opaque(fn: Callable[..., Any], *inputs: jax.Array) -> bool:
+    """Whether `fn` lacks a second derivative in forward mode, as a `custom_vjp` does.
 
-    Trying is not enough: the user's own gradient needs one order more than we do.
+    The first is for us, and the second for the user's own gradient.
     """
-    names = primitive_names(jax.make_jaxpr(lambda *xs: fn(*xs))(*inputs))
-    marks = ("custom_vjp", "pure_callback", "io_callback", "ffi_call")
-    return any(name.startswith(marks) for name in names)
+
+    def push(*xs: jax.Array) -> Any:
+        return jax.jvp(lambda *xs: fn(*xs), xs, xs)[1]
+
+    return not traces(lambda *xs: jax.jvp(push, xs, xs), *inputs)
 
 
 def map_over_time(fn: Callable[..., T], *series: jax.Array) -> T:
-    """`jax.vmap`, or a loop if `fn` calls back into Python, which may forbid that."""
+    """`jax.vmap`, or a loop if `fn` calls back into Python in a way that forbids it."""
     once = jax.jit(lambda *inputs: fn(*inputs))  # So that it is traced once.
-    traced = jax.make_jaxpr(once)(*(x[0] for x in series))
-    if {"pure_callback", "io_callback"} & set(primitive_names(traced)):
-        return jax.lax.map(lambda inputs: once(*inputs), series)
-    return jax.vmap(once)(*series)
-
-
-def call_if_finite(traced: ClosedJaxpr, *inputs: Any) -> tuple[jax.Array, Flag]:
-    """The output of a traced function, and whether it is finite.
-
-    If it is not, it passes no gradient to the inputs or to anything closed over.
-    Masking the output alone would pass them 0 * NaN.
-    """
-    constants = list(traced.consts)
-
-    @jax.jit
-    def call(constants: list[Any], inputs: tuple[Any, ...]) -> jax.Array:
-        (output,) = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*inputs)
-        return output
-
-    # XLA merges the two calls, since they differ only in their gradients.
-    live = (constants, inputs)
-    frozen = jax.lax.stop_gradient(live)
-    finite = all_finite(call(*frozen))
-    return call(*select(finite, live, frozen)), finite
+    if traces(jax.vmap(once), *series):
+        return jax.vmap(once)(*series)
+    return jax.lax.map(lambda inputs: once(*inputs), series)

@@ -1,5 +1,6 @@
+import math
+
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from probsolvers.problems import Problem
 
 from . import oracles
 from .helpers import (
+    RESULTS,
     assert_close,
     central_differences,
     decay,
@@ -89,21 +91,93 @@ def test_jumps_directions_and_inconsistent_starts(solver, rtol):
 
     run(0.0, 2.0)
     run(2.0, 0.0)
-    run(0.0, 2.0, miss=1e-5)
-    with pytest.raises(eqx.EquinoxRuntimeError, match="`y0` does not satisfy"):
-        run(0.0, 2.0, miss=0.1)
+    run(0.0, 2.0, miss=2.0)
 
 
 @both_solvers
-def test_a_higher_index_is_refused_and_an_invertible_mass_is_an_ode(solver, rtol):
+def test_a_higher_index_fails_and_an_invertible_mass_is_an_ode(solver, rtol):
     def run(mass, matrix):
         term = ps.MassMatrixTerm(linear, mass)
         options = dict(args=jnp.array(matrix), stepsize_controller=pid(rtol, rtol))
-        return solve(term, solver, jnp.array([1.0, 0]), **options)
+        return solve(term, solver, jnp.array([1.0, 0]), throw=False, **options)
 
     assert_close(run(EQUATIONS, -EQUATIONS).ys[0], np.array([1 / np.e, 0]), atol=1e-4)
-    with pytest.raises(eqx.EquinoxRuntimeError, match="index of the DAE"):
-        run(np.diag([0.0, 1]), [[0.0, 1], [1, 0]])
+    assert run(np.diag([0.0, 1]), [[0.0, 1], [1, 0]]).result == RESULTS.singular
+
+
+@pytest.mark.quick
+def test_taylor_mode_passes_through_a_mass():
+    solver = ps.EK1(5, calibration=ps.MLEScale(), initialisation=ps.TaylorModeInit())
+    sol = solve(ps.MassMatrixTerm(decay, 2.0), solver, 1.0, dt0=0.1)
+    assert_close(sol.ys[0], np.exp(-0.5), atol=1e-10)
+
+    # x' = −z and z³ = x³, so that the matrix to invert changes along the solution.
+    term = ps.MassMatrixTerm(
+        lambda t, y, args: jnp.stack([-y[1], y[1] ** 3 - y[0] ** 3]), [1, 0]
+    )
+    state = solver.init(term, 0.0, 0.5, jnp.ones(2), None)
+    series = [(-state.dt) ** k / math.factorial(k) * np.ones(2) for k in range(1, 6)]
+    assert_close(state.higher, np.array(series), rtol=1e-11)
+
+
+def with_a_root(t, y, p):
+    """From x(0) = 1, z = √(p x) falls linearly."""
+    x, z = y
+    return jnp.stack([-z, z**2 - p * x])
+
+
+@both_solvers
+def test_each_member_finds_its_own_start_or_fails_alone(solver, rtol):
+    ts = np.array([0.0, 1])
+
+    def run(p):
+        term = ps.MassMatrixTerm(with_a_root, [1, 0])
+        options = dict(stepsize_controller=pid(rtol, rtol), throw=False)
+        saveat = diffrax.SaveAt(ts=ts)
+        sol = solve(term, solver, jnp.ones(2), args=p, saveat=saveat, **options)
+        return sol.ys[0, 1] + sol.ys[1, 0], sol
+
+    p = np.array([1.01, 2, -1])
+    slopes, sol = jax.vmap(jax.grad(run, has_aux=True))(p)
+    root = np.sqrt(p[:2])
+    left = 1 - np.outer(root, ts) / 2
+    assert_close(sol.ys[:2], np.stack([left**2, root[:, None] * left], -1), atol=1e-4)
+    assert_close(slopes[:2], 0.25 + 0 * root, atol=1e-3)
+    failed = jax.vmap(lambda x: x == RESULTS.nonlinear_max_steps_reached)(sol.result)
+    assert failed.tolist() == [False, False, True]
+    assert sol.stats["num_steps"][2] == 1
+
+
+def test_a_solve_on_a_grid_returns_the_start_that_it_found():
+    def start(p):
+        term, solver = ps.MassMatrixTerm(with_a_root, [1, 0]), ps.ChunkedImplicitEuler()
+        return ps.solve_on_grid(term, solver, np.array([0, 0.1]), np.ones(2), p).ys[0]
+
+    expected = np.array([1.0, 2]), np.array([0, 0.25])
+    assert_close(jax.jvp(start, (4.0,), (1.0,)), expected, atol=1e-9)
+
+
+@both_solvers
+def test_a_steady_state_is_judged_by_the_slope(solver, rtol):
+    def field(t, y, level):
+        return jnp.stack([1e-7 * (level - y[0]), y[1] - y[0] ** 2])
+
+    def end(level):
+        sol = solve(
+            ps.MassMatrixTerm(field, [1e-7, 0]),
+            solver,
+            jnp.zeros(2),
+            t1=jnp.inf,
+            args=level,
+            stepsize_controller=pid(1e-5, 1e-5),
+            event=diffrax.Event(diffrax.steady_state_event()),
+            adjoint=diffrax.ImplicitAdjoint(),
+        )
+        return sol.ys[0]
+
+    with jax.numpy_dtype_promotion("standard"):
+        found = jax.jvp(end, (2.0,), (1.0,))
+    assert_close(found, (np.array([2.0, 4]), np.array([1.0, 4])), atol=1e-4)
 
 
 def linear(t, y, matrix):

@@ -1,4 +1,5 @@
 import abc
+import functools as ft
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._adapter.field import Field
+from .._adapter.inside import MAX_GROWTH, error_inside
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import AbstractODESolver
 from .._checks import check_between, check_part
@@ -132,7 +134,13 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         # infinite error makes a controller try again.
         ok, flattening = result == RESULTS.successful, step.field.flattening
         y = jnp.where(ok, y, step.y)
-        error = jnp.where(ok, jax.lax.stop_gradient(proposal.error), jnp.inf)
+        # Order one does not remember its last step.
+        last = stencil.gaps[0] if len(stencil.gaps) else 0
+        untested = (stencil.num_past == 0) | (step.dt > MAX_GROWTH * last)
+        error = error_inside(
+            untested, ft.partial(proposal.miss_at, step), proposal.error
+        )
+        error = jnp.where(ok, error, jnp.inf)
         dense_info = dict(
             ends=jnp.stack([step.y, y]),
             nodes=proposal.nodes,

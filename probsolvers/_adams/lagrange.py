@@ -28,7 +28,7 @@ def _product(factors: Array, axis: int) -> Array:
     return ft.reduce(jnp.multiply, jnp.unstack(factors, axis=axis))
 
 
-def values_at(nodes: Float[Array, " k"], x: float) -> Float[Array, " k"]:
+def values_at(nodes: Float[Array, " k"], x: Scalar | float) -> Float[Array, " k"]:
     return basis(nodes, jnp.full(1, x, nodes.dtype))[:, 0]
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -164,7 +165,10 @@ class ProbAdamsMoulton(AbstractAdams):
         return self.method_order > 1
 
     def _start(self, step: Step, slope: Float[Array, " d"]) -> Proposal:
-        return implicit_start(step, slope, self.method_order, self.jacobian)
+        start = implicit_start(step, slope, self.method_order, self.jacobian)
+        return dataclasses.replace(
+            start, damping=jnp.eye(len(slope), dtype=slope.dtype)
+        )
 
     def _propose(self, step: Step, stencil: Stencil, key: PRNGKeyArray) -> Proposal:
         # The oldest slope serves only the error estimate.
@@ -203,14 +207,16 @@ class ProbAdamsMoulton(AbstractAdams):
             error_per_miss=step.dt * constant,
             noise=jnp.max(row_norms(expansion.residual_factor)),
             result=fail_if(drawn != RESULTS.successful, drawn, result),
+            damping=expansion.inverse,
         )
 
     def _expand(
         self, equation: Equation, point: Float[Array, " d"], noise_size: Scalar
     ) -> Expansion:
         residual, jacobian = equation.linearise(point)
-        # Roots and norms have no derivative at zero. Anywhere else, NaN is a failure.
-        at_zero = jnp.any(equation.step.y + point == 0)
+        # Roots and norms have no derivative at zero, which a state meets exactly only
+        # if it is zero or has not moved. Anywhere else, NaN is a failure.
+        at_zero = jnp.any((equation.step.y + point == 0) | (point == 0))
         jacobian = jnp.where(at_zero, finite_part(jacobian), jacobian)
         matrix = equation.matrix(jacobian)
         inverted = inverse(matrix)

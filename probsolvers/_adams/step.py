@@ -9,8 +9,10 @@ from .._adapter.field import Field
 from .._adapter.results import RESULTS, fail_if
 from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
 from .._implicit.newton import Root
+from .._linalg import matvec
 from .._tracing import all_finite
 from .._types import Flag, Scalar
+from .lagrange import combine, integrals, values_at
 
 
 class Step(eqx.Module):
@@ -29,7 +31,7 @@ class Step(eqx.Module):
         """An empty step where it is not needed: masking alone leaves NaN gradients."""
         return Step(self.field, self.t0, jnp.where(needed, self.t1, self.t0), self.y)
 
-    def times(self, nodes: Float[Array, " k"]) -> Float[Array, " k"]:
+    def times(self, nodes: Float[Array, "*k"]) -> Float[Array, "*k"]:
         # From the end, so that rounding cannot cross a jump that lies just beyond it.
         return self.t1 - (1 - nodes).astype(self.t1.dtype) * (self.t1 - self.t0)
 
@@ -58,6 +60,15 @@ class Proposal(eqx.Module):
     error_per_miss: Scalar
     noise: Scalar
     result: diffrax.RESULTS
+    # What an implicit step makes of a change in its equation: stiffness damps that.
+    damping: Float[Array, "d d"] | None = None
+
+    def miss_at(self, step: Step, fraction: Scalar) -> Float[Array, " d"]:
+        """The defect of the step's polynomial, as a change in the state."""
+        increment = combine(integrals(self.nodes, fraction), self.rises)
+        rise = combine(values_at(self.nodes, fraction), self.rises)
+        miss = step.dt * step.slope(step.times(fraction), increment) - rise
+        return miss if self.damping is None else matvec(self.damping, miss)
 
 
 def result_of(root: Root) -> diffrax.RESULTS:

@@ -2,6 +2,7 @@ from typing import Any, TypeVar
 
 import diffrax
 
+from .._implicit.mass import Consistent
 from .._types import Flag
 
 Solution = TypeVar("Solution", bound=diffrax.Solution)
@@ -14,6 +15,14 @@ def fail_if(
 ) -> diffrax.RESULTS:
     """The first failure counts."""
     return RESULTS.where(failed & (result == RESULTS.successful), failure, result)
+
+
+def result_of_start(start: Consistent) -> diffrax.RESULTS:
+    """No shorter step cures this failure. So report it with an error of zero, or a
+    controller would reject the step, and its result with it."""
+    result = fail_if(~start.is_finite, RESULTS.nonfinite, RESULTS.successful)
+    result = fail_if(~start.is_determined, RESULTS.singular, result)
+    return fail_if(~start.found, RESULTS.nonlinear_max_steps_reached, result)
 
 
 def raise_if_failed(solution: Solution) -> Solution:

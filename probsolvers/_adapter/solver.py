@@ -1,9 +1,15 @@
 from typing import Any, ClassVar, TypeAlias
 
 import diffrax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._implicit.jacobian import AbstractJacobian
+from .._implicit.mass import Mass
+from .._tracing import without_gradient
 from .._types import RealLike
+from .field import Field, holds
+from .terms import MassMatrixTerm
 
 StepOutput: TypeAlias = tuple[PyTree, PyTree, dict[str, Any], Any, diffrax.RESULTS]
 
@@ -15,6 +21,24 @@ class AbstractODESolver(diffrax.AbstractAdaptiveSolver):
 
     def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
         return terms.vf(t0, y0, args)
+
+
+def time_derivative(
+    terms: PyTree, jacobian: AbstractJacobian, t: RealLike, y: PyTree, args: Any
+) -> PyTree:
+    """The `func` of a solver that takes a `MassMatrixTerm`, whose `vf` is not y'.
+
+    Diffrax reads it for the first step, `steady_state_event` and `ImplicitAdjoint`.
+    """
+    if not holds(terms, MassMatrixTerm):
+        return terms.vf(t, y, args)
+    field = Field(terms, t, y, args, takes_mass=True)
+    assert field.mass is not None
+    flattening, time = field.flattening, jnp.asarray(t, field.time_dtype)
+    state = flattening.flatten(y)
+    matrix = without_gradient(lambda: jacobian.matrix(field, time, state)[1][:, 0])
+    rate = Mass.of(field.mass).rate(field, time, state, matrix)
+    return flattening.unflatten(flattening.direction * rate[None])
 
 
 def is_itself(solver: object, kind: type) -> bool:

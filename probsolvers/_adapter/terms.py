@@ -65,8 +65,9 @@ class SecondOrderTerm(diffrax.AbstractTerm):
 class MassMatrixTerm(diffrax.AbstractTerm):
     """The equation `mass` y' = fn(t, y, args), for `EK1` and `ChunkedImplicitEuler`.
 
-    A singular `mass` makes it a differential-algebraic equation. Its index must be 1,
-    and `y0` must satisfy its algebraic equations. Every other solver refuses the term.
+    A singular `mass` makes it a differential-algebraic equation. Its index must be 1.
+    The algebraic variables in `y0` are a guess, from which the solver finds them. Every
+    other solver refuses the term.
 
     **Arguments:**
 

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools as ft
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ import lineax as lx
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.field import Field
-from .._adapter.results import RESULTS
+from .._adapter.results import RESULTS, result_of_start
 from .._adapter.solver import StepOutput
 from .._checks import check_count, check_part
 from .._grid import (
@@ -23,7 +24,11 @@ from .._grid import (
     solve_every_step,
 )
 from .._implicit.derivative import with_implicit_derivative
-from .._implicit.jacobian import AbstractJacobian, check_full_jacobian
+from .._implicit.jacobian import (
+    AbstractJacobian,
+    check_full_jacobian,
+    value_and_jacobian,
+)
 from .._implicit.mass import Mass
 from .._tracing import stop_gradient, without_gradient
 from .._types import BoolLike, RealLike
@@ -90,20 +95,24 @@ class AbstractChunkedSolver(AbstractGridSolver):
         start = flattening.flatten(y0)[0]
         scheme = self._scheme(field, self.jacobian, steps, start)
         mass = None if field.mass is None else Mass.of(field.mass)
+        begun = RESULTS.successful
         if mass is not None:
+            consistent = mass.make_consistent(scheme.tangent_at_start, start)
+            scheme = dataclasses.replace(scheme, y0=consistent.y)
             # The algebraic variables jump when the field does.
-            is_start = (solver_state.num_iterations == 0) & ~jnp.asarray(made_jump)
-            mended = mass.checked(scheme.tangent_at_start, start, is_start)
-            scheme = dataclasses.replace(
-                scheme, y0=jnp.where(jnp.isfinite(mended), mended, start)
-            )
+            needed = (solver_state.num_iterations == 0) | jnp.asarray(made_jump)
+            begun = RESULTS.where(needed, result_of_start(consistent), begun)
         found = without_gradient(lambda: self._search(scheme))
-        failed = found.num_solved < len(found.ys)
+        has_begun = begun == RESULTS.successful
+        result = RESULTS.where(has_begun, _result(found), begun)
+        count = jnp.where(has_begun, found.num_solved, 0)
+        failed = count < len(found.ys)
 
         # What follows a failure becomes padding, so no derivative meets its NaNs.
-        scheme = dataclasses.replace(scheme, steps=steps.first(found.num_solved))
-        ys = self._differentiable(scheme, _hold(scheme.y0, found.ys, found.num_solved))
+        scheme = dataclasses.replace(scheme, steps=steps.first(count))
+        ys = self._differentiable(scheme, _hold(scheme.y0, found.ys, count))
         error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys, mass)))
+        error = jnp.where(has_begun, error, 0)
         dense_info = dict(
             times=scheme.steps.times,
             ys=jnp.concatenate([scheme.y0[None], ys]),
@@ -113,7 +122,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         # Diffrax would take a change in `y` for an event, and forget the failure.
         y1 = flattening.unflatten(jnp.where(failed, start, ys[-1])[None])
         counts = solver_state + found.counts
-        return y1, flattening.unravel(error[None]), dense_info, counts, _result(found)
+        return y1, flattening.unravel(error[None]), dense_info, counts, result
 
     def _field(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Field:
         takes_mass = self._scheme.takes_mass
@@ -136,6 +145,9 @@ class AbstractChunkedSolver(AbstractGridSolver):
         dense: Any = solution.interpolation
         field = self._field(terms, grid[0], y0, args)
         start, count = field.flattening.flatten(y0)[0], self._num_sub_steps()
+        if field.mass is not None:
+            tangent = ft.partial(value_and_jacobian, self.jacobian, field, grid[0])
+            start = Mass.of(field.mass).make_consistent(tangent, start).y
 
         times, stored = dense.infos["times"], dense.infos["ys"]
         taken = times[:, 0] < jnp.inf

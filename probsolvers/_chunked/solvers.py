@@ -5,8 +5,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from .._adapter.solver import time_derivative
 from .._bidiagonal import Thomas
 from .._checks import is_traced
 from .._grid import IterationCounts, as_grid
@@ -22,8 +23,8 @@ from .search import Found, search
 class ChunkedImplicitEuler(AbstractChunkedSolver):
     """Backward Euler, vectorised over time, for training stiff models on long series.
 
-    One Diffrax step is one chunk of `chunk_size` Euler steps, so the Euler step is
-    `dt0 / chunk_size`. The answer is that of step-by-step backward Euler.
+    One Diffrax step is one chunk of `chunk_size` Euler steps of equal length. The
+    answer is that of step-by-step backward Euler.
 
     **Arguments:**
 
@@ -55,6 +56,9 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
     def __check_init__(self) -> None:
         _check_tolerance("rtol", self.rtol)
         _check_tolerance("atol", self.atol)
+
+    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
+        return time_derivative(terms, self.jacobian, t0, y0, args)
 
     def _search(self, scheme: BackwardEuler) -> Found:
         tolerance = Tolerance.of(self.rtol, self.atol, scheme.y0.dtype)

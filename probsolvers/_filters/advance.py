@@ -45,8 +45,12 @@ def advance(
     y: Float[Array, "order d"],
     state: FilterState,
     query: Float[Array, "blocks k rank"],
+    start: diffrax.RESULTS | None = None,
 ) -> Advance:
-    """Step to `t1`. `backward` gives `query @ old` given `new`, both whitened."""
+    """Step to `t1`. `backward` gives `query @ old` given `new`, both whitened.
+
+    `start` says whether the algebraic variables in `y` were found.
+    """
     prediction = stepper.predict(state, y, t1 - t0)
     constraint = stepper.constraint(t1, prediction.y, prediction.end, prediction.length)
     constraint, rounding = constraint.without_rounding(prediction.y, prediction.change)
@@ -64,7 +68,7 @@ def advance(
     updated_y, updated = _updated(stepper, y, state, prediction, model, update, error)
 
     verdict = Verdict.of(
-        stepper, prediction.length, error, (y, state), (updated_y, updated)
+        stepper, prediction.length, error, (y, state), (updated_y, updated), start
     )
     failed, holds = verdict.failed, verdict.holds
     extrapolated = state.higher + prediction.change_in_last_unit()[len(y) :]
@@ -74,7 +78,14 @@ def advance(
     new_y = jnp.where(failed, y, jnp.where(holds, prediction.y, updated_y))
 
     error = reported_error(
-        stepper, t1, prediction, error, update.correction, (state, updated), verdict
+        stepper,
+        t1,
+        prediction,
+        model,
+        error,
+        update.correction,
+        (state, updated),
+        verdict,
     )
 
     # A step that holds is described in the old units: its own may underflow.

@@ -156,11 +156,13 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
         stepper = self._stepper(terms, t0, y0, args)
         y = stepper.field.flattening.flatten(y0)
         state = state.facing(stepper.field.flattening.direction, stepper.blocks)
+        start = None
         if stepper.mass is not None and state.algebraic is not None:
             # The projector takes an SVD, so reuse that of the start.
             mass = Mass(stepper.mass.matrix, state.algebraic)
             stepper = dataclasses.replace(stepper, mass=mass)
-            y = stepper.make_consistent(t0, y, made_jump | (state.num_updates == 0))
+            needed = made_jump | (state.num_updates == 0)
+            y, start = stepper.make_consistent(t0, y, needed)
         if made_jump is True:
             state = stepper.restart(t0, t1, y, state)
         elif made_jump is not False:
@@ -168,7 +170,7 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
             state = replace_where(
                 made_jump, lambda: stepper.restart(t0, t1, y, old), old
             )
-        return advance(stepper, t0, t1, y, state, query)
+        return advance(stepper, t0, t1, y, state, query, start)
 
 
 def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:

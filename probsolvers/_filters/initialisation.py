@@ -4,15 +4,18 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
-from .._taylor import by_collocation, by_jet, by_nested_jvp
-from .._tracing import call_if_finite, is_opaque, primitive_names, replace_where
-from .._types import FirstOrderField
+from .._taylor import by_collocation, by_jet, by_nested_jvp, checked_by_values
+from .._tracing import all_finite, closed, differentiate_if, is_opaque, traces
+from .._types import FirstOrderField, Flag
 
 # Above this, nested forward mode compiles more slowly than the alternatives.
 _MAX_NESTED_DEGREE = 4
+_NO_DERIVATIVES = (
+    "`initialisation={}()` cannot differentiate this vector field. Use "
+    "`AutomaticInit()` or `RungeKuttaInit()`."
+)
 
 
 class AbstractInitialisation(eqx.Module):
@@ -32,9 +35,10 @@ class AbstractInitialisation(eqx.Module):
 class AutomaticInit(AbstractInitialisation):
     """Exact derivatives where JAX can find them, and `RungeKuttaInit` otherwise.
 
-    It uses forward mode up to 4 derivatives, and Taylor mode above. It works for every
-    field that Diffrax's explicit solvers take, even if the derivatives turn out to be
-    infinite at the start.
+    It uses forward mode up to 4 derivatives, and Taylor mode above. JAX's derivatives
+    need not be the solution's, as at a kink or through `stop_gradient`. So it checks
+    them against values of the field. It works for every field that Diffrax's explicit
+    solvers take, even if the derivatives are infinite at the start.
     """
 
     def taylor_coefficients(
@@ -44,14 +48,10 @@ class AutomaticInit(AbstractInitialisation):
             return by_collocation(field, y0, degree)
         expand = by_nested_jvp if degree <= _MAX_NESTED_DEGREE else by_jet
         try:
-            traced = _trace(expand, field, y0, degree, "AutomaticInit")
+            exact = _exact(expand, field, y0, degree, "AutomaticInit")
         except ValueError:
             return by_collocation(field, y0, degree)
-        exact, finite = call_if_finite(traced, y0)
-        # Nearly every solve compiles this and never runs it, so leave out the search.
-        return replace_where(
-            ~finite, lambda: by_collocation(field, y0, degree, search=False), exact
-        )
+        return checked_by_values(field, y0, exact)
 
 
 class ForwardModeInit(AbstractInitialisation):
@@ -60,8 +60,13 @@ class ForwardModeInit(AbstractInitialisation):
     def taylor_coefficients(
         self, field: FirstOrderField, y0: Float[Array, " size"], degree: int
     ) -> Float[Array, "degree+1 size"]:
-        traced = _trace(by_nested_jvp, field, y0, degree, "ForwardModeInit")
-        return call_if_finite(traced, y0)[0]
+        def push(dy: Array) -> Array:
+            return jax.jvp(lambda y: field(jnp.zeros((), y.dtype), y), (y0,), (dy,))[1]
+
+        # A `custom_vjp` passes `jvp`, and fails only once that is batched or compiled.
+        if degree > 1 and not traces(jax.vmap(push), y0[None]):
+            raise ValueError(_NO_DERIVATIVES.format("ForwardModeInit"))
+        return _exact(by_nested_jvp, field, y0, degree, "ForwardModeInit")
 
 
 class TaylorModeInit(AbstractInitialisation):
@@ -73,14 +78,14 @@ class TaylorModeInit(AbstractInitialisation):
     def taylor_coefficients(
         self, field: FirstOrderField, y0: Float[Array, " size"], degree: int
     ) -> Float[Array, "degree+1 size"]:
-        traced = _trace(by_jet, field, y0, degree, "TaylorModeInit")
-        return call_if_finite(traced, y0)[0]
+        return _exact(by_jet, field, y0, degree, "TaylorModeInit")
 
 
 class RungeKuttaInit(AbstractInitialisation):
     """Derivatives from a collocation step inside the first step.
 
-    It keeps the solver's order, and needs no derivative of the field.
+    It keeps the solver's order, and needs no derivative of the field. Rounding limits
+    its higher derivatives, which costs steps at high order and on stiff problems.
     """
 
     def taylor_coefficients(
@@ -89,17 +94,18 @@ class RungeKuttaInit(AbstractInitialisation):
         return by_collocation(field, y0, degree)
 
 
-def _trace(
+def _exact(
     expand: Callable, field: FirstOrderField, y0: Array, degree: int, name: str
-) -> ClosedJaxpr:
-    message = (
-        f"`initialisation={name}()` cannot differentiate this vector field. Use "
-        "`AutomaticInit()` or `RungeKuttaInit()`."
-    )
+) -> Float[Array, "degree+1 size"]:
+    """It passes no gradient unless it is finite."""
     try:
-        traced = jax.make_jaxpr(lambda y: expand(field, y, degree))(y0)
+        series = closed(lambda y: expand(field, y, degree), y0)
     except Exception as error:  # A missing rule surfaces as almost any exception.
-        raise ValueError(message) from error
-    if "custom_lin" in primitive_names(traced):
-        raise ValueError(message)
-    return traced
+        raise ValueError(_NO_DERIVATIVES.format(name)) from error
+    return differentiate_if(_with_finiteness, (series, y0), None)[0]
+
+
+def _with_finiteness(inputs: tuple[Callable, Array], _: None) -> tuple[Array, Flag]:
+    series, y0 = inputs
+    coefficients = series(y0)
+    return coefficients, all_finite(coefficients)

@@ -1,16 +1,17 @@
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
+from .._adapter.solver import time_derivative
 from .._checks import check_part
 from .._gaussian import Blocks
 from .._implicit.jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
 from .._priors import AbstractPrior, IntegratedWiener
-from .._types import Scalar
+from .._types import RealLike, Scalar
 from .base import AbstractODEFilter
 from .calibration import AbstractCalibration, DynamicScale
 from .initialisation import AbstractInitialisation, AutomaticInit
@@ -94,6 +95,9 @@ class EK1(AbstractODEFilter):
                 "`EK1` couples the components, so its `calibration` cannot have a "
                 "scale per dimension. Use one scale, or `EK0` or `DiagonalEK1`."
             )
+
+    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
+        return time_derivative(terms, self.jacobian, t0, y0, args)
 
     def _blocks(self, size: int) -> Blocks:
         return Blocks.dense(size)

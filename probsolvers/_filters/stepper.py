@@ -4,14 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
+import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._adapter.field import Field
+from .._adapter.results import RESULTS, result_of_start
 from .._gaussian import Blocks
 from .._implicit.mass import Mass, Tangent
-from .._linalg import powers
+from .._linalg import finite_part, powers
 from .._priors import AbstractPrior
 from .._tracing import replace_where
 from .._types import BoolLike, Flag, RealLike, Scalar
@@ -49,7 +51,7 @@ class Stepper:
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
     ) -> FilterState:
         if self.mass is not None:
-            y = self.mass.checked(self._tangent(t0), y[0])[None]
+            y = self.mass.make_consistent(self._tangent(t0), y[0]).y[None]
         return self._expand(t0, t1, y)
 
     def blank(self, y: Float[Array, "order d"]) -> FilterState:
@@ -59,13 +61,15 @@ class Stepper:
 
     def make_consistent(
         self, t: RealLike, y: Float[Array, "order d"], needed: BoolLike
-    ) -> Float[Array, "order d"]:
+    ) -> tuple[Float[Array, "order d"], diffrax.RESULTS]:
         """Solve for the algebraic variables, which jump when the field does."""
-        mass, tangent = self.mass, self._tangent(t)
-        assert mass is not None
-        return replace_where(
-            needed, lambda: mass.make_consistent(tangent, y[0])[None], y
-        )
+
+        def solve() -> tuple[Array, diffrax.RESULTS]:
+            assert self.mass is not None
+            consistent = self.mass.make_consistent(self._tangent(t), y[0])
+            return consistent.y[None], result_of_start(consistent)
+
+        return replace_where(needed, solve, (y, RESULTS.successful))
 
     def restart(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"], state: FilterState
@@ -112,6 +116,8 @@ class Stepper:
             value, jacobian = self.field(jnp.asarray(t), y), None
         else:
             value, jacobian = self.jacobian(self.field, jnp.asarray(t), y)
+            # Any Jacobian gives a consistent step. Without one, it is that of `EK0`.
+            jacobian = finite_part(jacobian)
         predicted = coefficients[: len(y) + 1]
         if self.mass is not None and jacobian is not None:
             return Constraint.with_mass(
@@ -122,14 +128,24 @@ class Stepper:
     def _expand(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
     ) -> FilterState:
-        def slope(t: Scalar, y: Float[Array, "order d"]) -> Float[Array, " d"]:
-            if self.mass is None:
-                return self.field(t, y)
-            jacobian, dt = self._tangent(t)(y[0])[1], jnp.where(t1 > t0, t1 - t0, 1)
-            return self.mass.slope(self.field, t, y, jacobian, dt)
-
+        slope = self.field if self.mass is None else self._slope_near(t0, t1, y)
         higher, dt = expand(self.initialisation, slope, t0, t1, y, self.num_derivatives)
         return self._exact(y, higher, dt)
+
+    def _slope_near(
+        self, t0: RealLike, t1: RealLike, y0: Float[Array, "1 d"]
+    ) -> Callable[[Scalar, Float[Array, "1 d"]], Float[Array, " d"]]:
+        """An ODE with the same Taylor series at `t0` as the equation with a mass."""
+        mass, dt = self.mass, jnp.where(t1 > t0, t1 - t0, 1)
+        assert mass is not None
+        at_start = mass.resolve(finite_part(self._tangent(t0)(y0[0])[1]))
+
+        def slope(t: Scalar, y: Float[Array, "1 d"]) -> Float[Array, " d"]:
+            jacobian = finite_part(self._tangent(t)(y[0])[1])
+            maps = mass.resolve_near(at_start, jacobian, self.num_derivatives)
+            return mass.slope(self.field, t, y, jacobian, dt, maps)
+
+        return slope
 
     def _exact(
         self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar

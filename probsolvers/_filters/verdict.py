@@ -1,17 +1,20 @@
 """Whether a step stands, and the error that its controller is told."""
 
 import dataclasses
+import functools as ft
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._adapter.results import RESULTS
+from .._adapter.inside import MAX_GROWTH, error_inside
+from .._adapter.results import RESULTS, fail_if
 from .._linalg import safe_reciprocal
 from .._types import Flag, RealLike, Scalar
 from .prediction import Prediction
 from .state import FilterState, slope
+from .step import StepModel
 from .stepper import Stepper
 
 # How many tolerances one update may move `y`. Shorter steps do not always move it less.
@@ -27,6 +30,8 @@ _HARMLESS, _NEEDS_UPDATE, _DIVERGES, _NONFINITE = 0.0, 1.0, 2.0, 3.0
 class Verdict:
     worst: Scalar
     is_short: Flag
+    # With a mass matrix, the `result_of_start`.
+    start: diffrax.RESULTS | None
 
     @classmethod
     def of(
@@ -36,6 +41,7 @@ class Verdict:
         error: Float[Array, "order d"],
         before: tuple[Float[Array, "order d"], FilterState],
         after: tuple[Float[Array, "order d"], FilterState],
+        start: diffrax.RESULTS | None,
     ) -> "Verdict":
         """One pass over the components answers every question."""
         (y, state), (new_y, updated) = jax.lax.stop_gradient((before, after))
@@ -45,7 +51,10 @@ class Verdict:
             codes = jnp.where(diverges[None], _DIVERGES, codes)
         finite = jnp.isfinite(new_y + sum(jnp.split(updated.higher, len(state.higher))))
         codes = jnp.where(finite, codes, _NONFINITE).astype(y.dtype)
-        return cls(jnp.max(codes), state.is_short(length))
+        worst = jnp.max(codes)
+        if start is not None:
+            worst = jnp.where(start == RESULTS.successful, worst, _NONFINITE)
+        return cls(worst, state.is_short(length), start)
 
     @property
     def failed(self) -> Flag:
@@ -61,13 +70,15 @@ class Verdict:
         failure = RESULTS.where(
             self.worst == _NONFINITE, RESULTS.nonfinite, RESULTS.nonlinear_divergence
         )
-        return RESULTS.where(self.failed, failure, RESULTS.successful)
+        before = RESULTS.successful if self.start is None else self.start
+        return fail_if(self.failed, failure, before)
 
 
 def reported_error(
     stepper: Stepper,
     t1: RealLike,
     prediction: Prediction,
+    model: StepModel,
     error: Float[Array, "order d"],
     correction: Float[Array, "n d"],
     states: tuple[FilterState, FilterState],
@@ -78,13 +89,39 @@ def reported_error(
     # One number from the last step cannot speak for components with their own scales.
     if not stepper.calibration.per_dimension:
         error = error * _carry_over(prediction, state.last_error, updated.last_error)
+    # Without a last error, as at the start, nothing has tested the step's length.
+    untested = (prediction.length > MAX_GROWTH * state.dt) | (state.last_error == 0)
+    miss_at = ft.partial(_miss_inside, stepper, t1, prediction, model)
+    error = error_inside(untested & ~verdict.holds, miss_at, error)
     error = _within_reach(stepper, error, t1, prediction.length, updated)
-    if stepper.jacobian is not None and not stepper.calibration._follows_defect:
+    if not stepper.calibration._follows_defect:
         # Where the scale is too small, the update blames the defect on `y`, and
         # moves it by far more than the local error.
         shift = jnp.abs(prediction.in_units_of_y(correction)) / MAX_SHIFT
         error = jnp.maximum(error, jnp.where(verdict.holds, 0, shift))
-    return jax.lax.stop_gradient(jnp.where(verdict.failed, jnp.inf, error))
+    error = jnp.where(verdict.failed, jnp.inf, error)
+    if verdict.start is not None:
+        error = jnp.where(verdict.start == RESULTS.successful, error, 0)
+    return jax.lax.stop_gradient(error)
+
+
+def _miss_inside(
+    stepper: Stepper,
+    t1: RealLike,
+    prediction: Prediction,
+    model: StepModel,
+    fraction: Scalar,
+) -> Float[Array, "order d"]:
+    """The defect of the predicted mean, in the units of `y`."""
+    _, mean = model.extrapolate(
+        model.discretise(fraction)[0], prediction.start, fraction
+    )
+    if stepper.mass is None:
+        stepper = dataclasses.replace(stepper, jacobian=None)
+    t = t1 - ((1 - fraction) * prediction.length).astype(stepper.field.time_dtype)
+    y = prediction.in_units_of_y(mean)
+    defect = stepper.blocks.unpack(stepper.constraint(t, y, mean, prediction.dt).defect)
+    return prediction.in_units_of_y(jnp.broadcast_to(defect, y.shape))
 
 
 def _carry_over(prediction: Prediction, last: Scalar, this: Scalar) -> Scalar:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks import check_callable, check_part
-from .._tracing import primitive_names
+from .._tracing import traces
 from .._types import FlatField, Scalar, UserFunction
 
 # How many Jacobian–vector products `diagonal` holds at once.
@@ -168,12 +168,11 @@ def _linearise(
     message = _NO_DERIVATIVE.format("forward", "`jacobian=ReverseJacobian()` or ")
     try:
         value, push = jax.linearize(lambda x: field(t, x), state)
-        names = set(primitive_names(jax.make_jaxpr(push)(state)))
     except (TypeError, ValueError, RuntimeError) as error:
         field(t, state)  # If the field itself fails, that is the error to show.
         raise ValueError(message) from error
-    # A `custom_vjp` traces in forward mode, and fails only when it is compiled.
-    if "custom_lin" in names:
+    # A `custom_vjp` linearises, and fails only once that is batched or compiled.
+    if not traces(jax.vmap(push), state[None]):
         raise ValueError(message)
     return value, push
 

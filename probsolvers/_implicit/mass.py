@@ -4,6 +4,7 @@ Everything follows from the projector Q onto the null space of M. Its part of `y
 algebraic, and the rest differential. The index is one if M − J Q is invertible.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -13,24 +14,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
-from .._tracing import is_opaque, without_gradient
-from .._types import BoolLike, FlatField, Scalar
+from .._tracing import all_finite, is_opaque, without_gradient
+from .._types import Flag, FlatField, Scalar
 from .newton import differentiable_root
 
 # The field and its Jacobian at one time, as functions of the state.
 Tangent: TypeAlias = Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]]
+Maps: TypeAlias = tuple[Float[Array, "d d"], Float[Array, "d d"]]
 
-# The share of a component's size by which `y0` may miss the constraints.
-_CONSISTENT = 1e-3
-_INCONSISTENT = (
-    "`y0` does not satisfy the algebraic equations of the `MassMatrixTerm`. Solve them "
-    "for a consistent `y0` first, for example with `optimistix.root_find`."
-)
-_HIGHER_INDEX = (
-    "At `y0`, the algebraic equations of the `MassMatrixTerm` do not determine the "
-    "algebraic variables. If the index of the DAE is above 1, differentiate "
-    "those equations until they do."
-)
+
+class Consistent(eqx.Module):
+    """The outcome of solving for the algebraic variables."""
+
+    # The guess, unless they were `found`.
+    y: Float[Array, " d"]
+    found: Flag
+    # At the guess: whether the field is finite, and the index is at most one.
+    is_finite: Flag
+    is_determined: Flag
 
 
 class Mass(eqx.Module):
@@ -50,9 +51,7 @@ class Mass(eqx.Module):
     def differential(self) -> Float[Array, "d d"]:
         return jnp.eye(len(self.matrix), dtype=self.matrix.dtype) - self.algebraic
 
-    def resolve(
-        self, jacobian: Float[Array, "d d"]
-    ) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+    def resolve(self, jacobian: Float[Array, "d d"]) -> Maps:
         """The maps from b to a differential v and an algebraic x with M v − J x = b."""
         weights = _row_weights(self.matrix)[:, None]
         coupled = weights * matmul(jacobian, self.algebraic)
@@ -62,6 +61,20 @@ class Mass(eqx.Module):
         both = inverse(weights * self.matrix - balance * coupled) * weights.T
         return matmul(self.differential, both), balance * matmul(self.algebraic, both)
 
+    def resolve_near(
+        self, maps: Maps, jacobian: Float[Array, "d d"], order: int
+    ) -> Maps:
+        """`resolve`, from the `maps` of a nearby Jacobian, with an error of that order.
+
+        Newton's iteration for an inverse needs only products, which Taylor mode takes.
+        """
+        identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
+        v, x = maps
+        for _ in range(math.ceil(math.log2(order))):
+            miss = identity - matmul(self.matrix, v) + matmul(jacobian, x)
+            v, x = v + matmul(v, miss), x + matmul(x, miss)
+        return v, x
+
     def slope(
         self,
         field: FlatField,
@@ -69,6 +82,7 @@ class Mass(eqx.Module):
         y: Float[Array, "1 d"],
         jacobian: Float[Array, "d d"],
         dt: Scalar,
+        maps: Maps | None = None,
     ) -> Float[Array, " d"]:
         """y', from the differentiated constraints. The field reaches to t + dt."""
         if is_opaque(field, t, y):
@@ -78,48 +92,18 @@ class Mass(eqx.Module):
         else:
             value, drift = jax.jvp(lambda t: field(t, y), (t,), (jnp.ones_like(t),))
         jacobian = finite_part(jacobian)
-        to_differential, to_algebraic = self.resolve(jacobian)
+        to_differential, to_algebraic = maps or self.resolve(jacobian)
         slope = matvec(to_differential, value)
         return slope + matvec(
             to_algebraic, matvec(jacobian, slope) + finite_part(drift)
         )
 
-    def make_consistent(
-        self, tangent: Tangent, y: Float[Array, " d"]
-    ) -> Float[Array, " d"]:
-        """`y` with its algebraic part solved for, or NaN if that fails."""
-        _, to_algebraic = self._constraints(tangent, y)
-        return self._solve_algebraic(tangent, y, to_algebraic)
-
-    def checked(
-        self,
-        tangent: Tangent,
-        y: Float[Array, " d"],
-        is_start: BoolLike = True,
-    ) -> Float[Array, " d"]:
-        """`make_consistent`. At the start of a solve, it may only mend rounding."""
-        value, to_algebraic = self._constraints(tangent, y)
-        mended = self._solve_algebraic(tangent, y, to_algebraic)
-        # What is not finite is for the solve to report, in its result.
-        is_start = jnp.all(jnp.isfinite(value) & jnp.isfinite(y)) & is_start
-        # A component that should be zero has no size of its own.
-        eps = jnp.finfo(y.dtype).eps
-        floor = eps**0.4 * jnp.max(jnp.abs(y)) + 100 * eps
-        near = jnp.abs(mended - y) <= _CONSISTENT * jnp.abs(y) + floor
-        determined = jnp.all(jnp.isfinite(to_algebraic))
-        mended = eqx.error_if(mended, is_start & ~determined, _HIGHER_INDEX)
-        return eqx.error_if(mended, is_start & ~jnp.all(near), _INCONSISTENT)
-
-    def _constraints(
-        self, tangent: Tangent, y: Float[Array, " d"]
-    ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        """The field at `y`, and the map from it to a change in the algebraic part."""
+    def make_consistent(self, tangent: Tangent, y: Float[Array, " d"]) -> Consistent:
+        """Solve for the algebraic part of `y`, from its present value."""
         value, jacobian = without_gradient(lambda: tangent(y))
-        return value, self.resolve(finite_part(jacobian))[1]
+        _, to_algebraic = self.resolve(finite_part(jacobian))
+        is_determined = all_finite(to_algebraic)
 
-    def _solve_algebraic(
-        self, tangent: Tangent, y: Float[Array, " d"], to_algebraic: Float[Array, "d d"]
-    ) -> Float[Array, " d"]:
         def linearise(x: Array) -> tuple[Array, Array]:
             value, jacobian = tangent(x)
             residual = matvec(self.differential, x - y) - matvec(to_algebraic, value)
@@ -127,9 +111,22 @@ class Mass(eqx.Module):
                 to_algebraic, finite_part(jacobian)
             )
 
-        return differentiable_root(
-            lambda x: linearise(x)[0], linearise, y, if_failed=jnp.nan
-        )[0]
+        mended, root = differentiable_root(
+            lambda x: linearise(x)[0], linearise, y, if_failed=y
+        )
+        return Consistent(mended, root.converged, all_finite((y, value)), is_determined)
+
+    def rate(
+        self,
+        field: FlatField,
+        t: Scalar,
+        y: Float[Array, "1 d"],
+        jacobian: Float[Array, "d d"],
+    ) -> Float[Array, " d"]:
+        """`slope`, plus the gap to the constraints. It is zero only at rest on them."""
+        maps = self.resolve(finite_part(jacobian))
+        slope = self.slope(field, t, y, jacobian, jnp.ones_like(t), maps)
+        return slope + matvec(maps[1], field(t, y))
 
 
 def _row_weights(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:

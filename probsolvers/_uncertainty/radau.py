@@ -131,9 +131,10 @@ class Radau(AbstractMethod):
         start = step.times(np.zeros(1))[0]
         if self.mass is not None:
             # The algebraic variables jump when the field does.
-            y = self.mass.make_consistent(
+            consistent = self.mass.make_consistent(
                 lambda y: (self.field(start, y), self.jacobian(start, y)[0]), y
             )
+            y = jnp.where(consistent.found, consistent.y, jnp.nan)
         frozen, inputs = stop_gradient((self, (step, y)))
         matrix = frozen._newton_matrix(*inputs)
         rises, remainder = frozen._newton(*inputs, matrix, tolerance)

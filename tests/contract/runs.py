@@ -27,7 +27,7 @@ def random_weights(rng):
 
 def _polynomial(t, y, c):
     forcing = c["constant"] + c["ramp"] * (t**2 + t)
-    jump = jnp.where(t > c["a"], c["jump"], 0)
+    jump = jnp.where((t > c["a"]) & (t < c["end"]), c["jump"], 0)
     return y * (c["linear"] + c["square"] * y) + forcing + jump
 
 
@@ -37,6 +37,7 @@ _FORMS = {
     "power of time": lambda t, y, c: jnp.full_like(y, (c["a"] + 1) * t ** c["a"]),
     "power": lambda t, y, c: -(y ** c["a"]),
     "norm": lambda t, y, c: 1 - jnp.linalg.norm(y) * y,
+    "drag": lambda t, y, c: -jnp.linalg.norm(y - c["a"]) * (y - c["a"]),
     "random": lambda t, y, c: random_field(t, y, c["weights"]),
 }
 ALL_FORMS = tuple(_FORMS)
@@ -51,6 +52,7 @@ def _polynomials(a):
         "logistic": dict(linear=1, square=-1),
         "square": dict(square=1),
         "jump": dict(linear=-1, jump=1),
+        "pulse": dict(jump=1 / (2 * a or 1), end=3 * a),
         "hole": dict(linear=-1, jump=np.nan),
         "wall": dict(linear=-1, jump=np.inf),
     }
@@ -104,6 +106,7 @@ def solve_inputs(config, forms, x, via=diffrax.diffeqsolve):
 def inputs(forms, field, y0, *, t0=0, t1=1, a=1, scale=0, ts=None, **steps):
     """`field` names a form or a polynomial, or holds the weights of a random field."""
     numbers = dict.fromkeys(["constant", "ramp", "linear", "square", "jump"], 0)
+    numbers["end"] = np.inf
     form, weights = field, random_weights(np.random.default_rng(0))
     if isinstance(field, dict):
         form, weights = "random", field

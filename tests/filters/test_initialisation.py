@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import diffrax
@@ -101,6 +102,58 @@ def test_a_nan_from_taylor_mode_does_not_cost_the_order():
     solver = ps.EK1(6, calibration=ps.MLEScale())
     sol = solve(lambda t, y, args: y**2.0, solver, -1.0, dt0=0.025)
     assert_close(sol.ys[0], -0.5, atol=1e-10)
+
+
+@jax.custom_jvp
+def straight_through(y):
+    return jnp.sin(y)
+
+
+straight_through.defjvp(lambda y, dy: (jnp.sin(y[0]), dy[0]))
+
+# Each is a smooth field on its solution from (1, 0), written so that JAX's derivatives
+# are not that field's.
+DISGUISES = [
+    lambda y: jnp.maximum(y, 0),
+    jax.lax.stop_gradient,
+    lambda y: jnp.arcsin(straight_through(y)),
+    lambda y: jnp.fmod(y - 5, 3) + 2,
+]
+
+
+@pytest.mark.parametrize("order", [4, 5])
+def test_derivatives_that_are_not_the_solutions_cost_no_accuracy(order):
+    # A weighted sum, since Taylor mode has no rule for `lax.switch`.
+    @jax.jit
+    def end(weights, size):
+        def field(t, y, args):
+            z = weights[0] * y[:2] + sum(
+                w * fn(y[:2]) for w, fn in zip(weights[1:], DISGUISES, strict=True)
+            )
+            return jnp.stack([-z[0], z[0] - 2 * z[1], -y[2]])
+
+        solver = ps.EK0(order, calibration=ps.MLEScale())
+        return solve(field, solver, jnp.stack([1.0, 0, size]), dt0=0.005).ys[0, :2]
+
+    exact = np.exp(-1) - np.array([0, np.exp(-2)])
+    for size in (1.0, 1e9):
+        plain, *others = (np.abs(end(w, size) - exact).max() for w in np.eye(5))
+        assert max(others) < 3 * plain + 1e-11, size
+
+
+def test_exact_derivatives_are_kept_on_a_slow_manifold():
+    @jax.jit
+    def series(rate, dt):
+        def field(t, y):
+            return -dt * (rate * (y - jnp.cos(dt * t)) + jnp.sin(dt * t))
+
+        return ps.AutomaticInit().taylor_coefficients(field, jnp.ones(1), 4)[:, 0]
+
+    for rate, dt in itertools.product(
+        2.0 ** np.arange(0, 24, 3), 2.0 ** -np.arange(20)
+    ):
+        expected = np.array([1, 0, -1 / 2, 0, 1 / 24]) * dt ** np.arange(5)
+        assert_close(series(rate, dt), expected, rtol=1e-12)
 
 
 def root_of_time(t, y, a):

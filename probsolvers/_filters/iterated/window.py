@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._gaussian import Gaussian
 from ..._grid import SubSteps
-from ..._linalg import finite_part, matmul, powers
+from ..._linalg import matmul, powers
 from ..._scan import Schedule
 from ..._tracing import map_over_time, select
 from ..._types import Scalar
@@ -74,8 +74,7 @@ class Window:
     ) -> Constraint:
         """The ODE, linearised at a point, as a condition on the deviation from it."""
         (y,) = self.in_units_of_y(coefficients[None], dt[None])
-        constraint = self.stepper.constraint(t, y, coefficients, dt)
-        return eqx.tree_at(lambda x: x.coupling, constraint, replace_fn=finite_part)
+        return self.stepper.constraint(t, y, coefficients, dt)
 
     def linearise(
         self,
