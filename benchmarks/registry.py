@@ -17,6 +17,7 @@ from . import (
     iterated,
     oldest_jax,
     posterior,
+    sensitivities,
     training,
     work_precision,
 )
@@ -74,6 +75,7 @@ _ALL = (
     Benchmark(filters.rejected_steps, 180, timed=False, shares=True),
     Benchmark(posterior.van_der_pol, 20, timed=False),
     Benchmark(error_bars.error_bars, 1800, timed=False),
+    Benchmark(sensitivities.sensitivities, 900, timed=False),
     Benchmark(calibration.calibration, 800, timed=False),
     Benchmark(detest.detest, 600, timed=False),
     Benchmark(detest.stiff_problems, 150, timed=False),

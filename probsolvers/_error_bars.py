@@ -62,7 +62,7 @@ def solve_with_error(
         solution, posteriors = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
         posteriors = _match_error(solver, request, solution, posteriors, carried)
     else:
-        solution = _diffeqsolve(solver, request)
+        solution = request.diffeqsolve(solver)
         flattening = field.flattening
         saved = [jax.vmap(flattening.ravel)(ys)[:, 0] for ys in solution.ys]
         found, _ = _estimate(solver, request, solution, saved, carried, 1)
@@ -85,24 +85,6 @@ def solve_with_error(
     return dataclasses.replace(solution, ts=ts), treedef.unflatten(posteriors)
 
 
-def _diffeqsolve(solver: diffrax.AbstractSolver, request: SolveRequest) -> Any:
-    return diffrax.diffeqsolve(
-        request.terms,
-        solver,
-        request.t0,
-        request.t1,
-        request.dt0,
-        request.y0,
-        request.args,
-        saveat=request.saveat,
-        stepsize_controller=request.stepsize_controller,
-        event=request.event,
-        solver_state=request.solver_state,
-        throw=False,
-        **request.options,
-    )
-
-
 def match_error_on_grid(
     terms: diffrax.AbstractTerm, solver: Any, y0: PyTree, args: Any, solution: Any
 ) -> diffrax.Solution:
@@ -116,7 +98,7 @@ def match_error_on_grid(
         y0=y0,
         args=args,
         saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=grid)]),
-        stepsize_controller=solver.step_to(),
+        stepsize_controller=solver._trusted_step_to(),
         event=None,
         solver_state=None,
         options=dict(adjoint=diffrax.DirectAdjoint(), max_steps=len(grid)),
@@ -158,12 +140,7 @@ def _estimate(
     t0, flattening = direction * request.t0, field.flattening
     reached = jnp.concatenate(solution.ts) * direction
     end = jnp.max(jnp.where(jnp.isfinite(reached), reached, t0))
-    ts = []
-    for sub, own in zip(request.saveat.subs, solution.ts, strict=True):
-        # If the times are constants, XLA then drops Diffrax's checks of them.
-        if sub.ts is not None and not (sub.t0 or sub.t1 or sub.steps):
-            own = sub.ts.astype(t0.dtype)
-        ts.append(jnp.where(jnp.isfinite(own), direction * own, jnp.inf))
+    ts = jnp.where(jnp.isfinite(reached), reached, jnp.inf)
 
     y0 = flattening.ravel(request.y0)[0]
     stepping = describe_steps(solver, request, solution, end, flattening.dtype)
@@ -173,7 +150,7 @@ def _estimate(
         direction=direction,
         t0=t0,
         y0=y0 if carried is None else y0 + carried,
-        ts=jnp.concatenate(ts),
+        ts=ts,
         end=end,
         count=count,
         budget=budget,

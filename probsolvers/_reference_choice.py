@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-import optimistix as optx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ._adapter.field import Field, holds, is_term, ode_order
 from ._adapter.solver import innermost
@@ -111,29 +110,21 @@ def _is_matrix_free(solver: diffrax.AbstractSolver) -> bool:
     """Whether its user has avoided a dense Jacobian."""
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return False
-    finder = solver.root_finder
-    is_newton = isinstance(finder, diffrax.VeryChord | optx.Newton | optx.Chord)
+    # Every variant of Newton's method has one.
+    linear_solver = getattr(solver.root_finder, "linear_solver", None)
     iterative = lx.GMRES | lx.BiCGStab | lx.CG | lx.LSMR | lx.Normal
     is_adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    return is_adaptive and is_newton and isinstance(finder.linear_solver, iterative)
+    return is_adaptive and isinstance(linear_solver, iterative)
 
 
 def _filter_jacobian(
     solver: AbstractODEFilter, request: SolveRequest
 ) -> BlockDiagonal | None:
     stepper = solver._stepper(request.terms, request.t0, request.y0, request.args)
-    linearise, order = stepper.jacobian, stepper.field.flattening.order
-    if linearise is None:
+    if stepper.jacobian is None:
         return None
-
-    def blocks(t: Scalar, y: Float[Array, " size"]) -> Float[Array, "blocks rows rows"]:
-        _, last = linearise(stepper.field, t, y.reshape(order, -1))
-        count, group = last.shape[:2]
-        shift = jnp.eye((order - 1) * group, order * group, group, dtype=y.dtype)
-        shift = jnp.broadcast_to(shift, (count, *shift.shape))
-        return jnp.concatenate([shift, last.reshape(count, group, -1)], axis=1)
-
-    return blocks
+    order = stepper.field.flattening.order
+    return lambda t, y: stepper.system_jacobian(t, y.reshape(order, -1))
 
 
 def describe_steps(

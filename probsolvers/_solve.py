@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
 from ._adapter.field import is_term
-from ._adapter.results import raise_if_failed
+from ._adapter.results import conclude
 from ._adapter.solver import is_itself, layers
 from ._checks import check_part
 from ._error_bars import matches_error, solve_with_error
-from ._filters.dense_smoothing import smooth_dense_output
+from ._filters.dense_smoothing import check_records, smooth_dense_output
 from ._filters.interpolation import FilterInterpolation
 from ._filters.iterated.interpolation import WindowInterpolation, as_filter_steps
 from ._posterior.base import (
@@ -131,6 +131,7 @@ def probsolve(
             made_jump=made_jump,
         ),
         num_samples=num_samples,
+        numbers=None if any(map(eqx.is_array, (t0, t1, dt0))) else (t0, t1, dt0),
     )
     if has_posterior and not matches_error(solver):
         solution, posterior = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
@@ -142,7 +143,8 @@ def probsolve(
 
     ys = jax.tree.map(saved, saveat.subs, posterior, is_leaf=is_subsaveat)
     solution = ProbabilisticSolution.of(dataclasses.replace(solution, ys=ys), posterior)
-    return raise_if_failed(solution) if throw else solution
+    scale = solver._scale_check() if has_posterior else None  # pyright: ignore[reportAttributeAccessIssue]
+    return conclude(solution, scale, throw)
 
 
 def _apply_save_fn(
@@ -227,4 +229,4 @@ def _smooth(
             "`smooth` cannot give the error bars of `ErrorMatchedScale`, which need "
             "the field. Use `probsolve`, or another `calibration`."
         )
-    return smooth_dense_output(dense, times, Schedule(parallel))
+    return smooth_dense_output(dense, check_records(dense, times), Schedule(parallel))

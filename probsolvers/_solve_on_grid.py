@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
-from ._adapter.results import raise_if_failed
+from ._adapter.results import conclude
 from ._adapter.solver import is_itself
-from ._checks import check_part
+from ._checks import check_part, is_traced
 from ._error_bars import match_error_on_grid, matches_error
-from ._grid import AbstractGridSolver
+from ._grid import AbstractGridSolver, as_grid, checked
+from ._posterior.base import AbstractProbabilisticSolver
 
 
 def solve_on_grid(
@@ -53,6 +54,9 @@ def solve_on_grid(
         )
     if grid is None:
         raise TypeError("`grid` must be a vector of times, got None.")
+    grid = as_grid(grid)
+    if is_traced(grid):
+        grid = checked(grid)
     return _solve(terms, dataclasses.replace(solver, grid=grid), y0, args, throw)
 
 
@@ -66,4 +70,5 @@ def _solve(
     solution = solver._solve_on_grid(terms, y0, args)
     if matches_error(solver):
         solution = match_error_on_grid(terms, solver, y0, args, solution)
-    return raise_if_failed(solution) if throw else solution
+    has_scale = isinstance(solver, AbstractProbabilisticSolver)
+    return conclude(solution, solver._scale_check() if has_scale else None, throw)

@@ -72,7 +72,7 @@ def closed(fn: Callable[..., T], *inputs: Any) -> Callable[..., T]:
     def call(constants: list[Any], *inputs: Any) -> T:
         arrays = filter(eqx.is_array, jax.tree.leaves(inputs))
         with jax.debug_nans(False):  # Some of JAX's own functions use NaNs inside.
-            outputs = jax.core.eval_jaxpr(traced, constants, *arrays)
+            outputs = jax.core.eval_jaxpr(traced, constants, *arrays)  # pyright: ignore[reportAttributeAccessIssue]
         return eqx.combine(treedef.unflatten(outputs), static)
 
     return jax.tree_util.Partial(call, list(traced.consts))
@@ -104,6 +104,36 @@ def _differentiate_if_jvp(primals: tuple, tangents: tuple) -> tuple:
     )
     masked = jax.tree.map(lambda dx: jnp.where(valid, dx, 0), tangents[1])
     return (output, valid), (push(masked), np.zeros((), jax.dtypes.float0))
+
+
+def differentiate_if_finite(compute: Callable[[], T]) -> T:
+    """`compute()`, which passes on no gradient unless it is finite."""
+    return differentiate_if(_with_finiteness, closed(compute), None)[0]
+
+
+def _with_finiteness(compute: Callable[[], T], _: None) -> tuple[T, Flag]:
+    output = compute()
+    return output, all_finite(output)
+
+
+@eqx.filter_custom_jvp
+def with_derivative_of(fn: Callable[..., T], inputs: tuple, value: T) -> T:
+    """`value`, with the derivatives of `fn(*inputs)`, which is traced only for those.
+
+    `fn` must close over no array.
+    """
+    return value
+
+
+@with_derivative_of.def_jvp
+def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple:
+    fn, inputs, value = primals
+    _, change = eqx.filter_jvp(fn, inputs, tangents[1])
+    change = jax.tree.map(
+        lambda x, dx: jnp.zeros_like(x) if dx is None else dx, value, change
+    )
+    # Through itself, so that the next derivative sees the value move.
+    return with_derivative_of(*primals), change
 
 
 def pack(tree: Any, dtype: np.dtype) -> jax.Array:

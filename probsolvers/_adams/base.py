@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from .._adapter.caller import steps_are_adaptive
 from .._adapter.field import Field
 from .._adapter.inside import MAX_GROWTH, error_inside
 from .._adapter.results import RESULTS, fail_if
-from .._adapter.solver import AbstractODESolver
+from .._adapter.solver import AbstractODESolver, StepOutput
 from .._checks import check_between, check_part
 from .._randomised.base import AbstractNoisySolver, noise_size
 from .._tracing import all_finite, replace_where
@@ -69,7 +70,9 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         """A step that needs no history."""
 
     @abc.abstractmethod
-    def _propose(self, step: Step, stencil: Stencil, key: PRNGKeyArray) -> Proposal:
+    def _propose(
+        self, step: Step, stencil: Stencil, key: PRNGKeyArray, is_adaptive: bool
+    ) -> Proposal:
         """The random multistep step."""
 
     def error_order(self, terms: PyTree) -> int:
@@ -89,7 +92,6 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             direction=step.field.flattening.direction,
         )
 
-    @eqx.filter_jit  # Diffrax traces a step several times.
     def step(
         self,
         terms: PyTree,
@@ -99,25 +101,31 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         args: Any,
         solver_state: AdamsState,
         made_jump: BoolLike,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], AdamsState, diffrax.RESULTS]:
+    ) -> StepOutput:
         if not isinstance(solver_state, AdamsState):
             raise TypeError(
                 "`solver_state` must come from `diffeqsolve` with this solver. To "
                 "resume an ensemble, pass its state to `probsolve`."
             )
-        state, step = solver_state, _step_of(terms, t0, t1, y0, args)
+        step = _step_of(terms, t0, t1, y0, args)
+        return self._advance(step, solver_state, made_jump, steps_are_adaptive())
+
+    @eqx.filter_jit  # Diffrax traces a step several times.
+    def _advance(
+        self, step: Step, state: AdamsState, made_jump: BoolLike, is_adaptive: bool
+    ) -> StepOutput:
         slope = step.slope(step.t0, 0)
         interrupted = ~state.leads_to(step) | made_jump
         stencil = state.history.stencil(slope, step.dt, interrupted)
         key = self._step_key(state.num_steps)
         starting = (stencil.num_past < self._num_past_slopes()) & (step.dt > 0)
         if self._num_past_slopes() == 0:
-            proposal = self._propose(step, stencil, key)
+            proposal = self._propose(step, stencil, key, is_adaptive)
         else:
             proposal = replace_where(
                 starting,
                 lambda: self._start(step.only_if(starting), slope),
-                self._propose(step.only_if(~starting), stencil, key),
+                self._propose(step.only_if(~starting), stencil, key, is_adaptive),
             )
 
         y = step.y + proposal.increment

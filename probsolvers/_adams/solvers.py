@@ -1,4 +1,5 @@
 import dataclasses
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +12,12 @@ from .._checks import check_part
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from .._linalg import finite_part, inverse, matvec
 from .._randomised.arguments import as_scale, key_parts
+from .._tracing import closed, with_derivative_of
 from .._types import RealLike, Scalar
 from .base import AbstractAdams
 from .equation import Equation, Expansion, row_norms, signed_log_determinant
 from .history import Stencil
-from .lagrange import average, combine, error_constant, integrals
+from .lagrange import average, combine, error_constant, integrals, values_at
 from .noise import AbstractNoise, IsotropicNoise
 from .samplers import AbstractSampler, GaussianSampler
 from .start import explicit_start, implicit_start
@@ -30,7 +32,8 @@ class ProbAdamsBashforth(AbstractAdams):
     """The explicit Adams method with noise on each step, for non-stiff problems.
 
     One solve gives one random trajectory, and `probsolve` an ensemble. A fixed step
-    evaluates the field once, and an adaptive one twice.
+    evaluates the field once, and an adaptive one twice, or five times if it has more
+    than doubled.
 
     **Arguments:**
 
@@ -76,7 +79,9 @@ class ProbAdamsBashforth(AbstractAdams):
     def _start(self, step: Step, slope: Float[Array, " d"]) -> Proposal:
         return explicit_start(step, slope, self.method_order, self.check_divergence)
 
-    def _propose(self, step: Step, stencil: Stencil, key: PRNGKeyArray) -> Proposal:
+    def _propose(
+        self, step: Step, stencil: Stencil, key: PRNGKeyArray, is_adaptive: bool
+    ) -> Proposal:
         nodes, rises = stencil.nodes, step.dt * stencil.slopes
         mean = average(integrals(nodes), rises)
         noise = self._noise_size(step)
@@ -170,7 +175,9 @@ class ProbAdamsMoulton(AbstractAdams):
             start, damping=jnp.eye(len(slope), dtype=slope.dtype)
         )
 
-    def _propose(self, step: Step, stencil: Stencil, key: PRNGKeyArray) -> Proposal:
+    def _propose(
+        self, step: Step, stencil: Stencil, key: PRNGKeyArray, is_adaptive: bool
+    ) -> Proposal:
         # The oldest slope serves only the error estimate.
         nodes = _with_end(stencil.nodes)
         weights, past = integrals(nodes), step.dt * stencil.slopes[:-1]
@@ -198,10 +205,14 @@ class ProbAdamsMoulton(AbstractAdams):
         )
         unsolved = matvec(expansion.inverse, equation.residual(expansion.mean))
         error = constant * jnp.abs(rise - step.dt * forecast) + jnp.abs(unsolved)
+        rises = jnp.concatenate([rise[None], past])
+        if is_adaptive and self.method_order == 2:
+            mean, rises = _with_damped_derivative(equation, expansion.mean, rises)
+            increment = increment + (mean - expansion.mean)
         return Proposal(
             increment=increment,
             nodes=nodes,
-            rises=jnp.concatenate([rise[None], past]),
+            rises=rises,
             error=error + expansion.std(),
             forecast=forecast,
             error_per_miss=step.dt * constant,
@@ -224,6 +235,24 @@ class ProbAdamsMoulton(AbstractAdams):
         mean = point - matvec(inverted, residual)
         factor = noise_size * self.noise.factor(jacobian)
         return Expansion(mean, matrix, inverted, factor)
+
+
+def _with_damped_derivative(
+    equation: Equation, mean: Float[Array, " d"], rises: Float[Array, "2 d"]
+) -> tuple[Float[Array, " d"], Float[Array, "2 d"]]:
+    """A trapezoidal step, with the derivative of a Radau IIA step.
+
+    The rule does not damp a stiff mode. A controller resolves that mode in the
+    solution, but does not see it in the tangent.
+    """
+
+    def radau_step() -> tuple[Array, Array]:
+        step = equation.step
+        damped = implicit_start(step, jnp.zeros_like(step.y), 2, equation.jacobian)
+        ends = [combine(values_at(damped.nodes, x), damped.rises) for x in (1, 0)]
+        return damped.increment, jnp.stack(ends)
+
+    return with_derivative_of(operator.call, (closed(radau_step),), (mean, rises))
 
 
 def _with_end(nodes: Float[Array, " order"]) -> Float[Array, " order"]:

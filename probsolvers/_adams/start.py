@@ -14,6 +14,7 @@ from .._implicit.collocation import radau
 from .._implicit.jacobian import AbstractJacobian
 from .._implicit.newton import differentiable_root
 from .._linalg import finite_part, matmul
+from .._tracing import all_finite, differentiate_if_finite
 from .lagrange import combine, values_at
 from .step import Proposal, Step, result_of
 
@@ -32,8 +33,11 @@ def explicit_start(
         return new, jnp.abs(combine(matrix[-1], new - rises))
 
     guess = jnp.broadcast_to(step.dt * slope, (order, len(slope)))
-    rises, changes = jax.lax.scan(sweep, guess, length=order)
-    result = RESULTS.successful
+    # A trial step may overflow. It is rejected, but would pass on 0 * NaN.
+    rises, changes = differentiate_if_finite(
+        lambda: jax.lax.scan(sweep, guess, length=order)
+    )
+    result = fail_if(~all_finite(changes), RESULTS.nonfinite, RESULTS.successful)
     if check_divergence:
         size = jnp.max(jnp.abs(step.y) + jnp.abs(guess[0]))
         last, before = jnp.max(changes[-1]), jnp.max(changes[:-1])

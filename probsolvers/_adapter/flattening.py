@@ -139,7 +139,7 @@ class Flattening(eqx.Module):
 
 def real_parts(x: Array | np.ndarray) -> Array | np.ndarray:
     """A complex array gains a last axis of its two parts. A real one stays as it is."""
-    return jnp.stack([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x
+    return jnp.stack([jnp.real(x), jnp.imag(x)], -1) if jnp.iscomplexobj(x) else x
 
 
 def flatten_series(series: PyTree, dtype: np.dtype) -> Float[Array, "times size"]:

@@ -1,6 +1,8 @@
-from typing import Any, TypeVar
+import dataclasses
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
+import equinox as eqx
 
 from .._implicit.mass import Consistent
 from .._types import Flag
@@ -25,6 +27,17 @@ def result_of_start(start: Consistent) -> diffrax.RESULTS:
     return fail_if(~start.found, RESULTS.nonlinear_max_steps_reached, result)
 
 
-def raise_if_failed(solution: Solution) -> Solution:
-    """As `diffeqsolve` does with `throw=True`."""
+class ScaleCheck(NamedTuple):
+    is_bad: Flag
+    message: str
+
+
+def conclude(solution: Solution, scale: ScaleCheck | None, throw: bool) -> Solution:
+    """With `throw`, a failure raises. Without it, nothing calls back into Python."""
+    if scale is not None:
+        result = RESULTS.where(scale.is_bad, RESULTS.nonfinite, solution.result)
+        solution = dataclasses.replace(solution, result=result)
+        solution = eqx.error_if(solution, *scale) if throw else solution
+    if not throw:
+        return solution
     return solution.result.error_if(solution, ~diffrax.is_okay(solution.result))

@@ -72,8 +72,10 @@ def _substitute(
 ) -> Float[Array, "k d"]:
     def step(dy: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         t, length, y, rhs = inputs
-        _, change = jax.jvp(lambda y: slope(t, y), (y,), (dy,))
-        dy = dy + length * change + rhs
+        # In padding the field may be NaN. One mask is for each direction of the pass.
+        real = length != 0
+        _, change = jax.jvp(lambda y: slope(t, y), (y,), (jnp.where(real, dy, 0),))
+        dy = dy + length * jnp.where(real, change, 0) + rhs
         return dy, dy
 
     starts = jnp.concatenate([y0[None], ys[:-1]])

@@ -20,7 +20,7 @@ from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
 from .._implicit.mass import Mass
 from .._implicit.newton import Root, Tolerance, newton
 from .._linalg import matvec
-from .._tracing import map_over_time
+from .._tracing import differentiate_if_finite, map_over_time
 from .._types import Flag, Scalar
 
 # The share of a sub-step's increment by which a chord step may miss it.
@@ -208,7 +208,12 @@ class BackwardEuler(AbstractScheme):
 
 class ForwardEuler(AbstractScheme):
     def slopes(self, ys: Float[Array, "k d"]) -> Float[Array, "k d"]:
-        return map_over_time(self.slope, self.steps.times[:-1], self.starts(ys))
+        # Padding starts where a failed step did, so the field may be NaN there.
+        real, times = self.lengths != 0, self.steps.times
+        times = jnp.where(real[:, 0], times[:-1], times[0])
+        starts = jnp.where(real, self.starts(ys), self.y0[None])
+        slopes = ft.partial(map_over_time, self.slope, times, starts)
+        return jnp.where(real, differentiate_if_finite(slopes), 0)
 
     def linearise(
         self, ys: Float[Array, "k d"], guarded: bool

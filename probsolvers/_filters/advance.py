@@ -22,9 +22,6 @@ from .step import StepModel, Update
 from .stepper import Stepper
 from .verdict import Verdict, reported_error
 
-# A step below this share of the last was cut back. Uniform steps vary by less.
-_CUTBACK = 0.95
-
 
 class Advance(eqx.Module):
     """Everything that a step yields."""
@@ -57,11 +54,10 @@ def advance(
     local = estimate_local_error(constraint, prediction.noise_factor, stepper.blocks)
     error = jax.lax.stop_gradient(prediction.in_units_of_y(local.error))
     model = _model(stepper, state, prediction, local, constraint)
-    update = model.update(
-        query,
-        state.num_cutbacks > stepper.max_cutbacks,
-        (prediction.transition, prediction.noise_factor),
-    )
+    discretised = (prediction.transition, prediction.noise_factor)
+    if stepper.holds_covariance:
+        model, discretised = _only_the_mean(model), jax.lax.stop_gradient(discretised)
+    update = model.update(query, discretised)
     if rounding is not None:
         correction = update.correction.at[0].add(rounding)
         update = dataclasses.replace(update, correction=correction)
@@ -123,6 +119,8 @@ def _updated(
     y = y + prediction.in_units_of_y(change)
     higher = (prediction.end + update.correction)[len(y) :]
     misfit = _rms_by_scale(stepper, update.whitened_defect)
+    if stepper.holds_covariance:
+        misfit = jax.lax.stop_gradient(misfit)
     return y, FilterState(
         higher=higher,
         dt=dt,
@@ -131,7 +129,7 @@ def _updated(
         unit=model.unit,
         total_misfit=jnp.hypot(state.total_misfit, misfit),
         num_updates=state.num_updates + 1,
-        tally=state.tally_after(dt < _CUTBACK * state.dt),
+        tally=state.tally,
         lag=jnp.zeros_like(dt),
         last_error=jnp.max(error),
         monitor=state.monitor.record(y[-1], slope(higher, dt, len(y)), error[-1], dt),
@@ -168,6 +166,13 @@ def _model(
         constraint=constraint,
         blocks=stepper.blocks,
     )
+
+
+def _only_the_mean(model: StepModel) -> StepModel:
+    """Gradients then see a linear method with fixed gains, for the variational ODE."""
+    frozen = jax.lax.stop_gradient(model)
+    constraint = dataclasses.replace(frozen.constraint, defect=model.constraint.defect)
+    return dataclasses.replace(frozen, dt=model.dt, constraint=constraint)
 
 
 def _rms_by_scale(

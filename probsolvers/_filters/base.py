@@ -1,5 +1,6 @@
 import abc
 import dataclasses
+import functools as ft
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -7,20 +8,29 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.caller import steps_are_adaptive
 from .._adapter.field import Field, ode_order
+from .._adapter.results import ScaleCheck
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._checks import check_between, check_integer, check_part
 from .._gaussian import Blocks
 from .._implicit.mass import Mass
 from .._posterior.base import AbstractProbabilisticSolver, SolveRequest, StateWithError
 from .._priors import AbstractPrior
-from .._tracing import replace_where
-from .._types import BoolLike, RealLike
+from .._tracing import (
+    closed,
+    differentiate_if,
+    replace_where,
+    stop_gradient,
+    without_gradient,
+)
+from .._types import BoolLike, Flag, RealLike
 from .advance import Advance, advance
-from .calibration import AbstractCalibration
+from .calibration import AbstractCalibration, differentiates_solution
 from .fixed_point import solve_with_posterior
 from .initialisation import AbstractInitialisation
 from .interpolation import FilterInterpolation
+from .sensitivity import with_sensitivity
 from .state import FilterState
 from .stepper import BlockJacobian, Stepper
 
@@ -41,7 +51,8 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
     initialisation: eqx.AbstractVar[AbstractInitialisation]
     check_divergence: eqx.AbstractVar[bool]
     max_covariance_size: eqx.AbstractVar[int]
-    _jacobian_is_exact: ClassVar[bool] = False
+    _is_implicit: ClassVar[bool] = False
+    _takes_mass: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_between("num_derivatives", self.num_derivatives, 1, _MAX_DERIVATIVES)
@@ -78,8 +89,7 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> FilterState:
-        stepper = self._stepper(terms, t0, y0, args)
-        return stepper.start(t0, t1, stepper.field.flattening.flatten(y0))
+        return self._start(terms, t0, t1, y0, args, steps_are_adaptive())
 
     def step(
         self,
@@ -98,20 +108,43 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
             )
             return y, error, dense_info, solver_state.unknown_after(state), result
         no_query = solver_state.factor[:, :0]
-        out = self._advance(terms, t0, t1, y0, args, solver_state, made_jump, no_query)
+        out = self._advance(
+            terms,
+            t0,
+            t1,
+            y0,
+            args,
+            solver_state,
+            made_jump,
+            no_query,
+            steps_are_adaptive(),
+        )
         dense_info = dict(segment=out.segment, record=out.record)
         return out.y, out.error, dense_info, out.state, out.result
 
     def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
-        solver = self
-        if not request.is_adaptive:
-            # Only a controller makes the exact gradient unstable.
-            calibration = self.calibration._with_exact_gradient()
-            solver = dataclasses.replace(self, calibration=calibration)
-        return solve_with_posterior(solver, request)
+        return solve_with_posterior(self, request)
+
+    def _scale_check(self) -> ScaleCheck | None:
+        return self.calibration._scale_check()
+
+    def _start(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        is_adaptive: bool,
+    ) -> FilterState:
+        stepper = self._stepper(terms, t0, y0, args)
+        start = ft.partial(stepper.start, t0, t1, stepper.field.flattening.flatten(y0))
+        if self._is_implicit and differentiates_solution(self.calibration, is_adaptive):
+            return without_gradient(start)
+        return start()
 
     def _stepper(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Stepper:
-        field = Field(terms, t, y, args, takes_mass=self._jacobian_is_exact)
+        field = Field(terms, t, y, args, takes_mass=self._takes_mass)
         flattening = field.flattening
         if self.num_derivatives < flattening.order:
             raise ValueError(
@@ -137,7 +170,6 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
             calibration=self.calibration,
             initialisation=self.initialisation,
             check_divergence=self.check_divergence,
-            max_cutbacks=self.calibration._max_cutbacks(),
             mass=None if field.mass is None else Mass.of(field.mass),
         )
 
@@ -152,6 +184,7 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
         state: FilterState,
         made_jump: BoolLike,
         query: Float[Array, "blocks k rank"],
+        is_adaptive: bool,
     ) -> Advance:
         stepper = self._stepper(terms, t0, y0, args)
         y = stepper.field.flattening.flatten(y0)
@@ -163,14 +196,34 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
             stepper = dataclasses.replace(stepper, mass=mass)
             needed = made_jump | (state.num_updates == 0)
             y, start = stepper.make_consistent(t0, y, needed)
-        if made_jump is True:
-            state = stepper.restart(t0, t1, y, state)
-        elif made_jump is not False:
-            old = state
-            state = replace_where(
-                made_jump, lambda: stepper.restart(t0, t1, y, old), old
-            )
-        return advance(stepper, t0, t1, y, state, query, start)
+
+        def step(stepper: Stepper) -> Advance:
+            restart = ft.partial(stepper.restart, t0, t1, y, state)
+            if isinstance(made_jump, bool):
+                fresh = restart() if made_jump else state
+            else:
+                fresh = replace_where(made_jump, restart, state)
+            return advance(stepper, t0, t1, y, fresh, query, start)
+
+        if not differentiates_solution(self.calibration, is_adaptive):
+            return step(stepper)
+        if self._is_implicit:
+            out = without_gradient(lambda: step(stepper))
+            exact = self._has_exact_jacobian
+            return with_sensitivity(stepper, t0, t1, y, state, out, exact)
+        prior = stop_gradient(stepper.prior)
+        held = dataclasses.replace(stepper, prior=prior, holds_covariance=True)
+        return differentiate_if(_unless_failed, closed(lambda: step(held)), None)[0]
+
+    @property
+    def _has_exact_jacobian(self) -> bool:
+        return False
+
+
+def _unless_failed(step: Callable[[], Advance], _: None) -> tuple[Advance, Flag]:
+    """A trial step may overflow. It is rejected, but would pass on 0 * NaN."""
+    out = step()
+    return out, out.segment.valid != 0
 
 
 def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:

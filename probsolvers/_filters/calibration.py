@@ -1,12 +1,12 @@
 import abc
 import dataclasses
-import math
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._adapter.results import ScaleCheck
 from .._checks import as_real_array, check_part
 
 _BAD_SCALE = "`FixedScale`'s `scale` must be positive and finite: a number or a vector"
@@ -22,6 +22,9 @@ class AbstractCalibration(eqx.Module):
     per_dimension: eqx.AbstractVar[bool]
     _follows_defect: ClassVar[bool] = False
     _matches_error: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        check_part("exact_gradient", _wants_exact_gradient(self), bool, "True")
 
     @abc.abstractmethod
     def step_scale(
@@ -43,29 +46,17 @@ class AbstractCalibration(eqx.Module):
         square of all whitened residuals.
         """
 
-    def _max_cutbacks(self) -> float:
-        """How often the step may shrink before gradients hold the gain constant."""
-        return math.inf
-
-    def _with_exact_gradient(self) -> "AbstractCalibration":
-        return self
+    def _scale_check(self) -> ScaleCheck | None:
+        return None
 
 
 class AbstractLocalScale(AbstractCalibration):
     """A new output scale at each step, from that step's residual."""
 
-    exact_gradient: eqx.AbstractVar[bool]
     _follows_defect: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         _check_per_dimension(self.per_dimension)
-        check_part("exact_gradient", self.exact_gradient, bool, "True")
-
-    def _max_cutbacks(self) -> float:
-        return math.inf if self.exact_gradient else 24
-
-    def _with_exact_gradient(self) -> "AbstractLocalScale":
-        return dataclasses.replace(self, exact_gradient=True)
 
     def step_scale(
         self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
@@ -78,22 +69,25 @@ class AbstractLocalScale(AbstractCalibration):
         return jnp.zeros_like(log_scale)
 
 
+def differentiates_solution(
+    calibration: AbstractCalibration, is_adaptive: bool
+) -> bool:
+    """Whether gradients are those of the solution, and not those of the computation."""
+    return is_adaptive and not _wants_exact_gradient(calibration)
+
+
 class DynamicScale(AbstractLocalScale):
     """A new output scale at each step, from that step's residual.
 
     Choose it for adaptive steps. On fixed steps `MLEScale` is more accurate, and at
     high order more stable.
 
-    The scale and the mean feed back into each other. A step-size controller keeps that
-    loop stable, but gradients do not see the controller, and can grow without bound.
-    So once the step has been cut back 25 times, gradients of the mean treat the
-    filter's gain as a constant. They then differ from finite differences on the same
-    steps by about the solve's own error.
-
     **Arguments:**
 
     - `per_dimension`: fit one scale to each component. Not for `EK1`.
-    - `exact_gradient`: differentiate the gain however often the step is cut back.
+    - `exact_gradient`: on adaptive steps too, differentiate the filter itself, with the
+        step sizes held constant. That can be far from the solution's derivative, which
+        is the default there.
     """
 
     per_dimension: bool = eqx.field(default=False, static=True)
@@ -129,9 +123,12 @@ class MLEScale(AbstractCalibration):
     **Arguments:**
 
     - `per_dimension`: fit one scale to each component. Not for `EK1`.
+    - `exact_gradient`: as for `DynamicScale`.
     """
 
     per_dimension: bool = eqx.field(default=False, static=True)
+    _: dataclasses.KW_ONLY
+    exact_gradient: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
         _check_per_dimension(self.per_dimension)
@@ -157,11 +154,14 @@ class FixedScale(AbstractCalibration):
 
     - `scale`: a positive number. Except with `EK1`, it may also be a vector with one
         entry for each component of the flattened state.
+    - `exact_gradient`: as for `DynamicScale`.
     """
 
     scale: Float[Array, "*d"]
+    exact_gradient: bool = eqx.field(static=True)
 
-    def __init__(self, scale: Float[ArrayLike, "*d"]):
+    def __init__(self, scale: Float[ArrayLike, "*d"], *, exact_gradient: bool = False):
+        self.exact_gradient = exact_gradient
         self.scale = as_real_array(scale, _BAD_SCALE, max_ndim=1, valid=lambda x: x > 0)
 
     @property
@@ -181,10 +181,16 @@ class FixedScale(AbstractCalibration):
     def log_rescaling(
         self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
     ) -> Float[Array, " scales"]:
-        # A traced or trained value has not met the check in `__init__`.
-        valid = jnp.isfinite(self.scale) & (self.scale > 0)
-        scale = eqx.error_if(self.scale, ~valid, f"{_BAD_SCALE}. Train its logarithm.")
-        return jnp.log(scale.astype(log_scale.dtype)) - log_scale
+        return jnp.log(self.scale.astype(log_scale.dtype)) - log_scale
+
+    def _scale_check(self) -> ScaleCheck:
+        valid = jnp.all(jnp.isfinite(self.scale) & (self.scale > 0))
+        return ScaleCheck(~valid, f"{_BAD_SCALE}. Train its logarithm.")
+
+
+def _wants_exact_gradient(calibration: AbstractCalibration) -> bool:
+    # A user's subclass need not have the flag.
+    return getattr(calibration, "exact_gradient", False)
 
 
 def _check_per_dimension(per_dimension: object) -> None:

@@ -17,6 +17,24 @@ from .record import StepRecord
 from .smoothing import Bracket, build_posterior, no_steps
 
 
+def check_records(
+    dense: diffrax.DenseInterpolation, ts: Float[Array, " times"]
+) -> Float[Array, " times"]:
+    """`ts`, with the errors for a dense output that a user's own solve made."""
+    records = dense.infos["record"]
+    used = jnp.arange(len(dense.ts) - 1) < jnp.asarray(dense.ts_size) - 1
+    scale = take(records.calibration, 0)._scale_check()
+    if scale is not None:
+        ts = eqx.error_if(ts, used[0] & scale.is_bad, scale.message)
+    updates = jnp.where(used, records.num_updates, jnp.nan)
+    return eqx.error_if(
+        ts,
+        updates[1:] - updates[:-1] > 1,
+        "The dense output does not hold the steps that the filter took, as under "
+        "`HalfSolver`. Use the filter itself: it has its own error estimate.",
+    )
+
+
 def smooth_dense_output(
     dense: diffrax.DenseInterpolation, ts: Float[Array, " times"], schedule: Schedule
 ) -> GaussianPosterior:
@@ -27,13 +45,6 @@ def smooth_dense_output(
     segments, records = dense.infos["segment"], dense.infos["record"]
     used = jnp.arange(len(dense.ts) - 1) < num_steps
 
-    updates = jnp.where(used, records.num_updates, jnp.nan)
-    times = eqx.error_if(
-        times,
-        updates[1:] - updates[:-1] > 1,
-        "The dense output does not hold the steps that the filter took, as under "
-        "`HalfSolver`. Use the filter itself: it has its own error estimate.",
-    )
     reached = times <= dense.ts[num_steps]
     slots = jnp.clip(jnp.searchsorted(dense.ts, times) - 1, 0, last_slot)
     has_target = jnp.zeros(len(used), bool).at[slots].max(reached)

@@ -36,7 +36,9 @@ def solve_with_posterior(
 ) -> tuple[diffrax.Solution, PyTree]:
     stepper = solver._stepper(request.terms, request.t0, request.y0, request.args)
     lifted = LiftedSolve(request, stepper)
-    wrapped = _FixedPointSolver(solver, lifted.targets, request.solver_state)
+    wrapped = _FixedPointSolver(
+        solver, lifted.targets, request.solver_state, request.is_adaptive
+    )
     solution, _ = lifted.run(wrapped, save_end=False)
     final: _FixedPointState = solution.solver_state  # pyright: ignore[reportAssignmentType]
 
@@ -90,12 +92,15 @@ class _FixedPointSolver(AbstractLiftedSolver):
     solver: "AbstractODEFilter"
     targets: list[Targets]
     resume_from: FilterState | None
+    is_adaptive: bool = eqx.field(static=True)
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Lifted, args: Any
     ) -> _FixedPointState:
         stepper = self.solver._stepper(terms, t0, y0.mean, args)
-        state = self.resume_from or self.solver.init(terms, t0, t1, y0.mean, args)
+        state = self.resume_from or self.solver._start(
+            terms, t0, t1, y0.mean, args, self.is_adaptive
+        )
         zero = jnp.zeros((), jnp.int32)
         model = stepper.resting_model(state)
         tracks = [_Track(no_steps(model), jnp.asarray(False), zero)] * len(self.targets)
@@ -127,7 +132,15 @@ class _FixedPointSolver(AbstractLiftedSolver):
         no_query = state.filter.factor[:, :0]
         query = jnp.concatenate([no_query, *(x.gain for x in carried)], axis=1)
         out = self.solver._advance(
-            terms, t0, t1, y0.mean, args, state.filter, made_jump, query
+            terms,
+            t0,
+            t1,
+            y0.mean,
+            args,
+            state.filter,
+            made_jump,
+            query,
+            self.is_adaptive,
         )
 
         rank, num_steps = query.shape[-1], state.num_steps + 1

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._taylor import by_collocation, by_jet, by_nested_jvp, checked_by_values
-from .._tracing import all_finite, closed, differentiate_if, is_opaque, traces
-from .._types import FirstOrderField, Flag
+from .._tracing import differentiate_if_finite, is_opaque, traces
+from .._types import FirstOrderField
 
 # Above this, nested forward mode compiles more slowly than the alternatives.
 _MAX_NESTED_DEGREE = 4
@@ -99,13 +99,6 @@ def _exact(
 ) -> Float[Array, "degree+1 size"]:
     """It passes no gradient unless it is finite."""
     try:
-        series = closed(lambda y: expand(field, y, degree), y0)
+        return differentiate_if_finite(lambda: expand(field, y0, degree))
     except Exception as error:  # A missing rule surfaces as almost any exception.
         raise ValueError(_NO_DERIVATIVES.format(name)) from error
-    return differentiate_if(_with_finiteness, (series, y0), None)[0]
-
-
-def _with_finiteness(inputs: tuple[Callable, Array], _: None) -> tuple[Array, Flag]:
-    series, y0 = inputs
-    coefficients = series(y0)
-    return coefficients, all_finite(coefficients)

@@ -79,7 +79,7 @@ def step_backward(
     record: StepRecord, query: Float[Array, "blocks k rank"]
 ) -> Conditional:
     """`query` times a step's sources, given the whitened state after it."""
-    backward = record.model.update(query, jnp.asarray(False)).backward
+    backward = record.model.update(query).backward
     rank = backward.gain.shape[-1]
     return select(record.updated != 0, backward, backward.with_map(query[..., :rank]))
 

@@ -9,7 +9,12 @@ from .._adapter.field import Field
 from .._adapter.solver import time_derivative
 from .._checks import check_part
 from .._gaussian import Blocks
-from .._implicit.jacobian import AbstractJacobian, AnalyticDiagonal, ForwardJacobian
+from .._implicit.jacobian import (
+    AbstractJacobian,
+    AnalyticDiagonal,
+    ForwardJacobian,
+    ReverseJacobian,
+)
 from .._priors import AbstractPrior, IntegratedWiener
 from .._types import RealLike, Scalar
 from .base import AbstractODEFilter
@@ -80,7 +85,8 @@ class EK1(AbstractODEFilter):
     check_divergence: bool = eqx.field(default=True, static=True)
     jacobian: AbstractJacobian = ForwardJacobian()
     max_covariance_size: int = eqx.field(default=2048, static=True)
-    _jacobian_is_exact: ClassVar[bool] = True
+    _is_implicit: ClassVar[bool] = True
+    _takes_mass: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
@@ -95,6 +101,10 @@ class EK1(AbstractODEFilter):
                 "`EK1` couples the components, so its `calibration` cannot have a "
                 "scale per dimension. Use one scale, or `EK0` or `DiagonalEK1`."
             )
+
+    @property
+    def _has_exact_jacobian(self) -> bool:
+        return isinstance(self.jacobian, ForwardJacobian | ReverseJacobian)
 
     def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
         return time_derivative(terms, self.jacobian, t0, y0, args)
@@ -136,6 +146,7 @@ class DiagonalEK1(AbstractODEFilter):
     check_divergence: bool = eqx.field(default=True, static=True)
     jacobian: AbstractJacobian = ForwardJacobian()
     max_covariance_size: int = eqx.field(default=2048, static=True)
+    _is_implicit: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticDiagonal(fn)")

@@ -39,7 +39,7 @@ class FilterState(eqx.Module):
     # The root of the sum, over all updates, of the mean squared whitened defect.
     total_misfit: Float[Array, " scales"]
     num_updates: Scalar
-    # `num_cutbacks`, plus 1/4 in forward time or 1/2 in reversed time. Users store this
+    # `num_changes`, plus 1/4 in forward time or 1/2 in reversed time. Users store this
     # state, so it cannot gain an array, and a stored one may have no fraction.
     tally: Scalar
     # The time spent in slivers since the last update.
@@ -77,23 +77,23 @@ class FilterState(eqx.Module):
         )
 
     @property
-    def num_cutbacks(self) -> Scalar:
-        """How often a step was clearly shorter than the one before."""
+    def num_changes(self) -> Scalar:
+        """How often the sub-steps of `ParaIEKS` have changed their length."""
         return jnp.floor(self.tally)
 
-    def tally_after(self, is_cutback: Flag) -> Scalar:
-        return self.tally + jnp.where(is_cutback & (self.tally < _MAX_TALLY), 1, 0)
+    def tally_after(self, changed: Flag) -> Scalar:
+        return self.tally + jnp.where(changed & (self.tally < _MAX_TALLY), 1, 0)
 
     def facing(self, direction: Scalar, blocks: Blocks) -> "FilterState":
         """The same Gaussian for a solve in `direction`: one may resume either way."""
-        turns = self.tally - self.num_cutbacks == _mark(-direction)
+        turns = self.tally - self.num_changes == _mark(-direction)
         odd = np.arange(self.factor.shape[1] // blocks.group) % 2 == 1
         signs = jnp.where(odd & turns[None], -1, 1).astype(self.dt.dtype)[:, None]
         return dataclasses.replace(
             self,
             higher=self.higher * signs[-len(self.higher) :],
             factor=self.factor * blocks.spread(signs[:, 0]),
-            tally=self.num_cutbacks + _mark(direction),
+            tally=self.num_changes + _mark(direction),
         )
 
     def coefficients(

@@ -6,15 +6,13 @@ preconditioner of Krämer and Hennig up to a scalar, and keeps every row in the 
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks, Conditional, Gaussian, Split, split
 from .._linalg import matmul
 from .._priors import AbstractPrior, Transition
-from .._tracing import select
-from .._types import Flag, Scalar
+from .._types import Scalar
 from .constraint import Constraint
 
 
@@ -73,7 +71,6 @@ class StepModel(eqx.Module):
     def update(
         self,
         query: Float[Array, "blocks k width"],
-        freeze_gain: Flag,
         discretised: tuple[Transition, Transition] | None = None,
     ) -> Update:
         """Condition on the constraint, with a single triangularisation.
@@ -93,11 +90,10 @@ class StepModel(eqx.Module):
         joint = split(jnp.concatenate(stack, axis=1), query, num_triangular)
         state = Split.of_lower(joint.observed, group)
 
-        gain = select(freeze_gain, jax.lax.stop_gradient(state), state)
         whitened = state.whiten(constraint.defect) / self.unit[:, None, None]
         offset = matmul(joint.cross[..., :group], whitened)
         return Update(
-            self.blocks.unpack(_correction(gain, constraint)),
+            self.blocks.unpack(_correction(state, constraint)),
             constraint.complete(state.rest),
             whitened,
             Conditional(joint.cross[..., group:], Gaussian(offset, joint.rest)),

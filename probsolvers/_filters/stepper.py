@@ -43,9 +43,9 @@ class Stepper:
     calibration: AbstractCalibration
     initialisation: AbstractInitialisation
     check_divergence: bool
-    # After this many cutbacks, gradients of the mean hold the gain constant.
-    max_cutbacks: float
     mass: Mass | None
+    # Whether gradients hold the covariance constant, and with it the gain.
+    holds_covariance: bool = False
 
     def start(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
@@ -124,6 +124,17 @@ class Stepper:
                 self.mass, value, jacobian[0, :, 0], predicted, dt
             )
         return Constraint.linearised(value, jacobian, predicted, dt, self.blocks)
+
+    def system_jacobian(
+        self, t: Scalar, y: Float[Array, "order d"]
+    ) -> Float[Array, "blocks order*group order*group"]:
+        """The blocks of `jacobian`, for the system of first order."""
+        assert self.jacobian is not None
+        _, last = self.jacobian(self.field, t, y)
+        count, group, order, _ = last.shape
+        shift = jnp.eye((order - 1) * group, order * group, group, dtype=y.dtype)
+        shift = jnp.broadcast_to(shift, (count, *shift.shape))
+        return jnp.concatenate([shift, last.reshape(count, group, -1)], axis=1)
 
     def _expand(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS
+from .._adapter.trusted import TrustedTimes
 from .._posterior.base import SolveRequest, is_subsaveat
 from .._posterior.lifting import Lifted, LiftedController, LiftedTerm, lift_event
 from .._scan import Schedule
@@ -84,19 +85,26 @@ class LiftedSolve:
         request, saveat = self.request, self.request.saveat
         y0 = self.stepper.field.flattening.flatten(request.y0)
         blank = pack(self.resting(request.t0, self.stepper.blank(y0)), y0.dtype)
+        starts = {
+            i: (request.direction * request.t0)[None]
+            for i, sub in enumerate(self._subs)
+            if sub.t0 and sub.ts is None
+        }
         subs = [
-            diffrax.SubSaveAt(ts=own.ts, t1=sub.t1, steps=sub.steps, fn=_SaveBracket(i))
+            diffrax.SubSaveAt(
+                t0=i in starts,
+                t1=sub.t1,
+                ts=None if i in starts else own.ts,
+                steps=sub.steps,
+                fn=_SaveBracket(i),
+            )
             for i, (sub, own) in enumerate(zip(self._subs, self.targets, strict=True))
         ]
         ends = [diffrax.SubSaveAt(t1=True, fn=sub.fn) for sub in subs if save_end]
-        solution: Any = diffrax.diffeqsolve(
-            LiftedTerm(request.terms),
+        solution = request.diffeqsolve(
             solver,
-            request.t0,
-            request.t1,
-            request.dt0,
-            Lifted(request.y0, [blank] * len(subs)),
-            request.args,
+            terms=LiftedTerm(request.terms),
+            y0=Lifted(request.y0, [blank] * len(subs)),
             saveat=diffrax.SaveAt(
                 subs=subs + ends,
                 dense=saveat.dense,
@@ -106,8 +114,8 @@ class LiftedSolve:
             ),
             stepsize_controller=LiftedController(request.stepsize_controller),
             event=request.event and lift_event(request.event, saveat),
-            throw=False,
-            **request.options,
+            adjoint=TrustedTimes(request.options["adjoint"], starts),
+            solver_state=None,
         )
         return solution, [solution.ys[len(subs) + i][0] for i in range(len(ends))]
 

@@ -5,4 +5,5 @@ from .solver import AbstractGridSolver as AbstractGridSolver
 from .solver import IterationCounts as IterationCounts
 from .sub_steps import SubSteps as SubSteps
 from .sub_steps import as_grid as as_grid
+from .sub_steps import checked as checked
 from .sub_steps import locate as locate

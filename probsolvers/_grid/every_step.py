@@ -22,7 +22,7 @@ def solve_every_step(
     adjoint: diffrax.AbstractAdjoint,
 ) -> diffrax.Solution:
     """One `diffeqsolve` over the solver's grid, with dense output and solver state."""
-    controller = solver.step_to()
+    controller = solver._trusted_step_to()
     boundaries = controller.ts
     num_steps = len(boundaries) - 1
     solution = diffrax.diffeqsolve(

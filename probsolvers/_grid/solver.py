@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.field import time_direction
 from .._adapter.solver import AbstractODESolver, StepOutput
+from .._adapter.trusted import TrustedStepTo
 from .._types import BoolLike, RealLike
-from .sub_steps import NOT_MONOTONIC, SubSteps, is_monotonic
+from .sub_steps import NOT_MONOTONIC, SubSteps, checked
 
 _OFF_THE_GRID = (
     "With `grid=`, every step must run from one chunk or window boundary to the next. "
@@ -54,9 +55,12 @@ class AbstractGridSolver(AbstractODESolver):
                 "`step_to()` needs a solver with a `grid`. Without one, pass `dt0` or "
                 "any step-size controller."
             )
-        # A traced, trained or loaded grid has not met the check in `as_grid`.
-        grid = eqx.error_if(self.grid, ~is_monotonic(self.grid), NOT_MONOTONIC)
-        return diffrax.StepTo(self._boundaries(grid))
+        return diffrax.StepTo(self._boundaries(checked(self.grid)))
+
+    def _trusted_step_to(self) -> diffrax.StepTo:
+        """For a grid that has been checked."""
+        assert self.grid is not None
+        return TrustedStepTo(self._boundaries(self.grid))
 
     def step(
         self,

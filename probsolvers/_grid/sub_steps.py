@@ -35,6 +35,11 @@ def as_grid(grid: Real[ArrayLike, " points"] | None) -> Float[Array, " points"] 
     return array
 
 
+def checked(grid: Float[Array, " points"]) -> Float[Array, " points"]:
+    """A traced, trained or loaded grid has not met the check in `as_grid`."""
+    return eqx.error_if(grid, ~is_monotonic(grid), NOT_MONOTONIC)
+
+
 def is_monotonic(grid: Any) -> Any:
     ordered = (grid[1:] > grid[:-1]).all() | (grid[1:] < grid[:-1]).all()
     return ordered & (abs(grid) < np.inf).all()

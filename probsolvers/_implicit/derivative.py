@@ -6,8 +6,9 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._tracing import closed
+from .._tracing import all_finite, closed
 
 T = TypeVar("T")
 
@@ -24,6 +25,15 @@ def with_implicit_derivative(
     """
     root = jax.lax.stop_gradient(root)
     return _attach(root, closed(residual, root), solve_linearised)
+
+
+def raise_unless_solved(x: Array, rhs: Array, message: str) -> Array:
+    """For the solution of a backward pass, which has no result to report NaN in.
+
+    A rejected step gets a cotangent of zero, and may fail.
+    """
+    matters = all_finite(rhs) & jnp.any(rhs != 0)
+    return eqx.error_if(x, matters & ~all_finite(x), message)
 
 
 @eqx.filter_custom_jvp

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._adapter.results import ScaleCheck
 from .._checks import check_integer
 from .._types import Scalar
 
@@ -81,6 +82,26 @@ class SolveRequest:
     options: dict[str, Any]
     # Only an `AbstractRandomisedSolver` is ever given one.
     num_samples: int | None = None
+    # `t0`, `t1` and `dt0`, if they are Python numbers. Diffrax checks those as it
+    # traces, and arrays by a callback, which `jax.export` refuses.
+    numbers: tuple[Any, Any, Any] | None = None
+
+    def diffeqsolve(self, solver: diffrax.AbstractSolver, **changes: Any) -> Any:
+        """With these arguments but for the `changes`, and without throwing."""
+        t0, t1, dt0 = self.numbers or (self.t0, self.t1, self.dt0)
+        arguments = dict(
+            terms=self.terms,
+            y0=self.y0,
+            args=self.args,
+            saveat=self.saveat,
+            stepsize_controller=self.stepsize_controller,
+            event=self.event,
+            solver_state=self.solver_state,
+        )
+        options: dict[str, Any] = arguments | self.options | changes
+        return diffrax.diffeqsolve(
+            solver=solver, t0=t0, t1=t1, dt0=dt0, throw=False, **options
+        )
 
     @property
     def direction(self) -> Scalar:
@@ -132,6 +153,10 @@ class AbstractProbabilisticSolver(diffrax.AbstractSolver):
 
         `probsolve` fills in the solution's `ys` from the posteriors.
         """
+
+    @abc.abstractmethod
+    def _scale_check(self) -> ScaleCheck | None:
+        """A traced or trained scale has not met its constructor's check."""
 
 
 class AbstractRandomisedSolver(AbstractProbabilisticSolver):

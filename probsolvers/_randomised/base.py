@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 
+from .._adapter.caller import solve_throws
 from .._adapter.field import is_adjoint
+from .._adapter.results import ScaleCheck
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest
 from .._types import RealLike, Scalar
 from .arguments import BAD_SCALE
@@ -36,6 +38,10 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
     def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
         return solve_ensemble(self, self._typed_key(), request)
 
+    def _scale_check(self) -> ScaleCheck:
+        valid = jnp.isfinite(self.scale) & (self.scale >= 0)
+        return ScaleCheck(~valid, f"{BAD_SCALE}.")
+
     def _typed_key(self) -> PRNGKeyArray:
         # `eqx.tree_at` may have put a typed key in the place of the data.
         if jnp.issubdtype(self.key.dtype, jax.dtypes.prng_key):
@@ -44,9 +50,9 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
 
     def _start_count(self, terms: PyTree) -> Int[Array, ""]:
         """Zero accepted steps. Every draw depends on it, so it carries the checks."""
-        # A traced or trained scale has not met the constructor's check.
-        valid = jnp.isfinite(self.scale) & (self.scale >= 0)
-        num_steps = eqx.error_if(jnp.zeros((), jnp.int32), ~valid, f"{BAD_SCALE}.")
+        num_steps = jnp.zeros((), jnp.int32)
+        if solve_throws():
+            num_steps = eqx.error_if(num_steps, *self._scale_check())
         if is_adjoint(terms):
             num_steps = eqx.error_if(num_steps, self.scale != 0, _NO_BACKSOLVE)
         return num_steps
@@ -57,6 +63,8 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
 
 def noise_size(scale: Scalar, dt: Scalar, order: int) -> Scalar:
     """`scale` times the step to the power of `order` + ½, in the dtype of `dt`."""
+    # Under `throw=False` a negative scale has not raised, so it fails the step.
+    scale = jnp.where(scale >= 0, scale, jnp.nan)
     # Finished members of a batch step by zero, where the root has no derivative.
     size = scale.astype(dt.dtype) * jnp.sqrt(jnp.where(dt > 0, dt, 1))
     # Factor by factor, or a zero scale would meet an overflowed power.

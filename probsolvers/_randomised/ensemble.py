@@ -158,20 +158,8 @@ def _solve_members(
         y0 = request.y0
         if "solver_state" in own:
             y0 = jax.tree.map(jnp.add, y0, own["solver_state"].offsets)
-        return diffrax.diffeqsolve(
-            request.terms,
-            member,
-            request.t0,
-            request.t1,
-            request.dt0,
-            y0,
-            request.args,
-            saveat=saveat,
-            stepsize_controller=request.stepsize_controller,
-            event=request.event,
-            throw=False,
-            **(shared | {name: x.states for name, x in own.items()}),
-        )
+        states = {name: x.states for name, x in own.items()}
+        return request.diffeqsolve(member, y0=y0, saveat=saveat, **states)
 
     return map_members(solve, solver, key, count, resumed)
 

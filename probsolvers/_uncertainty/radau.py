@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._implicit.collocation import radau
-from .._implicit.derivative import with_implicit_derivative
+from .._implicit.derivative import raise_unless_solved, with_implicit_derivative
 from .._implicit.mass import Mass
 from .._linalg import finite_part, inverse, matmul
 from .._tracing import map_over_time, stop_gradient
@@ -36,6 +36,10 @@ _NEWTON_SHARE = 0.003
 _MAX_SWEEPS = 60
 # Above this size a factorisation is cheaper than an inverse.
 _MAX_INVERTED = 16
+_UNSOLVED = (
+    "The derivative of the error estimate did not converge, so the gradient would be "
+    "wrong. Give the solver the whole and exact `jacobian`, as `EK1` has by default."
+)
 
 
 @ft.cache
@@ -248,11 +252,16 @@ def _solve_linearised(
     """With the Jacobian at each stage, by the iteration that found the stages."""
     _, apply = jax.linearize(residual, rises)
     transposed = jax.linear_transpose(matrix.solve, rhs)
+
+    def backward(apply: Callable[[Array], Array], rhs: Array) -> Array:
+        x = _richardson(lambda x: transposed(x)[0], apply, rhs)
+        return raise_unless_solved(x, rhs, _UNSOLVED)
+
     return jax.lax.custom_linear_solve(
         apply,
         rhs,
         ft.partial(_richardson, matrix.solve),
-        ft.partial(_richardson, lambda x: transposed(x)[0]),
+        backward,
     )
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._adapter.interpolation import AbstractStepInterpolation
 from .._adapter.results import RESULTS
 from .._adapter.solver import AbstractODESolver, StepOutput
+from .._adapter.trusted import TrustedTimes
 from .._linalg import safe_reciprocal
 from .._tracing import differentiate_if
 from .._types import BoolLike, Flag, RealLike, Scalar
@@ -67,15 +68,16 @@ class Problem(eqx.Module):
             jnp.full_like(self.t0, jnp.inf),
             None,
             jnp.pad(self.y0[None], [(0, self.count), (0, 0)]),
-            saveat=diffrax.SaveAt(ts=self.ts),
+            saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t0=True)]),
             stepsize_controller=Controller(
                 steps.first, steps.longest, steps.knots, self.end, self.budget
             ),
-            adjoint=adjoint,
+            adjoint=TrustedTimes(adjoint, {0: self.ts}),
             max_steps=self.max_steps,
             throw=False,
         )
-        series, error = solution.ys[:, :-1], jax.lax.stop_gradient(solution.ys[:, -1])
+        (ys,) = solution.ys
+        series, error = ys[:, :-1], jax.lax.stop_gradient(ys[:, -1])
         scale = steps.tolerance.at(jax.lax.stop_gradient(series[:, 0]))
         return Reference(series, jnp.where(error < jnp.inf, error * scale, jnp.inf))
 

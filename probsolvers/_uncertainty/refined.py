@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
@@ -52,7 +52,7 @@ class Refined(AbstractMethod):
             own = eqx.tree_at(
                 lambda x: (x.root_finder.rtol, x.root_finder.atol, x.root_finder.norm),
                 solver,
-                (*tolerances, optx.max_norm),
+                (*tolerances, _max_norm),
             )
             start, end = step.times(_NODES[:2])
             inputs = (terms, start, end, flattening.unravel(y[None]), args)
@@ -88,3 +88,7 @@ class Refined(AbstractMethod):
         error = jnp.maximum(error, 0.05 * jnp.abs(differences[3]))
         scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + rises[0])))
         return Proposal(differences, error / scale)
+
+
+def _max_norm(tree: PyTree) -> Scalar:
+    return jnp.max(jnp.abs(ravel_pytree(tree)[0]))

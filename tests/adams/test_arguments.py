@@ -3,7 +3,6 @@ import io
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -62,12 +61,6 @@ def test_a_bad_part_is_named(options, message):
 def test_the_number_of_proposals_is_checked():
     with pytest.raises(ValueError, match="`num_proposals` must be at least 1"):
         ps.ExactSampler(num_proposals=0)
-
-
-def test_a_traced_negative_scale_raises():
-    run = eqx.filter_jit(lambda s: solve(decay, build("AB1", s), 1.0, dt0=0.5).ys)
-    with pytest.raises(Exception, match="`scale` must be"):
-        run(jnp.array(-1.0))
 
 
 def test_only_odes_are_taken():

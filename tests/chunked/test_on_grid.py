@@ -210,10 +210,16 @@ def test_without_a_root_the_earlier_values_and_their_gradient_are_kept():
     "kind, last", [(ps.ChunkedImplicitEuler, 5), (ps.ChunkedEuler, 6)]
 )
 def test_a_field_that_turns_nan(kind, last):
-    def field(t, y, args):
-        return jnp.where(t > 0.55, jnp.nan, -y)
+    def field(t, y, a):
+        return -a * y * jnp.where(t > 0.55, jnp.nan, 1)
 
-    sol = on_grid(field, kind(4), jnp.linspace(0, 1, 11), 1.0, throw=False)
+    def kept(a):
+        sol = on_grid(field, kind(4), jnp.linspace(0, 1, 11), 1.0, a, throw=False)
+        return sol.ys[last], sol
+
+    slope, sol = jax.grad(kept, has_aux=True)(1.0)
+    base = 0.9 if kind is ps.ChunkedEuler else 1.1
+    assert_close(slope, -0.1 * last * sol.ys[last] / base, rtol=1e-10)
     assert sol.result == RESULTS.nonfinite
     assert (
         np.isfinite(sol.ys[: last + 1]).all() and np.isposinf(sol.ys[last + 1 :]).all()

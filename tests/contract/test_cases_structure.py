@@ -188,5 +188,7 @@ def test_what_no_solver_takes_is_named(config):
         (lambda t, y, args: 1j * y.astype(complex), 1.0, dict(dt0=0.1), "complex `y0`"),
         (decay, jnp.ones(0), dict(dt0=0.1), "y0.*empty"),
     ]:
+        # Under strict promotion, Diffrax refuses the complex field before we do.
         with pytest.raises(ValueError, match=message):
-            solve(term, config.build(1, 0.0), y0, **options)
+            with jax.numpy_dtype_promotion("standard"):
+                solve(term, config.build(1, 0.0), y0, **options)

@@ -130,7 +130,7 @@ def test_long_adaptive_solves_have_no_gradient_spikes(solver):
 
 def test_exact_gradient_on_a_long_uneven_grid():
     grid = jnp.cumsum(jnp.tile(jnp.array([0.06, 0.1]), 40)) - 0.06
-    solver = ps.EK0(2, calibration=ps.DynamicScale(exact_gradient=True))
+    solver = ps.EK0(2)
 
     @jax.jit
     def final(a):

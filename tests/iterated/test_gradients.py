@@ -76,3 +76,17 @@ def test_second_derivatives_in_a_batch_with_an_empty_span():
     (_, first), (_, second) = everything(jnp.array(1.0))
     expected = central_differences(lambda x: everything(jnp.asarray(x))[0], 1.0, 1e-3)
     assert_close(np.stack([first, second]), expected, rtol=1e-6, atol=1e-12)
+
+
+def test_passes_that_do_not_settle_raise_in_reverse_mode():
+    """At rest the solve needs no Jacobian, so only the derivative meets a wrong one."""
+    wrong = ps.AnalyticJacobian(lambda t, y, a: 0.0)
+    solver = ps.ParaIEKS(2, window_size=64, parallel=False, jacobian=wrong)
+
+    def end(y0):
+        return solve(lambda t, y, _: 30 * y * (1 - y), solver, y0, t1=4.0, dt0=4.0).ys[
+            0
+        ]
+
+    with pytest.raises(Exception, match="derivative of a window"):
+        jax.jit(jax.grad(end))(1.0).block_until_ready()

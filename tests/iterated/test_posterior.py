@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
+import scipy.integrate
 
 import probsolvers as ps
 from probsolvers import problems
@@ -17,6 +18,7 @@ from ..helpers import (
     decay,
     exhaustive,
     on_grid,
+    pid,
     probsolve,
     solve,
 )
@@ -215,3 +217,21 @@ def test_float32_pytrees_and_backward_time_far_from_zero(float32):
 
     ours, theirs = error(ps.ParaIEKS(), 80), error(diffrax.Tsit5(), 80 * 64)
     assert ours.dtype == np.float32 and ours.max() < 10 * theirs.max() < 1e-3
+
+
+def test_adaptive_windows_meet_the_tolerance_as_they_shorten():
+    """Noise that fell with the step would let updates move `y` by 200 tolerances."""
+    rates = np.array([[0, -1.3, -0.96], [1.3, 0, -0.91], [0.96, 0.91, 0]])
+    y0, solver = (
+        np.array([0.017, 0.3, 0.29]),
+        ps.ParaIEKS(window_size=8, parallel=False),
+    )
+
+    def field(t, y, args=None):
+        return y * (rates @ (y - 1))
+
+    exact = scipy.integrate.solve_ivp(
+        field, (0, 4), y0, "DOP853", rtol=1e-12, atol=1e-12
+    ).y[:, -1]
+    sol = solve(field, solver, y0, t1=4.0, stepsize_controller=pid(5e-6, 5e-6))
+    assert_close(sol.ys[0], exact, atol=5e-5)

@@ -172,7 +172,6 @@ def _end(
     last, mean = take(records, -1), found.reference[-1] + nodes.filtered[-1]
     model, factor = last.model, nodes.factors[-1]
     peak = jax.lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(factor)), model.noise[0]))
-    # Here every change in the sub-steps' length counts, not only a cutback.
     changed = jnp.abs(model.dt / window.state.dt - 1) > 1e-3
     state = dataclasses.replace(
         window.state,

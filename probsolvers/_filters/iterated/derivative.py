@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._implicit.derivative import with_implicit_derivative
+from ..._implicit.derivative import raise_unless_solved, with_implicit_derivative
 from ..._implicit.newton import Change
 from ..._scan import Schedule
 from ..._tracing import closed, pack, stop_gradient, unpack
@@ -22,6 +22,11 @@ from .search import Found, tolerance
 from .window import Window
 
 Solution = tuple[LinearWindow, Nodes]
+
+_UNSOLVED = (
+    "The derivative of a window of `ParaIEKS` did not converge, so the gradient would "
+    "be wrong. Choose a smaller `window_size`, or a larger `max_iterations`."
+)
 
 
 def differentiable(
@@ -88,7 +93,7 @@ def _solve_linearised(
         lambda x: flat(matvec, x),
         pack(rhs, nodes.smoothed.dtype),
         lambda _, x: flat(solve, x),
-        lambda _, x: flat(solve_transposed, x),
+        lambda _, x: raise_unless_solved(flat(solve_transposed, x), x, _UNSOLVED),
     )
     return unpack(solution, rhs)
 

@@ -51,7 +51,7 @@ def redo_sequentially(window: Window) -> Found:
         model = StepModel(
             stepper.prior, dt, factor, noise[None], unit[None], constraint, blocks
         )
-        update = model.update(keep[..., :-1], jnp.asarray(False))
+        update = model.update(keep[..., :-1])
 
         mean = predicted + update.correction
         error = estimate_local_error(constraint, noise_factor, blocks).error

@@ -36,7 +36,9 @@ def solve_with_posterior(
 ) -> tuple[diffrax.Solution, PyTree]:
     stepper = solver._stepper(request.terms, request.t0, request.y0, request.args)
     lifted = LiftedSolve(request, stepper)
-    wrapped = _FixedPointSolver(solver, lifted.targets, request.solver_state)
+    wrapped = _FixedPointSolver(
+        solver, lifted.targets, request.solver_state, request.is_adaptive
+    )
     solution, ends = lifted.run(wrapped, save_end=True)
     final: _FixedPointState = solution.solver_state  # pyright: ignore[reportAssignmentType]
     stepped = final.num_steps > 0
@@ -102,11 +104,14 @@ class _FixedPointSolver(AbstractLiftedSolver):
     solver: "ParaIEKS"
     targets: list[Targets]
     resume_from: WindowState | None
+    is_adaptive: bool = eqx.field(static=True)
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Lifted, args: Any
     ) -> _FixedPointState:
-        state = self.resume_from or self.solver.init(terms, t0, t1, y0.mean, args)
+        state = self.resume_from or self.solver._start(
+            terms, t0, t1, y0.mean, args, self.is_adaptive
+        )
         stepper = self.solver._stepper(terms, t0, y0.mean, args)
         zero = jnp.zeros((), jnp.int32)
         track = _Track(no_steps(stepper.resting_model(state.filter)), zero)
@@ -126,7 +131,9 @@ class _FixedPointSolver(AbstractLiftedSolver):
     ) -> tuple[Lifted, PyTree, dict[str, Any], _FixedPointState, diffrax.RESULTS]:
         solver, state = self.solver, solver_state
         steps = solver._sub_steps(terms, t0, t1)
-        out = solver._advance(terms, steps, y0.mean, args, state.window, made_jump)
+        out = solver._advance(
+            terms, steps, y0.mean, args, state.window, made_jump, self.is_adaptive
+        )
 
         ends, direction = out.trace.times[1:], time_direction(terms, t0)
         # `SaveAt(steps=...)` counts a window at its last step.

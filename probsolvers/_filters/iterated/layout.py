@@ -12,9 +12,8 @@ from ..._linalg import powers, rms
 from ..._types import RealLike, Scalar
 from ..state import SLIVER, FilterState
 
-# A constant scale suits steps of one length, not those that a controller chose. So
-# without a grid, the noise in `y` stays as it is for steps within this factor of the
-# first.
+# A constant scale suits steps of one length, not all that `StepTo` may take. So
+# without a grid, it holds only for steps within this factor of the first.
 _MAX_STEP_RATIO = 2
 # `ConstantStepSize` changes the length twice. After more, the noise is at least this
 # share of the least std in `y`, or updates would blame their defects on `y`.
@@ -114,4 +113,4 @@ def _follow_controller(log_noise: Scalar, state: FilterState, power: float) -> S
     # Noise beyond a component's own uncertainty would compound from window to window.
     std = jnp.min(rms(rows)) * math.sqrt(rows.shape[1])
     floor = jnp.maximum(log_noise, jnp.log(_MIN_NOISE * std))
-    return jnp.where(state.num_cutbacks > _MAX_CHANGES, floor, log_noise)
+    return jnp.where(state.num_changes > _MAX_CHANGES, floor, log_noise)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
+from ..._adapter.caller import steps_are_adaptive
 from ..._adapter.field import Field, ode_order
+from ..._adapter.results import ScaleCheck
 from ..._adapter.solver import StepOutput
 from ..._checks import check_count, check_part
 from ..._grid import (
@@ -25,10 +27,16 @@ from ..._posterior.base import (
     SolveRequest,
 )
 from ..._scan import Schedule
-from ..._tracing import replace_where
+from ..._tracing import replace_where, without_gradient
 from ..._types import BoolLike, RealLike
 from ..base import check_covariance_size
-from ..calibration import AbstractCalibration, ErrorMatchedScale, FixedScale, MLEScale
+from ..calibration import (
+    AbstractCalibration,
+    ErrorMatchedScale,
+    FixedScale,
+    MLEScale,
+    differentiates_solution,
+)
 from ..dense_smoothing import smooth_dense_output
 from ..initialisation import AbstractInitialisation, AutomaticInit
 from ..solvers import EK1
@@ -38,6 +46,7 @@ from .advance import WindowAdvance, WindowState, advance
 from .fixed_point import solve_with_posterior
 from .interpolation import WindowInterpolation, as_filter_steps
 from .layout import without_slivers
+from .sensitivity import with_sensitivity
 from .window import Window
 
 _MAX_DERIVATIVES = 8
@@ -68,7 +77,7 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
     - `calibration`: `MLEScale()` or `FixedScale(scale)`, with one scale, or
         `ErrorMatchedScale()`.
     - `constant_scale`: `False` gives every sub-step the same noise in `y`, whatever its
-        length. Choose that on a log-spaced grid.
+        length, as adaptive steps always do. Choose that on a log-spaced grid.
     - `parallel`: `False` gives the same answer by a sequential scan, with less work.
     - `mesh`: spread each window's sub-steps over the devices of this mesh.
     - `jacobian`, `initialisation`, `check_divergence`, `max_covariance_size`: as for
@@ -131,10 +140,25 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> WindowState:
+        return self._start(terms, t0, t1, y0, args, steps_are_adaptive())
+
+    def _start(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        is_adaptive: bool,
+    ) -> WindowState:
         stepper = self._stepper(terms, t0, y0, args)
         y = stepper.field.flattening.flatten(y0)
         end = without_slivers(self._sub_steps(terms, t0, t1, check=False)).times[1]
-        return WindowState(stepper.start(t0, end, y), IterationCounts.zero())
+        if differentiates_solution(self.calibration, is_adaptive):
+            state = without_gradient(lambda: stepper.start(t0, end, y))
+        else:
+            state = stepper.start(t0, end, y)
+        return WindowState(state, IterationCounts.zero())
 
     @property
     def _schedule(self) -> Schedule:
@@ -171,7 +195,9 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
         solver_state: WindowState,
         made_jump: BoolLike,
     ) -> StepOutput:
-        out = self._advance(terms, steps, y0, args, solver_state, made_jump)
+        out = self._advance(
+            terms, steps, y0, args, solver_state, made_jump, steps_are_adaptive()
+        )
         return out.y, out.error, dict(trace=out.trace), out.state, out.result
 
     @eqx.filter_jit  # Diffrax traces a step several times.
@@ -183,26 +209,39 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
         args: Any,
         solver_state: WindowState,
         made_jump: BoolLike,
+        is_adaptive: bool,
     ) -> WindowAdvance:
         t0, on_grid = steps.times[0], self.grid is not None
         stepper = self._stepper(terms, t0, y0, args)
         flattening = stepper.field.flattening
         y = flattening.flatten(y0)
         state = solver_state.filter.facing(flattening.direction, stepper.blocks)
-        if made_jump is not False:
-            end, old = without_slivers(steps).times[1], state
-            state = replace_where(
-                made_jump, lambda: stepper.restart(t0, end, y, old), old
-            )
-        # Equal sub-steps are all needed, however short beside the last window's.
-        steps = without_slivers(steps, SLIVER * state.dt if on_grid else 0)
-        window = Window(
-            stepper, self._schedule, on_grid, self.constant_scale, steps, y, state
-        )
-        return advance(window, solver_state.counts, self.max_iterations, self.fallback)
+
+        def step() -> WindowAdvance:
+            fresh = state
+            if made_jump is not False:
+                end = without_slivers(steps).times[1]
+                fresh = replace_where(
+                    made_jump, lambda: stepper.restart(t0, end, y, state), state
+                )
+            # Equal sub-steps are all needed, however short beside the last window's.
+            kept = without_slivers(steps, SLIVER * fresh.dt if on_grid else 0)
+            # A controller keeps the local errors level, so the noise must be level too.
+            constant = self.constant_scale and not is_adaptive
+            window = Window(stepper, self._schedule, on_grid, constant, kept, y, fresh)
+            counts = solver_state.counts
+            return advance(window, counts, self.max_iterations, self.fallback)
+
+        if not differentiates_solution(self.calibration, is_adaptive):
+            return step()
+        out, exact = without_gradient(step), self._filter()._has_exact_jacobian
+        return with_sensitivity(stepper, t0, steps.times[-1], y, state, out, exact)
 
     def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
         return solve_with_posterior(self, request)
+
+    def _scale_check(self) -> ScaleCheck | None:
+        return self.calibration._scale_check()
 
     def _solve_on_grid(self, terms: PyTree, y0: PyTree, args: Any) -> diffrax.Solution:
         grid: Any = self.grid

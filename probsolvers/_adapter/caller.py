@@ -1,0 +1,28 @@
+"""The arguments of the `diffeqsolve` being traced that Diffrax keeps from a solver.
+
+Ask outside any `jit` of our own, whose cache would keep the first answer.
+"""
+
+import inspect
+from typing import Any
+
+import diffrax
+
+_DIFFEQSOLVE = inspect.unwrap(diffrax.diffeqsolve).__code__
+
+
+def steps_are_adaptive() -> bool:
+    """The steps do not show it in time: the first is the same either way."""
+    controller = _arguments().get("stepsize_controller")
+    return isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+
+
+def solve_throws() -> bool:
+    return _arguments().get("throw", True)
+
+
+def _arguments() -> dict[str, Any]:
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not _DIFFEQSOLVE:
+        frame = frame.f_back
+    return {} if frame is None else dict(frame.f_locals)
