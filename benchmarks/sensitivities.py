@@ -20,7 +20,7 @@ from .sensitivity_problems import CASES, Case
 
 RTOLS = {"float64": (1e-3, 1e-5, 1e-8), "float32": (1e-3, 1e-4)}
 FRACTIONS = np.array([0.23, 0.61, 1])
-MAX_STEPS = 20_000
+MAX_STEPS = 60_000
 # Each with whether it takes the stiff problems.
 SOLVERS = {
     "EK1()": (ps.EK1(), True),

@@ -52,12 +52,12 @@ def solve_on_grid(
             "`solver` already has a `grid`. Build it without one, and pass the grid "
             "to `solve_on_grid` alone."
         )
-    if grid is None:
+    times = as_grid(grid)
+    if times is None:
         raise TypeError("`grid` must be a vector of times, got None.")
-    grid = as_grid(grid)
-    if is_traced(grid):
-        grid = checked(grid)
-    return _solve(terms, dataclasses.replace(solver, grid=grid), y0, args, throw)
+    if is_traced(times):
+        times = checked(times)
+    return _solve(terms, dataclasses.replace(solver, grid=times), y0, args, throw)
 
 
 @eqx.filter_jit

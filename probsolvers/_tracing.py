@@ -136,6 +136,11 @@ def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple:
     return with_derivative_of(*primals), change
 
 
+def moving_with(other: jax.Array, value: jax.Array) -> jax.Array:
+    """`value`, with the derivative of `other` added to its own."""
+    return value + (other - jax.lax.stop_gradient(other))
+
+
 def pack(tree: Any, dtype: np.dtype) -> jax.Array:
     """Every leaf in one vector. In a loop, each array costs kernels of its own."""
     return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(tree)])

@@ -7,14 +7,23 @@ import inspect
 from typing import Any
 
 import diffrax
+import jax
 
 _DIFFEQSOLVE = inspect.unwrap(diffrax.diffeqsolve).__code__
 
 
 def steps_are_adaptive() -> bool:
     """The steps do not show it in time: the first is the same either way."""
-    controller = _arguments().get("stepsize_controller")
-    return isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    return is_adaptive(_arguments().get("stepsize_controller"))
+
+
+def is_adaptive(controller: Any) -> bool:
+    """Also where a user's controller wraps one of Diffrax's adaptive ones."""
+
+    def adapts(x: Any) -> bool:
+        return isinstance(x, diffrax.AbstractAdaptiveStepSizeController)
+
+    return any(map(adapts, jax.tree.leaves(controller, is_leaf=adapts)))
 
 
 def solve_throws() -> bool:

@@ -172,7 +172,9 @@ def _only_the_mean(model: StepModel) -> StepModel:
     """Gradients then see a linear method with fixed gains, for the variational ODE."""
     frozen = jax.lax.stop_gradient(model)
     constraint = dataclasses.replace(frozen.constraint, defect=model.constraint.defect)
-    return dataclasses.replace(frozen, dt=model.dt, constraint=constraint)
+    return dataclasses.replace(
+        frozen, prior=model.prior, dt=model.dt, constraint=constraint
+    )
 
 
 def _rms_by_scale(

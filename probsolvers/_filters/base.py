@@ -211,8 +211,9 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
             out = without_gradient(lambda: step(stepper))
             exact = self._has_exact_jacobian
             return with_sensitivity(stepper, t0, t1, y, state, out, exact)
-        prior = stop_gradient(stepper.prior)
-        held = dataclasses.replace(stepper, prior=prior, holds_covariance=True)
+        held = dataclasses.replace(stepper, holds_covariance=True)
+        if not stepper.is_exponential:
+            held = dataclasses.replace(held, prior=stop_gradient(held.prior))
         return differentiate_if(_unless_failed, closed(lambda: step(held)), None)[0]
 
     @property

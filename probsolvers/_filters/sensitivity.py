@@ -2,8 +2,8 @@
 
 A controller keeps the filter's higher derivatives smooth for the solution, and not for
 its tangent, in which a stiff mode can then grow without bound. So no gradient enters
-the filter. The step gets the derivative of one Radau IIA step, whose stages lie on the
-filter's mean. That solves the variational equation, needs no memory, and is L-stable.
+the filter. The step gets the derivative of one Radau IIA step from the filter's mean.
+That solves the variational equation, needs no memory, and is L-stable.
 """
 
 import dataclasses
@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.flattening import Flattening
@@ -22,7 +21,7 @@ from .._implicit.collocation import radau
 from .._implicit.derivative import with_implicit_derivative
 from .._implicit.mass import Mass
 from .._linalg import finite_part, inverse, matmul, powers
-from .._priors import shift_polynomial
+from .._priors import AbstractPrior
 from .._tracing import (
     all_finite,
     closed,
@@ -36,6 +35,7 @@ from .advance import Advance
 from .interpolation import Segment
 from .path import mean_increment
 from .record import StepRecord
+from .spaces import Exponentials, Polynomials, Rises, taylor_coefficients
 from .state import FilterState
 from .step import StepModel
 from .stepper import Stepper
@@ -50,6 +50,8 @@ class Equation(eqx.Module):
     field: Callable[[Scalar, Float[Array, "order d"]], Float[Array, " d"]]
     jacobian: Callable[[Scalar, Array], Float[Array, "blocks rows rows"]]
     mass: Mass | None
+    # The prior, if it has a linear part.
+    exponential: AbstractPrior | None
     flattening: Flattening
     blocks: Blocks = eqx.field(static=True)
     jacobian_is_exact: bool = eqx.field(static=True)
@@ -66,6 +68,7 @@ class Equation(eqx.Module):
             closed(stepper.field, t, y),
             closed(stepper.system_jacobian, t, y),
             stepper.mass,
+            stepper.prior if stepper.is_exponential else None,
             stepper.field.flattening,
             stepper.blocks,
             jacobian_is_exact,
@@ -108,11 +111,11 @@ def with_sensitivity(
             Series(step.segment.start, step.segment.dt),
         ),
     )
-    record = dataclasses.replace(
-        step.record,
-        model=dataclasses.replace(step.record.model, dt=start.dt),
-        calibration=jax.tree.map(jnp.asarray, stepper.calibration),
-    )
+    model = dataclasses.replace(step.record.model, dt=start.dt)
+    if stepper.is_exponential:
+        model = dataclasses.replace(model, prior=stepper.prior)
+    calibration = jax.tree.map(jnp.asarray, stepper.calibration)
+    record = dataclasses.replace(step.record, model=model, calibration=calibration)
     return dataclasses.replace(
         step,
         y=new_y,
@@ -142,46 +145,48 @@ def collocate(
 
     Only their derivatives are of use.
     """
-    size, order, dt = len(segment.start), len(y), segment.dt
+    size, dt = len(segment.start), segment.dt
     stages, rises = _Stages.on_the_mean(equation, t0, t1, y, segment, record.model)
+    move = stop_gradient(stages).move_from_root(rises)
     rises = with_implicit_derivative(
-        rises, stages.residual, eqx.Partial(_Stages.solve_linearised, stages)
+        rises - move, stages.residual, eqx.Partial(_Stages.solve_linearised, stages)
     )
     length, last = stages.length, rises[:, -1]
-    start = _taylor_coefficients(y, last, length, size)
-    end = matmul(shift_polynomial(jnp.ones_like(dt), size), start)
-    moved = jnp.concatenate([end[: order - 1], y[-1:] + last[-1:]])
+    start, moved, end = stages.space.expand(y, rises, length, segment.start)
+    moved = moved + _along(stages.slopes(rises)[-1], move[-1])
 
     # A step without an update keeps the old unit. It is so short that a line will do.
     rate = finite_part(jax.lax.stop_gradient(dt / length))
     slope = jax.lax.stop_gradient(last[-1] * rate)
     secant = slope + (last[-1] - slope * (length / dt)) * rate
-    line = _taylor_coefficients(y, secant[None], dt, size)
+    line = taylor_coefficients(y, secant[None], dt, size)
     updated = record.updated != 0
     return (
         jnp.where(segment.valid != 0, moved, y),
-        select(updated, Series(end[order:], length), higher),
+        select(updated, Series(end, length), higher),
         select(updated, Series(start, length), Series(line, dt)),
     )
 
 
-def _taylor_coefficients(
-    y: Float[Array, "order d"], rises: Float[Array, "stages d"], dt: Scalar, size: int
-) -> Float[Array, "size d"]:
-    """At the start, of the polynomial whose last row `rises` so at the stages."""
-    nodes, exponents = radau(len(rises))[0], np.arange(1, len(rises) + 1)
-    table = np.linalg.inv(nodes[:, None] ** exponents)
-    series = jnp.concatenate([y[-1:], matmul(jnp.asarray(table, y.dtype), rises)])
-    if len(y) == 2:
-        divisors = np.arange(1, len(series) + 1, dtype=y.dtype)[:, None]
-        series = jnp.concatenate([y[:1], dt * series / divisors])
-    return jnp.pad(series, [(0, size - len(series)), (0, 0)])
+def _along(
+    slope: Float[Array, "order d"], move: Float[Array, "order d"]
+) -> Float[Array, "order d"]:
+    """The part of `move` that is a shift in time, which must shift the tangent too.
+
+    An update also corrects earlier errors, mostly along the solution. In a relaxation
+    oscillator's jump, a tangent that stayed behind would lose all its digits.
+    """
+    both = jax.lax.stop_gradient(jnp.stack([slope, move]))
+    both = both / jnp.max(jnp.abs(both))
+    # With the move in the divisor, a solution at rest gives no long shift.
+    return finite_part(jnp.sum(both[0] * both[1]) / jnp.sum(both**2)) * slope
 
 
 class _Stages(eqx.Module):
     """The equations of one Radau IIA step, for the stages' rises over `y`."""
 
     equation: Equation
+    space: Polynomials | Exponentials
     times: Float[Array, " stages"]
     length: Scalar
     y: Float[Array, "order d"]
@@ -197,7 +202,7 @@ class _Stages(eqx.Module):
         y: Float[Array, "order d"],
         segment: Segment,
         model: StepModel,
-    ) -> tuple["_Stages", Float[Array, "stages order d"]]:
+    ) -> tuple["_Stages", Rises]:
         order = len(y)
         nodes, _ = radau(min(len(segment.start) - order, _MAX_STAGES))
         # From the end, so that rounding cannot cross a jump that lies just beyond it.
@@ -221,25 +226,31 @@ class _Stages(eqx.Module):
             jacobian = frozen.jacobian(jax.lax.stop_gradient(t0), start)[0]
             to_slope, to_gap = equation.mass.resolve(finite_part(jacobian))
             weights = length * to_slope + to_gap
-        return cls(equation, times, length, y, weights), rises
+        space = Polynomials.of(len(nodes), y.dtype)
+        if equation.exponential is not None:
+            prior, blocks = equation.exponential, equation.blocks
+            space = Exponentials.of(len(nodes), prior, blocks, length)
+        return cls(equation, space, times, length, y, weights), rises
 
-    def residual(
-        self, rises: Float[Array, "stages order d"]
-    ) -> Float[Array, "stages order d"]:
-        slopes = matmul(self._differentiate, rises.reshape(len(rises), -1))
-        points = self.y[None] + rises
+    def move_from_root(self, rises: Rises) -> Rises:
+        """By one Newton step, or zero if that leaves the field's domain."""
+        move = self.solve_linearised(rises, self.residual(rises))
+        return jnp.where(all_finite(self.residual(rises - move)), move, 0)
+
+    def slopes(self, rises: Rises) -> Rises:
+        act, matrix = self.equation.blocks.act, self.space.differentiate
+        return jnp.stack([act(matrix, x) for x in rises.swapaxes(0, 1)], axis=1)
+
+    def residual(self, rises: Rises) -> Rises:
+        slopes, points = self.slopes(rises), self.y[None] + rises
         values = map_over_time(self.equation.field, self.times, points)
         if self.weights is not None:
-            slopes = matmul(slopes, self._differential.T)
+            slopes = matmul(slopes[:, 0], self._differential.T)
             return (slopes - matmul(values, self.weights.T))[:, None]
         rates = jnp.concatenate([points[:, 1:], values[:, None]], axis=1)
-        return slopes.reshape(rises.shape) - self.length * rates
+        return slopes - self.length * rates
 
-    def solve_linearised(
-        self,
-        rises: Float[Array, "stages order d"],
-        rhs: Float[Array, "stages order d"],
-    ) -> Float[Array, "stages order d"]:
+    def solve_linearised(self, rises: Rises, rhs: Rises) -> Rises:
         blocks, inverted = self.equation.blocks, self._inverted_blocks(rises)
 
         def solve(rhs: Array) -> Array:
@@ -255,7 +266,7 @@ class _Stages(eqx.Module):
         )
 
     def _inverted_blocks(
-        self, rises: Float[Array, "stages order d"]
+        self, rises: Rises
     ) -> Float[Array, "blocks stages*rows stages*rows"]:
         points = self.y[None] + rises
         slopes = finite_part(map_over_time(self.equation.jacobian, self.times, points))
@@ -266,12 +277,23 @@ class _Stages(eqx.Module):
         stages, count, rows, _ = slopes.shape
         own = jnp.eye(stages, dtype=slopes.dtype)[None, :, None, :, None]
         diagonal = own * slopes.swapaxes(0, 1)[:, :, :, None]
-        matrix = jnp.kron(self._differentiate, self._differential)[None]
-        return finite_part(inverse(matrix - diagonal.reshape(count, stages * rows, -1)))
+        matrix = self._slopes_matrix - diagonal.reshape(count, stages * rows, -1)
+        return finite_part(inverse(matrix))
 
     @property
-    def _differentiate(self) -> Float[Array, "stages stages"]:
-        return jnp.asarray(np.linalg.inv(radau(len(self.times))[1]), self.y.dtype)
+    def _slopes_matrix(self) -> Float[Array, "#blocks stages*rows stages*rows"]:
+        """The Jacobian of the residual's first term."""
+        matrix, group = self.space.differentiate, self.equation.blocks.group
+        if matrix.ndim == 2:
+            return jnp.kron(matrix, self._differential)[None]
+        stages, order = len(self.times), len(self.y)
+        same_row = jnp.eye(order, dtype=matrix.dtype).reshape(1, 1, order, 1, 1, -1, 1)
+        matrix = matrix.reshape(-1, stages, 1, group, stages, 1, group) * same_row
+        matrix = matrix.reshape(-1, stages * order * group, stages * order * group)
+        if self.equation.mass is None:
+            return matrix
+        each = jnp.eye(stages, dtype=matrix.dtype)
+        return matmul(jnp.kron(each, self._differential)[None], matrix)
 
     @property
     def _differential(self) -> Float[Array, "rows rows"]:

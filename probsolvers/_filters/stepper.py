@@ -47,6 +47,11 @@ class Stepper:
     # Whether gradients hold the covariance constant, and with it the gain.
     holds_covariance: bool = False
 
+    @property
+    def is_exponential(self) -> bool:
+        """Then the mean follows the prior's rate, and so must its derivative."""
+        return self.prior._linear_part(self.blocks) is not None
+
     def start(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
     ) -> FilterState:

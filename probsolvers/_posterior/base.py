@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._adapter.caller import is_adaptive
 from .._adapter.results import ScaleCheck
 from .._checks import check_integer
 from .._types import Scalar
@@ -109,8 +110,7 @@ class SolveRequest:
 
     @property
     def is_adaptive(self) -> bool:
-        adaptive = diffrax.AbstractAdaptiveStepSizeController
-        return isinstance(self.stepsize_controller, adaptive)
+        return is_adaptive(self.stepsize_controller)
 
 
 class ProbabilisticSolution(diffrax.Solution):

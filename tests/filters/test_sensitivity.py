@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import probsolvers as ps
 
@@ -59,6 +60,105 @@ def test_a_stiff_problem_that_starts_on_its_slow_manifold(solver, via):
         by_a = k * (k * (np.cos(ts) - by_y0) + np.sin(ts)) / (k**2 + 1)
         exact = np.array([by_y0.sum(), by_a.sum()])
         assert_close(slopes(np.ones(2), k, rtol, atol), exact, atol=10 * rtol)
+
+
+class Wrapped(diffrax.AbstractStepSizeController):
+    inner: diffrax.PIDController
+
+    def wrap(self, direction):
+        return Wrapped(self.inner.wrap(direction))
+
+    def init(self, *args):
+        return self.inner.init(*args)
+
+    def adapt_step_size(self, *args):
+        return self.inner.adapt_step_size(*args)
+
+
+@pytest.mark.parametrize("solver", [ps.EK1(), exhaustive(WINDOWS)])
+def test_van_der_pol_through_three_jumps_under_a_wrapped_controller(solver):
+    def field(t, y, mu):
+        return jnp.stack([y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]])
+
+    def variational(t, z):
+        x, v, dx, dv = z
+        damping = 1 - x**2
+        pull = damping * (100 * dv + v) - (200 * x * v + 1) * dx
+        return [v, 100 * damping * v - x, dv, pull]
+
+    def end(mu):
+        options = dict(stepsize_controller=Wrapped(pid(1e-8, 1e-10)), max_steps=20_000)
+        y0 = np.array([2.0, 0])
+        return solve(
+            field, solver, y0, t1=300.0, args=mu, adjoint=FORWARD, **options
+        ).ys[0, 0]
+
+    exact = solve_ivp(
+        variational, (0, 300), [2, 0, 0, 0], "LSODA", rtol=1e-12, atol=1e-14
+    )
+    assert_close(jax.jit(jax.jacfwd(end))(100.0), exact.y[2, -1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [ps.EK0, ps.EK1, exhaustive(ps.DiagonalEK1)])
+@pytest.mark.parametrize(
+    "adjoint", [FORWARD, exhaustive(diffrax.RecursiveCheckpointAdjoint())]
+)
+def test_the_long_steps_of_an_exponential_prior(kind, adjoint):
+    """y − a (cos t, cos t) spirals in. With a = 0, a few steps cover eight turns."""
+    ts = np.array([0.7, 3.1, 5])
+
+    def exact(x, a):
+        k, w, y0 = x
+        spiral = (jnp.cos(w * ts) - jnp.sin(w * ts)) * y0 * jnp.exp(-k * ts)
+        return jnp.sum(spiral + 2 * a * np.cos(ts))
+
+    def solved(x, a):
+        k, w, y0 = x
+        rate = jnp.array([[-k, w], [-w, -k]])
+        return solve(
+            lambda t, y, _: rate @ (y - a * jnp.cos(t)) - a * jnp.sin(t),
+            kind(3, prior=ps.IntegratedOrnsteinUhlenbeck(rate)),
+            a + jnp.stack([y0, 0]),
+            t1=5.0,
+            stepsize_controller=pid(1e-6, 1e-6),
+            saveat=diffrax.SaveAt(ts=ts),
+            adjoint=adjoint,
+        ).ys.sum()
+
+    xs, amplitudes = (
+        np.array([[0.2, 10, 1], [-2, 1, 1e-4], [1e4, 1, 0]]),
+        np.array([0.0, 0, 1]),
+    )
+    jacobian = jax.jacfwd if adjoint is FORWARD else jax.grad
+    found, right = (
+        jax.jit(jax.vmap(jacobian(fn)))(xs, amplitudes) * xs for fn in (solved, exact)
+    )
+    assert_close(found, right, atol=1e-4)
+
+
+@pytest.mark.parametrize("order", [2, exhaustive(1)])
+def test_an_exponential_prior_at_second_order_or_with_a_mass(order):
+    ts = np.array([0.7, 5])
+
+    def exact(x):
+        k, v0 = x
+        return v0 * jnp.exp(-k * ts)
+
+    def solved(x):
+        k, v0 = x
+        solver = ps.EK1(3, prior=ps.IntegratedOrnsteinUhlenbeck(-k))
+        options = dict(t1=5.0, args=k, adjoint=FORWARD, saveat=diffrax.SaveAt(ts=ts))
+        options["stepsize_controller"] = pid(1e-6, 1e-6)
+        if order == 2:
+            term = ps.SecondOrderTerm(lambda t, u, du, k: -k * du)
+            return solve(term, solver, (v0, -k * v0), **options).ys[0]
+        mass = np.array([[2.0, 1], [0, 0]])
+        field = lambda t, y, k: jnp.stack([-5 * k * y[0], y[1] - 3 * y[0]])  # noqa: E731
+        term = ps.MassMatrixTerm(field, mass)
+        return solve(term, solver, v0 * np.array([1.0, 3]), **options).ys[:, 0]
+
+    x = np.array([1.5, 2])
+    assert_close(jax.jit(jax.jacfwd(solved))(x), jax.jacfwd(exact)(x), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +238,9 @@ def test_a_second_order_equation_backwards_in_time(solver, order):
     for _ in range(order):
         solved, exact = jax.jacfwd(solved), jax.jacfwd(exact)
     # Each derivative by a target's time costs the interpolant an order.
-    assert_close(jax.jit(solved)(x), exact(x), atol=1e-5 if order == 1 else 1e-3)
+    atol = np.full(5, 1e-5 if order == 1 else 1e-3)
+    atol[2] *= 1 if jump_ts is None else 10  # Then 10⁴ tolerances, by `t0`.
+    assert_close(np.asarray(jax.jit(solved)(x) - exact(x)) / atol, 0, atol=1)
 
 
 @pytest.mark.parametrize("kind", [ps.EK1, ps.EK0])

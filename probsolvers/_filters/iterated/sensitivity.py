@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Float, PyTree
 
 from ..._linalg import powers, safe_reciprocal
-from ..._tracing import repeat, select, with_derivative_of
+from ..._tracing import moving_with, repeat, select, with_derivative_of
 from ..._types import Scalar
 from ..sensitivity import Equation, Series, collocate
 from ..state import FilterState
@@ -59,12 +59,12 @@ def _all_steps(
     trace: Trace,
 ) -> tuple[PyTree, Series, Float[Array, " k+1"], Series, Float[Array, "k n d"]]:
     shares = jax.lax.stop_gradient((trace.times - t0) * safe_reciprocal(t1 - t0))
-    times = _moving_with(t0 + shares * (t1 - t0), trace.times)
+    times = moving_with(t0 + shares * (t1 - t0), trace.times)
 
     def step(before: tuple[Array, Series], inputs: tuple) -> tuple[tuple, Series]:
         (y, higher), (t0, t1, segment, record) = before, inputs
         mean = segment.start[: len(y)] / powers(segment.dt, len(y))[:, None]
-        y = _moving_with(y, mean)
+        y = moving_with(y, mean)
         y, higher, start = collocate(equation, t0, t1, y, higher, segment, record)
         return (y, higher), start
 
@@ -72,7 +72,3 @@ def _all_steps(
     after, starts = jax.lax.scan(step, (y, higher), steps)
     y, higher = select(trace.failed != 0, (y, higher), after)
     return equation.flattening.unflatten(y), higher, times, starts, starts.coefficients
-
-
-def _moving_with(other: Array, value: Array) -> Array:
-    return value + (other - jax.lax.stop_gradient(other))
