@@ -220,7 +220,11 @@ def test_targets_do_not_affect_each_other(config):
         for i, t in enumerate(problem["ts"]):
             alone = on_grid(config, problem | dict(ts=np.full(NUM_TIMES, t)))
             assert np.abs(alone[0] - ys[i]).max() < 1e-13, (seed, i)
-            assert np.abs(alone[1] - std[i]).max() < 1e-9 * std.max(), (seed, i)
+            allowed = 1e-9 * std.max()
+            if isinstance(config.example.calibration, ps.ErrorMatchedScale):
+                # Its band takes in 30% of the errors at the neighbouring targets.
+                allowed += 0.3 * std[max(i - 1, 0) : i + 2].max(axis=0)
+            assert np.all(np.abs(alone[1] - std[i]) < allowed), (seed, i)
 
 
 @each_solver(*GAUSSIAN, default=ON_A_GRID, drifting=False)
