@@ -45,6 +45,8 @@ def replace_where(condition: BoolLike, compute: Callable[[], T], default: T) -> 
 
     Unlike `lax.cond` under `vmap`, it skips the work if no member needs it.
     """
+    if isinstance(condition, bool):
+        return compute() if condition else default
     return jax.lax.cond(
         eqxi.unvmap_any(jnp.asarray(condition)),
         lambda: select(condition, compute(), default),

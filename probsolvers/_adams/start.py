@@ -6,11 +6,10 @@ They are more accurate than the Adams steps that follow, between their ends too.
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._adapter.results import RESULTS, fail_if
-from .._implicit.collocation import radau
+from .._implicit.collocation import radau, radau_differentiation
 from .._implicit.jacobian import AbstractJacobian
 from .._implicit.newton import differentiable_root
 from .._linalg import finite_part, matmul
@@ -75,7 +74,7 @@ def implicit_start(
     )
     increments = increments.reshape(shape)
     # Not from the field, which would magnify the iteration's error by the stiffness.
-    rises = matmul(jnp.asarray(np.linalg.inv(radau(order)[1]), slope.dtype), increments)
+    rises = matmul(jnp.asarray(radau_differentiation(order), slope.dtype), increments)
     return _proposal(step, slope, nodes, rises, increments[-1], 0, result_of(root))
 
 

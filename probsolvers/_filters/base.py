@@ -199,10 +199,7 @@ class AbstractODEFilter(AbstractODESolver, AbstractProbabilisticSolver):
 
         def step(stepper: Stepper) -> Advance:
             restart = ft.partial(stepper.restart, t0, t1, y, state)
-            if isinstance(made_jump, bool):
-                fresh = restart() if made_jump else state
-            else:
-                fresh = replace_where(made_jump, restart, state)
+            fresh = replace_where(made_jump, restart, state)
             return advance(stepper, t0, t1, y, fresh, query, start)
 
         if not differentiates_solution(self.calibration, is_adaptive):

@@ -226,8 +226,9 @@ class _Stages(eqx.Module):
             jacobian = frozen.jacobian(jax.lax.stop_gradient(t0), start)[0]
             to_slope, to_gap = equation.mass.resolve(finite_part(jacobian))
             weights = length * to_slope + to_gap
-        space = Polynomials.of(len(nodes), y.dtype)
-        if equation.exponential is not None:
+        if equation.exponential is None:
+            space = Polynomials.of(len(nodes), y.dtype)
+        else:
             prior, blocks = equation.exponential, equation.blocks
             space = Exponentials.of(len(nodes), prior, blocks, length)
         return cls(equation, space, times, length, y, weights), rises

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks
-from .._implicit.collocation import radau
+from .._implicit.collocation import radau, radau_differentiation
 from .._linalg import finite_part, inverse, matmul, safe_reciprocal
 from .._priors import AbstractPrior, shift_polynomial
 from .._tracing import moving_with
@@ -38,7 +38,7 @@ class Polynomials(eqx.Module):
 
     @classmethod
     def of(cls, stages: int, dtype: np.dtype) -> "Polynomials":
-        return cls(jnp.asarray(np.linalg.inv(radau(stages)[1]), dtype))
+        return cls(jnp.asarray(radau_differentiation(stages), dtype))
 
     def expand(
         self,

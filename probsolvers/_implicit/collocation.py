@@ -18,3 +18,8 @@ def _lagrange_basis(count: int) -> tuple[np.ndarray, list[Legendre]]:
     nodes = np.append(np.sort(difference.roots().real)[:-1], 1)
     values = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1)
     return nodes, [Legendre(x, domain=[0, 1]) for x in np.linalg.inv(values).T]
+
+
+def radau_differentiation(stages: int) -> np.ndarray:
+    """The matrix from the stages' rises over the start to their slopes."""
+    return np.linalg.inv(radau(stages)[1])

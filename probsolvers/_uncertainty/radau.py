@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._implicit.collocation import radau
+from .._implicit.collocation import radau, radau_differentiation
 from .._implicit.derivative import raise_unless_solved, with_implicit_derivative
 from .._implicit.mass import Mass
 from .._linalg import finite_part, inverse, matmul
@@ -48,7 +48,7 @@ def _eigensystem(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The real eigenvalue comes first, and then one of each conjugate pair.
     """
-    values, right = np.linalg.eig(np.linalg.inv(radau(stages)[1]))
+    values, right = np.linalg.eig(radau_differentiation(stages))
     kept = np.argsort(np.imag(values))[stages // 2 :]
     counts = np.where(np.arange(len(kept)) == 0, 1, 2)
     return values[kept], right[:, kept] * counts, np.linalg.inv(right)[kept]

@@ -40,7 +40,7 @@ from ..calibration import (
 from ..dense_smoothing import smooth_dense_output
 from ..initialisation import AbstractInitialisation, AutomaticInit
 from ..solvers import EK1
-from ..state import SLIVER
+from ..state import SLIVER, FilterState
 from ..stepper import Stepper
 from .advance import WindowAdvance, WindowState, advance
 from .fixed_point import solve_with_posterior
@@ -217,13 +217,11 @@ class ParaIEKS(AbstractGridSolver, AbstractProbabilisticSolver):
         y = flattening.flatten(y0)
         state = solver_state.filter.facing(flattening.direction, stepper.blocks)
 
+        def restart() -> FilterState:
+            return stepper.restart(t0, without_slivers(steps).times[1], y, state)
+
         def step() -> WindowAdvance:
-            fresh = state
-            if made_jump is not False:
-                end = without_slivers(steps).times[1]
-                fresh = replace_where(
-                    made_jump, lambda: stepper.restart(t0, end, y, state), state
-                )
+            fresh = replace_where(made_jump, restart, state)
             # Equal sub-steps are all needed, however short beside the last window's.
             kept = without_slivers(steps, SLIVER * fresh.dt if on_grid else 0)
             # A controller keeps the local errors level, so the noise must be level too.
