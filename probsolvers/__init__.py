@@ -11,28 +11,28 @@ from ._adams.solvers import ProbAdamsBashforth, ProbAdamsMoulton
 from ._adapter.terms import MassMatrixTerm, SecondOrderTerm
 from ._bidiagonal import BlockBidiagonalOperator, CyclicReduction, Thomas
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
-from ._filters.calibration import (
+from ._filter.calibration import (
     AbstractCalibration,
     DynamicScale,
     ErrorMatchedScale,
     FixedScale,
     MLEScale,
 )
-from ._filters.initialisation import (
-    AbstractInitialisation,
-    AutomaticInit,
-    ForwardModeInit,
-    RungeKuttaInit,
-    TaylorModeInit,
-)
-from ._filters.iterated.solver import ParaIEKS
-from ._filters.solvers import EK0, EK1, DiagonalEK1
+from ._filter_solvers.filters import EK0, EK1, DiagonalEK1
+from ._filter_solvers.iterated import ParaIEKS
 from ._implicit.jacobian import (
     AbstractJacobian,
     AnalyticDiagonal,
     AnalyticJacobian,
     ForwardJacobian,
     ReverseJacobian,
+)
+from ._model.initialisation import (
+    AbstractInitialisation,
+    AutomaticInit,
+    ForwardModeInit,
+    RungeKuttaInit,
+    TaylorModeInit,
 )
 from ._posterior.base import AbstractPosterior
 from ._priors import (

@@ -14,8 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ._adapter.flattening import Flattening
 from ._adapter.solver import is_itself
-from ._filters.base import AbstractODEFilter
-from ._filters.iterated.solver import ParaIEKS
+from ._filter_solvers.base import AbstractGaussianSolver
 from ._linalg import powers, safe_reciprocal
 from ._posterior.base import (
     AbstractProbabilisticSolver,
@@ -32,14 +31,14 @@ from ._uncertainty.reference import Problem
 
 
 def matches_error(solver: diffrax.AbstractSolver) -> bool:
-    is_filter = isinstance(solver, AbstractODEFilter | ParaIEKS)
-    return is_filter and solver.calibration._matches_error
+    is_filter = isinstance(solver, AbstractGaussianSolver)
+    return is_filter and solver.calibration.matches_error
 
 
 def solve_with_error(
     solver: diffrax.AbstractSolver, request: SolveRequest
 ) -> tuple[diffrax.Solution, PyTree]:
-    """As `AbstractProbabilisticSolver._probsolve`."""
+    """As `AbstractProbabilisticSolver.solve_with_posterior`."""
     field = flat_field(solver, request)
     has_posterior = is_itself(solver, AbstractProbabilisticSolver)
     state, carried = request.solver_state, None
@@ -59,7 +58,7 @@ def solve_with_error(
     request = dataclasses.replace(request, saveat=saveat, solver_state=state)
 
     if has_posterior:
-        solution, posteriors = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
+        solution, posteriors = solver.solve_with_posterior(request)  # pyright: ignore[reportAttributeAccessIssue]
         posteriors = _match_error(solver, request, solution, posteriors, carried)
     else:
         solution = request.diffeqsolve(solver)

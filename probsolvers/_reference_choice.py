@@ -12,8 +12,8 @@ from jaxtyping import Array, Int
 from ._adapter.field import Field, holds, is_term, ode_order
 from ._adapter.solver import innermost
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
-from ._filters.base import AbstractODEFilter
-from ._filters.iterated.solver import ParaIEKS
+from ._filter_solvers.base import AbstractGaussianSolver, AbstractODEFilter
+from ._filter_solvers.iterated import ParaIEKS
 from ._grid import AbstractGridSolver
 from ._implicit.jacobian import ForwardJacobian, value_and_jacobian
 from ._implicit.mass import Mass
@@ -120,11 +120,13 @@ def _is_matrix_free(solver: diffrax.AbstractSolver) -> bool:
 def _filter_jacobian(
     solver: AbstractODEFilter, request: SolveRequest
 ) -> BlockDiagonal | None:
-    stepper = solver._stepper(request.terms, request.t0, request.y0, request.args)
-    if stepper.jacobian is None:
+    equation = solver._bind(
+        request.terms, request.t0, request.y0, request.args
+    ).equation
+    if equation.jacobian is None:
         return None
-    order = stepper.field.flattening.order
-    return lambda t, y: stepper.system_jacobian(t, y.reshape(order, -1))
+    order = equation.field.flattening.order
+    return lambda t, y: equation.system_jacobian(t, y.reshape(order, -1))
 
 
 def describe_steps(
@@ -160,7 +162,7 @@ def describe_steps(
         tolerances = jnp.min(rtol), jnp.min(atol)
         is_pid = isinstance(controller, diffrax.PIDController)
         longest = controller.dtmax if is_pid else None
-    if isinstance(inner, AbstractODEFilter | ParaIEKS):
+    if isinstance(inner, AbstractGaussianSolver):
         # The errors of its derivatives must be found too.
         longest = mean
         tolerances = jax.tree.map(lambda x: _FILTER_SHARE * x, tolerances)

@@ -12,9 +12,7 @@ from ._adapter.results import conclude
 from ._adapter.solver import is_itself, layers
 from ._checks import check_part
 from ._error_bars import matches_error, solve_with_error
-from ._filters.dense_smoothing import check_records, smooth_dense_output
-from ._filters.interpolation import FilterInterpolation
-from ._filters.iterated.interpolation import WindowInterpolation, as_filter_steps
+from ._filter.interpolation import FilterInterpolation
 from ._posterior.base import (
     AbstractPosterior,
     AbstractProbabilisticSolver,
@@ -26,6 +24,8 @@ from ._posterior.base import (
 )
 from ._posterior.gaussian import GaussianPosterior
 from ._scan import Schedule
+from ._smoother.dense import check_records, smooth_dense_output
+from ._smoother.iterated.interpolation import WindowInterpolation, as_filter_steps
 from ._tracing import all_finite, select
 from ._types import BoolLike, RealLike
 
@@ -134,7 +134,7 @@ def probsolve(
         numbers=None if any(map(eqx.is_array, (t0, t1, dt0))) else (t0, t1, dt0),
     )
     if has_posterior and not matches_error(solver):
-        solution, posterior = solver._probsolve(request)  # pyright: ignore[reportAttributeAccessIssue]
+        solution, posterior = solver.solve_with_posterior(request)  # pyright: ignore[reportAttributeAccessIssue]
     else:
         solution, posterior = solve_with_error(solver, request)
 
@@ -143,7 +143,7 @@ def probsolve(
 
     ys = jax.tree.map(saved, saveat.subs, posterior, is_leaf=is_subsaveat)
     solution = ProbabilisticSolution.of(dataclasses.replace(solution, ys=ys), posterior)
-    scale = solver._scale_check() if has_posterior else None  # pyright: ignore[reportAttributeAccessIssue]
+    scale = solver.check_scale() if has_posterior else None  # pyright: ignore[reportAttributeAccessIssue]
     return conclude(solution, scale, throw)
 
 
@@ -224,7 +224,7 @@ def _smooth(
     )
     if dense.interpolation_cls is WindowInterpolation:
         dense = as_filter_steps(dense)
-    if dense.infos["record"].calibration._matches_error:
+    if dense.infos["record"].calibration.matches_error:
         raise ValueError(
             "`smooth` cannot give the error bars of `ErrorMatchedScale`, which need "
             "the field. Use `probsolve`, or another `calibration`."

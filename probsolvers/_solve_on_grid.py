@@ -71,4 +71,4 @@ def _solve(
     if matches_error(solver):
         solution = match_error_on_grid(terms, solver, y0, args, solution)
     has_scale = isinstance(solver, AbstractProbabilisticSolver)
-    return conclude(solution, solver._scale_check() if has_scale else None, throw)
+    return conclude(solution, solver.check_scale() if has_scale else None, throw)

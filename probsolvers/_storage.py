@@ -22,13 +22,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._filters.record import StepRecord
+from ._filter.interpolation import StepRecord
+from ._filter.state import FilterState
 from ._posterior.base import StateWithError
+from ._smoother.iterated.advance import WindowState
 
 T = TypeVar("T")
 PathOrFile = str | os.PathLike[str] | IO[bytes]
+_Arrays = collections.deque[np.ndarray]
 
 _VERSION = 2
+# Their layouts are not those of the first release.
+_CHANGED = (FilterState, WindowState, StateWithError, StepRecord)
 _CURE = "Build `like` with the same solver, options and shapes as what was stored."
 
 
@@ -164,7 +169,7 @@ def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
     end = file.seek(0, os.SEEK_END)
     file.seek(start)
     if magic != b"PK":
-        arrays: collections.deque[np.ndarray] = collections.deque()
+        arrays: _Arrays = collections.deque()
         while file.tell() < end:
             arrays.append(np.lib.format.read_array(file))
         return _from_version_1(arrays, like)
@@ -181,26 +186,9 @@ def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
         return {x: _Leaf(archive[x], dtype) for x, dtype in archive["dtypes"].tolist()}
 
 
-def _from_version_1(
-    arrays: collections.deque[np.ndarray], like: PyTree
-) -> dict[str, _Leaf]:
-    """Names the arrays in the order of `like`, and converts `ErrorMatchedScale`'s."""
-
-    def has_changed(node: object) -> bool:
-        return isinstance(node, StateWithError | StepRecord)
-
-    named, count = {}, len(arrays)
-    for keys, node in jax.tree.leaves_with_path(like, is_leaf=has_changed):
-        own = {name: arrays.popleft() for name in _named(node, keys) if arrays}
-        if isinstance(node, StateWithError):
-            error = own.get(_name(keys) + ".error")
-            tally = own.get(_name(keys) + ".solver_state.tally")
-            if error is not None and tally is not None:
-                own[_name(keys) + ".error"] = _carried_error(error, tally)
-        elif isinstance(node, StepRecord) and _has_step_error(node, arrays):
-            for _ in range(3):
-                arrays.popleft()
-        named |= own
+def _from_version_1(arrays: _Arrays, like: PyTree) -> dict[str, _Leaf]:
+    count = len(arrays)
+    named = _name_arrays(arrays, like, ())
     for i, array in enumerate(arrays, count - len(arrays) + 1):
         named[f"array {i} of {count}"] = array
     # Equinox writes bfloat16 as two raw bytes.
@@ -210,23 +198,65 @@ def _from_version_1(
     }
 
 
-def _carried_error(rows: np.ndarray, tally: np.ndarray) -> np.ndarray:
+def _name_arrays(arrays: _Arrays, like: PyTree, prefix: tuple) -> dict[str, np.ndarray]:
+    """Takes them in the order of `like`, and converts those of the first release."""
+
+    def has_changed(node: object) -> bool:
+        return node is not like and isinstance(node, _CHANGED)
+
+    named, name = {}, _name(prefix)
+    if isinstance(like, WindowState):
+        _insert_num_changes(arrays, like)
+    for keys, node in jax.tree.leaves_with_path(like, is_leaf=has_changed):
+        if has_changed(node):
+            named |= _name_arrays(arrays, node, prefix + keys)
+        elif _is_stored(node) and arrays:
+            named[_name(prefix + keys)] = arrays.popleft()
+
+    if isinstance(like, FilterState) and _is_counter(named.get(f"{name}.direction")):
+        fraction = named[f"{name}.direction"] % 1
+        direction = np.select([fraction == 0.25, fraction == 0.5], [1, -1], 0)
+        named[f"{name}.direction"] = direction.astype(np.int8)
+    elif isinstance(like, StateWithError):
+        error = named.get(f"{name}.error")
+        direction = named.get(f"{name}.solver_state.direction")
+        if error is not None and direction is not None:
+            named[f"{name}.error"] = _carried_error(error, direction)
+    elif isinstance(like, StepRecord) and _has_step_error(like, arrays):
+        for _ in range(3):
+            arrays.popleft()
+    return named
+
+
+def _is_counter(direction: np.ndarray | None) -> bool:
+    """The first release had a count there, plus 1/4 forwards or 1/2 backwards."""
+    return direction is not None and direction.dtype.kind == "f"
+
+
+def _insert_num_changes(arrays: _Arrays, like: WindowState) -> None:
+    """It was the whole part of that count."""
+    names = list(_named(like))
+    index = names.index("tree.filter.direction")
+    if len(arrays) >= len(names) - 1 and _is_counter(arrays[index]):
+        arrays.insert(names.index("tree.num_changes"), arrays[index].astype(np.int32))
+
+
+def _carried_error(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """From `order + 1` derivatives in forward time, to the user's flattened state."""
-    if rows.ndim < 2 or rows.shape[:-2] != tally.shape:
+    if rows.ndim < 2 or rows.shape[:-2] != direction.shape:
         return rows
     rows = rows[..., :-1, :].copy()
-    is_reversed = tally % 1 == 0.5
-    rows[is_reversed, 1:] *= -1
-    return rows.reshape(*tally.shape, -1)
+    rows[direction == -1, 1:] *= -1
+    return rows.reshape(*direction.shape, -1)
 
 
-def _has_step_error(record: StepRecord, arrays: collections.deque[np.ndarray]) -> bool:
+def _has_step_error(record: StepRecord, arrays: _Arrays) -> bool:
     """Whether the three arrays follow with which `probsolve` ended a record.
 
     They have `order`, `n` and `order` rows, with `order < n`. After a record from
     `diffeqsolve` comes a `Segment`, whose first two have `n` rows each.
     """
-    if not record.calibration._matches_error or len(arrays) < 3:
+    if not record.calibration.matches_error or len(arrays) < 3:
         return False
     start, rises, std = (arrays[i].shape for i in range(3))
     model = record.model

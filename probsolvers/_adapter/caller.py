@@ -1,13 +1,17 @@
 """The arguments of the `diffeqsolve` being traced that Diffrax keeps from a solver.
 
-Ask outside any `jit` of our own, whose cache would keep the first answer.
+A plain `jit` of our own would cache the first answer: use `jit_step`.
 """
 
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import diffrax
+import equinox as eqx
 import jax
+
+T = TypeVar("T")
 
 _DIFFEQSOLVE = inspect.unwrap(diffrax.diffeqsolve).__code__
 
@@ -15,6 +19,15 @@ _DIFFEQSOLVE = inspect.unwrap(diffrax.diffeqsolve).__code__
 def steps_are_adaptive() -> bool:
     """The steps do not show it in time: the first is the same either way."""
     return is_adaptive(_arguments().get("stepsize_controller"))
+
+
+def jit_step(method: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit`, with one trace for adaptive steps and one for fixed ones.
+
+    Diffrax traces a step several times.
+    """
+    traced = eqx.filter_jit(lambda _, *xs, **kwargs: method(*xs, **kwargs))
+    return lambda *xs, **kwargs: traced(steps_are_adaptive(), *xs, **kwargs)
 
 
 def is_adaptive(controller: Any) -> bool:

@@ -3,3 +3,8 @@ from .algebra import Gaussian as Gaussian
 from .algebra import Split as Split
 from .algebra import split as split
 from .blocks import Blocks as Blocks
+from .conditioning import AbstractObservation as AbstractObservation
+from .conditioning import Gain as Gain
+from .conditioning import LinearObservation as LinearObservation
+from .scaled import ScaledFactor as ScaledFactor
+from .scaled import smallest_noise as smallest_noise

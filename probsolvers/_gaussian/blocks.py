@@ -30,6 +30,15 @@ class Blocks:
     def dense(cls, size: int) -> "Blocks":
         return cls(1, size, 1)
 
+    @classmethod
+    def of(
+        cls, matrix: Float[Array, "*blocks rows rows"], array: Float[Array, "n d"]
+    ) -> "Blocks":
+        """Those in which `matrix` acts on `array`."""
+        count = len(matrix) if matrix.ndim == 3 else 1
+        group = matrix.shape[-1] // len(array)
+        return cls(count, group, array.shape[1] // (count * group))
+
     @property
     def size(self) -> int:
         return self.count * self.group * self.columns

@@ -15,13 +15,14 @@ from jaxtyping import Array, Float
 from .._linalg import matmul, orthogonalise
 from .._scan import Schedule
 from .algebra import Conditional, Gaussian, Split, split
+from .scaled import smallest_noise
 
 
 class Filtered(eqx.Module):
     """One step of the filter. The whitened state w gives `mean + factor @ w`."""
 
     state: Gaussian
-    whitened_defect: Float[Array, "blocks observed 1"]
+    whitened_residual: Float[Array, "blocks observed 1"]
     # The mean of the last whitened state is `backward @ [w; 1]`.
     backward: Float[Array, "blocks n n+1"]
 
@@ -52,16 +53,16 @@ def filter_chain(
         offset = jnp.pad(step.noise.mean, [(0, 0), (0, 0), (size, 0)])
         step = Conditional(step.gain, Gaussian(offset, step.noise.factor))
         filtered = _condition(step.push(state), size, num_triangular, 0)
-        return filtered.state, filtered.whitened_defect
+        return filtered.state, filtered.whitened_residual
 
     def summarise(block: Conditional) -> _Stretch:
         identity = jnp.pad(standard.factor, [(0, 0), (0, 0), (0, 1)])
         start = Gaussian(identity, jnp.zeros_like(standard.factor))
-        state, defects = jax.lax.scan(extend, start, block)
-        misfit = defects.transpose(1, 3, 0, 2).reshape(count, size + 1, -1)
+        state, residuals = jax.lax.scan(extend, start, block)
+        misfit = residuals.transpose(1, 3, 0, 2).reshape(count, size + 1, -1)
         # Too faint to matter, but where the steps say nothing about a component, it
         # keeps the derivative of what they would say.
-        faint = identity.mT * jnp.finfo(dtype).tiny ** 0.25
+        faint = identity.mT * smallest_noise(dtype)
         return _Stretch(state, _add_misfit(misfit, faint))
 
     return schedule.scan(

@@ -145,18 +145,24 @@ def is_subsaveat(node: object) -> bool:
 
 
 class AbstractProbabilisticSolver(diffrax.AbstractSolver):
-    """A solver with a posterior of its own."""
+    """A solver with a posterior of its own, which `probsolve` asks it for."""
 
     @abc.abstractmethod
-    def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
-        """The solution, without throwing, and a posterior for each `SubSaveAt`.
+    def solve_with_posterior(
+        self, request: SolveRequest
+    ) -> tuple[diffrax.Solution, PyTree]:
+        """The solution, and an `AbstractPosterior` for each of `request.saveat.subs`.
 
-        `probsolve` fills in the solution's `ys` from the posteriors.
+        It must not raise for a failed solve. `probsolve` does that, and fills in the
+        solution's `ys` from the posteriors.
         """
 
-    @abc.abstractmethod
-    def _scale_check(self) -> ScaleCheck | None:
-        """A traced or trained scale has not met its constructor's check."""
+    def check_scale(self) -> ScaleCheck | None:
+        """A flag and a message, if a traced or trained parameter can be invalid.
+
+        Where the flag is set, `probsolve` fails with that message.
+        """
+        return None
 
 
 class AbstractRandomisedSolver(AbstractProbabilisticSolver):

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._gaussian import Blocks, Conditional, Gaussian, Split
-from .._linalg import diagonal, matmul, triangularise
+from .._gaussian import Blocks, Conditional, Gain, Gaussian, LinearObservation
+from .._linalg import diagonal, matmul
 from .._types import Scalar
 
 
@@ -102,7 +102,6 @@ class Chain(eqx.Module):
 def observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Innovations]:
     """One update of a Kalman filter."""
     present = observed.present
-    size = present.shape[-1]
     # A missing datum becomes one that says nothing about the state.
     matrix = jnp.where(present[..., None], observed.matrix, 0)
     noise_std = jnp.where(present, observed.noise_std, 1)
@@ -111,20 +110,12 @@ def observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Innovat
     unit = jax.lax.stop_gradient(noise_std + jnp.max(jnp.abs(matrix), axis=-1))
     unit = jnp.where(unit > 0, unit, 1)[..., None]
     matrix, residual = matrix / unit, residual / unit
-    noise = jnp.eye(size, dtype=matrix.dtype)[None] * (noise_std[..., None] / unit)
+    residual = residual - matmul(matrix, latent.mean)
+    observation = LinearObservation(residual, matrix, noise_std / unit[..., 0])
+    gain = Gain.of(observation, latent.factor, jnp.ones(len(matrix), matrix.dtype))
 
-    joint = jnp.concatenate(
-        [
-            jnp.concatenate([matmul(matrix, latent.factor), noise], axis=2),
-            jnp.pad(latent.factor, [(0, 0), (0, 0), (0, size)]),
-        ],
-        axis=1,
-    )
-    parts = Split.of_lower(triangularise(joint, size), size)
-    whitened = parts.whiten(residual - matmul(matrix, latent.mean))
-    change = parts.given(whitened)
-
-    log_std = jnp.log(diagonal(parts.observed)) + jnp.log(unit[..., 0])
+    log_std = jnp.log(diagonal(gain.state.observed)) + jnp.log(unit[..., 0])
     log_peak = jnp.where(present, -jnp.log(2 * jnp.pi) / 2 - log_std, 0)
-    latent = Gaussian(latent.mean + change.mean, change.factor)
+    whitened = gain.whiten(residual)
+    latent = Gaussian(latent.mean + gain.state.given(whitened).mean, gain.factor)
     return latent, Innovations(whitened, log_peak)

@@ -16,10 +16,12 @@ Transition: TypeAlias = Float[Array, "n n"] | Float[Array, "blocks rows rows"]
 class AbstractPrior(eqx.Module):
     """A Gauss–Markov process that models each component of the solution.
 
-    Declare any field that is not an array or a number as static.
+    Only `discretise` is required. Declare any field that is not an array or a number as
+    static.
     """
 
-    _is_polynomial: ClassVar[bool] = False
+    is_polynomial: ClassVar[bool] = False
+    """Whether the mean is the Taylor polynomial, which is faster to interpolate."""
 
     @abc.abstractmethod
     def discretise(
@@ -33,45 +35,86 @@ class AbstractPrior(eqx.Module):
         ν derivatives and an output scale of one.
         """
 
-    def _refine(self, blocks: Blocks) -> Blocks:
-        """The simplest structure that holds both `blocks` and this prior."""
-        return blocks
+    def linear_part(self) -> Float[Array, "..."] | None:
+        """The L of a linear ODE y' = L y that the mean solves exactly, if there is one.
 
-    def _bind(self, direction: Scalar) -> "AbstractPrior":
-        """This prior in forward time, and in the dtype of the solve."""
-        return self
-
-    def _linear_part(self, blocks: Blocks) -> Float[Array, "blocks group group"] | None:
-        """The linear ODE that the mean solves exactly, if there is one."""
+        A filter takes it for the Jacobian that it does not compute. It is a number, or
+        a vector for a diagonal matrix, or a matrix. With a vector, `discretise` gives a
+        stack with one matrix for each component. With a matrix, it gives matrices over
+        every coefficient of every component, with the components running fastest.
+        """
         return None
 
-    def _discretise(
-        self,
-        blocks: Blocks,
-        num_derivatives: int,
-        dt: Scalar,
-        fraction: Scalar | None = None,
-    ) -> tuple[Transition, Transition]:
-        return self.discretise(num_derivatives, dt, fraction)
+    def in_forward_time(self, direction: Scalar) -> "AbstractPrior":
+        """The prior for the time `direction * t`. `direction` has the solve's dtype."""
+        return self
 
-    def _extrapolate(
+    def extrapolate(
         self,
-        blocks: Blocks,
         transition: Transition,
         start: Float[Array, "n d"],
         dt: Scalar,
         fraction: Scalar | None = None,
     ) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
-        """The change in the mean, and its end. Each keeps digits the other loses."""
-        change = increment(blocks, transition, start)
+        """The change in the Taylor coefficients `start`, and their new values.
+
+        Override it if the product with `transition` loses digits. That is the matrix
+        of `discretise`, or with a vector or matrix `linear_part` a stack of its
+        diagonal blocks.
+        """
+        change = increment(transition, start)
         return change, start + change
 
 
 def increment(
-    blocks: Blocks, transition: Transition, start: Float[Array, "n d"]
+    transition: Transition, start: Float[Array, "n d"]
 ) -> Float[Array, "n d"]:
     identity = jnp.eye(transition.shape[-1], dtype=transition.dtype)
-    return blocks.act(transition - jnp.broadcast_to(identity, transition.shape), start)
+    growth = transition - jnp.broadcast_to(identity, transition.shape)
+    return Blocks.of(transition, start).act(growth, start)
+
+
+def refine_blocks(prior: AbstractPrior, blocks: Blocks) -> Blocks:
+    """The simplest structure that holds both `blocks` and the prior."""
+    rate = prior.linear_part()
+    if rate is None or rate.ndim == 0:
+        return blocks
+    if len(rate) != blocks.size:
+        raise ValueError(
+            f"The prior's `rate` has the shape {rate.shape}, for a state with "
+            f"{blocks.size} components. Pass a row for each, or a single number. "
+            "`BacksolveAdjoint` adds to the state: give it its own solver, "
+            "`BacksolveAdjoint(solver=...)`."
+        )
+    coupled = rate.ndim == 2 or blocks.group > 1
+    return Blocks.dense(blocks.size) if coupled else Blocks.diagonal(blocks.size)
+
+
+def linear_blocks(
+    rate: Float[Array, "..."], blocks: Blocks
+) -> Float[Array, "blocks group group"]:
+    """A `linear_part`, in such blocks."""
+    if rate.ndim == 2:
+        return rate[None]
+    entries = jnp.broadcast_to(rate, (blocks.count * blocks.group,))
+    identity = jnp.eye(blocks.group, dtype=rate.dtype)[None]
+    return identity * entries.reshape(blocks.count, 1, -1)
+
+
+def discretise_blocks(
+    prior: AbstractPrior,
+    blocks: Blocks,
+    num_derivatives: int,
+    dt: Scalar,
+    fraction: Scalar | None = None,
+) -> tuple[Transition, Transition]:
+    transition, noise_factor = prior.discretise(num_derivatives, dt, fraction)
+    rate = prior.linear_part()
+    if rate is None or rate.ndim == 0:
+        return transition, noise_factor
+    if rate.ndim == 2:
+        return transition[None], noise_factor[None]
+    return blocks.gather(transition), blocks.gather(noise_factor)
 
 
 def log_noise_unit(num_derivatives: int, dt: Scalar) -> Scalar:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import as_real_array
-from .._gaussian import Blocks
 from .._linalg import matmul, powers
 from .._types import RealLike, Scalar
 from .base import AbstractPrior, Transition
@@ -53,9 +52,8 @@ class Matern(AbstractPrior):
         transition, noise_factor = Drift(last_rows, 2 * rate).discretise(dt, fraction)
         return transition[0], noise_factor[0]
 
-    def _extrapolate(
+    def extrapolate(
         self,
-        blocks: Blocks,
         transition: Transition,
         start: Float[Array, "n d"],
         dt: Scalar,

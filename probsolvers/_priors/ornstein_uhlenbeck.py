@@ -9,7 +9,7 @@ from .._checks import as_real_array
 from .._gaussian import Blocks
 from .._linalg import matmul
 from .._types import Scalar
-from .base import AbstractPrior, Transition, increment
+from .base import AbstractPrior, Transition, increment, linear_blocks
 from .doubling import Drift
 from .wiener import shift_polynomial
 
@@ -44,9 +44,6 @@ class IntegratedOrnsteinUhlenbeck(AbstractPrior):
     def discretise(
         self, num_derivatives: int, dt: Scalar, fraction: Scalar | None = None
     ) -> tuple[Float[Array, "... n n"], Float[Array, "... n n"]]:
-        """As for any prior. A vector `rate` gives a stack, and a matrix gives matrices
-        over every coefficient of every component, with the components running fastest.
-        """
         rate = self.rate.astype(dt.dtype)
         rate = rate[None] if rate.ndim == 2 else rate.reshape(-1, 1, 1)
         widths = [(0, 0), (0, 0), (num_derivatives * rate.shape[-1], 0)]
@@ -55,56 +52,25 @@ class IntegratedOrnsteinUhlenbeck(AbstractPrior):
         matrices = drift.discretise(dt, fraction)
         return matrices if self.rate.ndim == 1 else (matrices[0][0], matrices[1][0])
 
-    def _refine(self, blocks: Blocks) -> Blocks:
-        if self.rate.ndim == 0:
-            return blocks
-        if len(self.rate) != blocks.size:
-            raise ValueError(
-                f"The prior's `rate` has the shape {self.rate.shape}, for a state with "
-                f"{blocks.size} components. Pass a row for each, or a single number. "
-                "`BacksolveAdjoint` adds to the state: give it its own solver, "
-                "`BacksolveAdjoint(solver=...)`."
-            )
-        coupled = self.rate.ndim == 2 or blocks.group > 1
-        return Blocks.dense(blocks.size) if coupled else Blocks.diagonal(blocks.size)
+    def linear_part(self) -> Float[Array, "..."]:
+        return self.rate
 
-    def _bind(self, direction: Scalar) -> "IntegratedOrnsteinUhlenbeck":
+    def in_forward_time(self, direction: Scalar) -> "IntegratedOrnsteinUhlenbeck":
         rate = direction * self.rate.astype(direction.dtype)
         return eqx.tree_at(lambda x: x.rate, self, rate)
 
-    def _linear_part(self, blocks: Blocks) -> Float[Array, "blocks group group"]:
-        if self.rate.ndim == 2:
-            return self.rate[None]
-        entries = jnp.broadcast_to(self.rate, (blocks.count * blocks.group,))
-        identity = jnp.eye(blocks.group, dtype=self.rate.dtype)[None]
-        return identity * entries.reshape(blocks.count, 1, -1)
-
-    def _discretise(
+    def extrapolate(
         self,
-        blocks: Blocks,
-        num_derivatives: int,
-        dt: Scalar,
-        fraction: Scalar | None = None,
-    ) -> tuple[Transition, Transition]:
-        transition, noise_factor = self.discretise(num_derivatives, dt, fraction)
-        if self.rate.ndim == 2:
-            return transition[None], noise_factor[None]
-        if self.rate.ndim == 1:
-            return blocks.gather(transition), blocks.gather(noise_factor)
-        return transition, noise_factor
-
-    def _extrapolate(
-        self,
-        blocks: Blocks,
         transition: Transition,
         start: Float[Array, "n d"],
         dt: Scalar,
         fraction: Scalar | None = None,
     ) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
-        change = increment(blocks, transition, start)
+        change, blocks = increment(transition, start), Blocks.of(transition, start)
         # Across a transient, the terms of that sum are huge, and cancel.
         share = jnp.ones_like(dt) if fraction is None else fraction
-        inputs = (dt * self._linear_part(blocks), blocks.lift(transition), start, share)
+        rate = dt * linear_blocks(self.rate, blocks)
+        inputs = (rate, blocks.lift(transition), start, share)
         exact = _vary_constants(blocks, *jax.lax.stop_gradient(inputs))
         transient = jnp.max(jnp.abs(start[1:])) > _TRANSIENT * jnp.max(
             jnp.abs(start[0])

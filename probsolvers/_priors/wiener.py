@@ -18,7 +18,7 @@ class IntegratedWiener(AbstractPrior):
     Its mean extrapolates with the Taylor polynomial.
     """
 
-    _is_polynomial: ClassVar[bool] = True
+    is_polynomial: ClassVar[bool] = True
 
     def discretise(
         self, num_derivatives: int, dt: Scalar, fraction: Scalar | None = None

@@ -35,10 +35,12 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
     def _check_fit(self, dt0: RealLike, num_steps: int) -> None:
         """Raise if `fit_scale` cannot use this solver on so many constant steps."""
 
-    def _probsolve(self, request: SolveRequest) -> tuple[diffrax.Solution, PyTree]:
+    def solve_with_posterior(
+        self, request: SolveRequest
+    ) -> tuple[diffrax.Solution, PyTree]:
         return solve_ensemble(self, self._typed_key(), request)
 
-    def _scale_check(self) -> ScaleCheck:
+    def check_scale(self) -> ScaleCheck:
         valid = jnp.isfinite(self.scale) & (self.scale >= 0)
         return ScaleCheck(~valid, f"{BAD_SCALE}.")
 
@@ -52,7 +54,7 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
         """Zero accepted steps. Every draw depends on it, so it carries the checks."""
         num_steps = jnp.zeros((), jnp.int32)
         if solve_throws():
-            num_steps = eqx.error_if(num_steps, *self._scale_check())
+            num_steps = eqx.error_if(num_steps, *self.check_scale())
         if is_adjoint(terms):
             num_steps = eqx.error_if(num_steps, self.scale != 0, _NO_BACKSOLVE)
         return num_steps

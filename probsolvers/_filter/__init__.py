@@ -1,0 +1,1 @@
+"""One step of an ODE filter, and what Diffrax needs around it."""

@@ -1,0 +1,160 @@
+"""One Diffrax step: the filter's step, whether it stands, and what to report of it."""
+
+import dataclasses
+import functools as ft
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._adapter.inside import MAX_GROWTH, error_inside
+from .._adapter.results import RESULTS, fail_if
+from .._gaussian import Conditional
+from .._tracing import select
+from .._types import Flag, RealLike, Scalar
+from .filter import Filter
+from .interpolation import Segment, StepRecord
+from .local_error import at_time_rounding, with_correction, with_last_error
+from .short_step import extrapolated, is_short, needs_update
+from .state import FilterState
+from .step import Step
+
+# What a component makes of a step. The worst of them decides.
+_UNCHANGED, _CHANGED, _DIVERGES, _NONFINITE = 0.0, 1.0, 2.0, 3.0
+
+
+class Advance(eqx.Module):
+    y: Float[Array, "order d"]
+    error: Float[Array, "order d"]
+    state: FilterState
+    result: diffrax.RESULTS
+    segment: Segment
+    record: StepRecord
+    backward: Conditional
+
+
+def advance(
+    filter: Filter,
+    t0: RealLike,
+    t1: RealLike,
+    y: Float[Array, "order d"],
+    state: FilterState,
+    query: Float[Array, "blocks k rank"],
+    start: diffrax.RESULTS | None,
+    **options: Any,
+) -> Advance:
+    """With a mass matrix, `start` says whether the algebraic variables were found."""
+    calibrate = ft.partial(filter.calibrate, state.num_updates == 0)
+    step = filter.step(
+        state.belief(y), t1, t1 - t0, calibrate=calibrate, query=query, **options
+    )
+    predicted, belief, model = step.predicted, step.belief, step.model
+    error = jax.lax.stop_gradient(predicted.in_units_of_y(step.local.error))
+    updated = state.updated(
+        belief,
+        total_misfit=jnp.hypot(state.total_misfit, filter.rms(step.whitened_residual)),
+        num_updates=state.num_updates + 1,
+        last_error=jnp.max(error),
+        guard=state.guard.record(belief.y[-1], belief.slope, error[-1], belief.dt),
+    )
+
+    worst = _worst(filter, *jax.lax.stop_gradient((step, error, state, updated)))
+    if start is not None:
+        worst = jnp.where(start == RESULTS.successful, worst, _NONFINITE)
+    failed = worst >= _DIVERGES
+    skipped = failed | (is_short(state, predicted.length) & (worst == _UNCHANGED))
+    failure = RESULTS.where(
+        worst == _NONFINITE, RESULTS.nonfinite, RESULTS.nonlinear_divergence
+    )
+    error = _reported_error(filter, t1, step, error, state, skipped)
+    error = jnp.where(failed, jnp.inf, error)
+    if start is not None:
+        error = jnp.where(start == RESULTS.successful, error, 0)
+
+    segment, record = resting = filter.without_update(y, state)
+    observation = dataclasses.replace(model.observation, rounding=None)
+    model = dataclasses.replace(
+        model, prior=record.model.prior, observation=observation
+    )
+    one, totals = jnp.ones_like(model.dt), (updated.total_misfit, updated.num_updates)
+    stepped = (
+        Segment(predicted.start, step.correction, model.dt, one, segment.flattening),
+        StepRecord(model, one, record.calibration, *totals),
+    )
+    segment, record = select(skipped, resting, stepped)
+    return Advance(
+        # Diffrax takes a NaN for an event, so a failed step returns its input.
+        y=jnp.where(failed, y, jnp.where(skipped, predicted.y, belief.y)),
+        error=error,
+        state=select(skipped, extrapolated(state, predicted), updated),
+        result=fail_if(failed, failure, RESULTS.successful if start is None else start),
+        segment=dataclasses.replace(segment, valid=(~failed).astype(y.dtype)),
+        record=record,
+        backward=select(skipped, step.backward.with_map(query), step.backward),
+    )
+
+
+def _worst(
+    filter: Filter,
+    step: Step,
+    error: Float[Array, "order d"],
+    state: FilterState,
+    updated: FilterState,
+) -> Scalar:
+    """One pass over the components answers every question."""
+    y, higher = step.belief.y, step.belief.higher
+    changed = needs_update(state, error, step.predicted.y0)
+    codes = jnp.where(changed, _CHANGED, _UNCHANGED)
+    if filter.check_divergence:
+        diverges = updated.guard.diverges(error[-1], filter.num_derivatives)
+        codes = jnp.where(diverges[None], _DIVERGES, codes)
+    finite = jnp.isfinite(y + sum(jnp.split(higher, len(higher))))
+    return jnp.max(jnp.where(finite, codes, _NONFINITE).astype(y.dtype))
+
+
+def _reported_error(
+    filter: Filter,
+    t1: RealLike,
+    step: Step,
+    error: Float[Array, "order d"],
+    state: FilterState,
+    skipped: Flag,
+) -> Float[Array, "order d"]:
+    step, state = jax.lax.stop_gradient((step, state))
+    predicted, length = step.predicted, step.predicted.length
+    # One number from the last step cannot speak for components with their own scales.
+    if not filter.calibration.per_dimension:
+        error = with_last_error(error, state.last_error, predicted.ratios)
+    # Without a last error, as at the start, nothing has tested the step's length.
+    untested = (length > MAX_GROWTH * state.dt) | (state.last_error == 0)
+    residual_at = ft.partial(_residual_inside, filter, t1, step)
+    error = error_inside(untested & ~skipped, residual_at, error)
+    eps = float(jnp.finfo(filter.equation.field.time_dtype).eps)
+    spacing = eps * jnp.abs(jnp.asarray(t1, error.dtype))
+    error = at_time_rounding(error, step.belief.slope, length, spacing)
+    if not filter.calibration.follows_residual:
+        correction = predicted.in_units_of_y(step.correction)
+        error = with_correction(error, jnp.where(skipped, 0, correction))
+    return jax.lax.stop_gradient(error)
+
+
+def _residual_inside(
+    filter: Filter, t1: RealLike, step: Step, fraction: Scalar
+) -> Float[Array, "order d"]:
+    """That of the predicted mean, in the units of `y`."""
+    predicted, equation = step.predicted, filter.equation
+    transition, _ = step.model.discretise(fraction)
+    _, mean = filter.prior.extrapolate(
+        transition, predicted.start, predicted.dt, fraction
+    )
+    if equation.mass is None:
+        equation = dataclasses.replace(equation, jacobian=None)
+    t = t1 - ((1 - fraction) * predicted.length).astype(equation.field.time_dtype)
+    y = predicted.in_units_of_y(mean)
+    residual = filter.blocks.unpack(
+        equation.linearise(t, y, mean, predicted.dt).residual
+    )
+    return predicted.in_units_of_y(jnp.broadcast_to(residual, y.shape))

@@ -1,0 +1,201 @@
+import abc
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._adapter.results import ScaleCheck
+from .._checks import as_real_array, check_part
+
+_BAD_SCALE = "`FixedScale`'s `scale` must be positive and finite: a number or a vector"
+
+
+class AbstractCalibration(eqx.Module):
+    """How a filter chooses the output scale of its prior.
+
+    A scale has one entry, or one for each component if `per_dimension` is set. A
+    subclass must give that flag, as a static field.
+    """
+
+    per_dimension: eqx.AbstractVar[bool]
+    follows_residual: ClassVar[bool] = False
+    """Whether the scale follows each step's residual. If not, an update can move `y` by
+    far more than the local error, so the controller is also told of that move."""
+    matches_error: ClassVar[bool] = False
+    """Whether `probsolve` scales the error bars to an estimate of the error."""
+
+    def __check_init__(self) -> None:
+        check_part("exact_gradient", wants_exact_gradient(self), bool, "True")
+
+    @abc.abstractmethod
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        """The scale of this step's noise, in the arbitrary unit of the arguments.
+
+        `previous` is the last step's, and arbitrary at first. `local` is the one at
+        which this step's noise alone explains its residual.
+        """
+
+    @abc.abstractmethod
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        """The logarithm of the factor on every standard deviation, after the solve.
+
+        `log_scale` is the logarithm of the last step's scale. `misfit` is the root mean
+        square of all whitened residuals.
+        """
+
+    def check_scale(self) -> ScaleCheck | None:
+        """A flag and a message, if a traced or trained parameter can be invalid.
+
+        Where the flag is set, `probsolve` fails with that message.
+        """
+        return None
+
+
+class AbstractLocalScale(AbstractCalibration):
+    """A new output scale at each step, from that step's residual."""
+
+    follows_residual: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        _check_per_dimension(self.per_dimension)
+
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        return local
+
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        return jnp.zeros_like(log_scale)
+
+
+class DynamicScale(AbstractLocalScale):
+    """A new output scale at each step, from that step's residual.
+
+    Choose it for adaptive steps. On fixed steps `MLEScale` is more accurate, and at
+    high order more stable.
+
+    **Arguments:**
+
+    - `per_dimension`: fit one scale to each component. Not for `EK1`.
+    - `exact_gradient`: on adaptive steps too, differentiate the filter itself, with the
+        step sizes held constant. That can be far from the solution's derivative, which
+        is the default there.
+    """
+
+    per_dimension: bool = eqx.field(default=False, static=True)
+    _: dataclasses.KW_ONLY
+    exact_gradient: bool = eqx.field(default=False, static=True)
+
+
+class ErrorMatchedScale(AbstractLocalScale):
+    """Error bars of the size of the actual error, at each time and in each component.
+
+    The steps and the means are those of `DynamicScale()`, or with `ParaIEKS` those of
+    `MLEScale()`. `probsolve` then estimates the global error e, as it does for a
+    classical solver, and gives it as `posterior.error`. The posterior's covariance is
+    e eᵀ, plus the filter's own, scaled to what the estimate may miss. `smooth` refuses
+    it.
+
+    **Arguments:**
+
+    - `exact_gradient`: as for `DynamicScale`.
+    """
+
+    _: dataclasses.KW_ONLY
+    exact_gradient: bool = eqx.field(default=False, static=True)
+    per_dimension: ClassVar[bool] = False
+    matches_error: ClassVar[bool] = True
+
+
+class MLEScale(AbstractCalibration):
+    """One output scale for the whole solve, by maximum likelihood.
+
+    Choose it for fixed steps. The means do not depend on the scale.
+
+    **Arguments:**
+
+    - `per_dimension`: fit one scale to each component. Not for `EK1`.
+    - `exact_gradient`: as for `DynamicScale`.
+    """
+
+    per_dimension: bool = eqx.field(default=False, static=True)
+    _: dataclasses.KW_ONLY
+    exact_gradient: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        _check_per_dimension(self.per_dimension)
+
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        return previous
+
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        return jnp.log(misfit)
+
+
+class FixedScale(AbstractCalibration):
+    """An output scale that you choose.
+
+    It is stored as an array, so a new value recompiles nothing and gradients reach
+    it. Optax will train it if the solver is part of your model.
+
+    **Arguments:**
+
+    - `scale`: a positive number. Except with `EK1`, it may also be a vector with one
+        entry for each component of the flattened state.
+    - `exact_gradient`: as for `DynamicScale`.
+    """
+
+    scale: Float[Array, "*d"]
+    exact_gradient: bool = eqx.field(static=True)
+
+    def __init__(self, scale: Float[ArrayLike, "*d"], *, exact_gradient: bool = False):
+        self.exact_gradient = exact_gradient
+        self.scale = as_real_array(scale, _BAD_SCALE, max_ndim=1, valid=lambda x: x > 0)
+
+    @property
+    def per_dimension(self) -> bool:
+        return self.scale.ndim == 1
+
+    def step_scale(
+        self, previous: Float[Array, " blocks"], local: Float[Array, " blocks"]
+    ) -> Float[Array, " blocks"]:
+        if self.per_dimension and self.scale.shape != previous.shape:
+            raise ValueError(
+                f"`FixedScale(scale)` has {self.scale.size} entries for a state with "
+                f"{previous.size} components. Pass one for each, or a single number."
+            )
+        return previous
+
+    def log_rescaling(
+        self, log_scale: Float[Array, " scales"], misfit: Float[Array, " scales"]
+    ) -> Float[Array, " scales"]:
+        return jnp.log(self.scale.astype(log_scale.dtype)) - log_scale
+
+    def check_scale(self) -> ScaleCheck:
+        valid = jnp.all(jnp.isfinite(self.scale) & (self.scale > 0))
+        return ScaleCheck(~valid, f"{_BAD_SCALE}. Train its logarithm.")
+
+
+def wants_exact_gradient(calibration: AbstractCalibration) -> bool:
+    # A user's subclass need not have the flag.
+    return getattr(calibration, "exact_gradient", False)
+
+
+def _check_per_dimension(per_dimension: object) -> None:
+    if not isinstance(per_dimension, bool):
+        raise TypeError(
+            f"`per_dimension` must be True or False, got {per_dimension!r}. To choose "
+            "the scale yourself, use `FixedScale(scale)`."
+        )

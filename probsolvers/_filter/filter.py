@@ -1,0 +1,165 @@
+"""A filter's parts, bound to one ODE."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._gaussian import Blocks, ScaledFactor
+from .._linalg import powers, rms
+from .._model.initialisation import AbstractInitialisation
+from .._model.observation import ODEObservation
+from .._priors import AbstractPrior
+from .._types import Flag, RealLike, Scalar
+from .calibration import AbstractCalibration
+from .divergence import Monitor
+from .equation import Equation
+from .interpolation import Segment, StepRecord
+from .local_error import AbstractLocalError, LocalError
+from .prediction import Belief, Prediction
+from .short_step import first_unit
+from .state import FilterState
+from .step import Step, StepModel, filter_step
+
+
+@dataclasses.dataclass(frozen=True)
+class Filter:
+    equation: Equation
+    num_derivatives: int
+    prior: AbstractPrior
+    calibration: AbstractCalibration
+    local_error: AbstractLocalError
+    initialisation: AbstractInitialisation
+    iterations: int
+    check_divergence: bool
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.equation.blocks
+
+    def step(self, belief: Belief, t1: RealLike, dt: RealLike, **options: Any) -> Step:
+        """`filter_step`, on the ODE at `t1`. The `options` must have `calibrate`."""
+
+        def linearise(at: Prediction) -> ODEObservation:
+            observation = self.equation.linearise(t1, at.y, at.mean, at.length)
+            return observation.without_rounding(at.y, at.change)
+
+        return filter_step(
+            belief,
+            dt,
+            prior=self.prior,
+            blocks=self.blocks,
+            linearise=linearise,
+            estimate_error=self.local_error,
+            iterations=self.iterations,
+            **options,
+        )
+
+    def calibrate(
+        self, is_first: Flag, predicted: Prediction, local: LocalError
+    ) -> ScaledFactor:
+        covariance, order = predicted.covariance, len(predicted.y0)
+        # Below rounding the residual is noise, and a scale that followed it is chaotic.
+        size = jnp.abs(predicted.start[order - 1]) + jnp.abs(predicted.start[order])
+        rounding = jnp.finfo(size.dtype).eps * size
+        scale = self.rms(local.whitened_residual, rounding) / covariance.unit
+        first = scale if self.calibration.follows_residual else 1
+        previous = jnp.where(is_first, first, covariance.noise)
+        noise = self.calibration.step_scale(previous, scale)
+        return dataclasses.replace(covariance, noise=noise).normalised()
+
+    def rms(
+        self, values: Float[Array, "blocks group columns"], floor: Array | None = None
+    ) -> Float[Array, " scales"]:
+        """Over the components that share an output scale."""
+        shape = (self._num_scales, -1)
+        return rms(values.reshape(shape), 0 if floor is None else floor.reshape(shape))
+
+    def start(
+        self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
+    ) -> FilterState:
+        if self.equation.mass is not None:
+            y, _ = self.equation.make_consistent(t0, y)
+        return self._exact(y, *self._expand(t0, t1, y))
+
+    def blank(self, y: Float[Array, "order d"]) -> FilterState:
+        """A state with the shapes of `start`'s, at no cost."""
+        higher = jnp.zeros((self.num_derivatives + 1 - len(y), y.shape[1]), y.dtype)
+        return self._exact(y, higher, jnp.ones((), y.dtype))
+
+    def restart(
+        self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"], state: FilterState
+    ) -> FilterState:
+        """After a jump: find the derivatives anew, and keep the uncertainty of `y`."""
+        fresh, old = self._exact(y, *self._expand(t0, t1, y)), state.covariance
+        ratio, order = fresh.dt / state.dt, len(y)
+        kept = old.factor[:, : order * self.blocks.group]
+        kept = kept * self.blocks.spread(powers(ratio, order))
+        # Derivatives that did not vary with `y` would pin it down at the next update.
+        observation = self.equation.linearise(t0, y, fresh.belief(y).mean(), fresh.dt)
+        factor = observation.extend(kept, self.num_derivatives + 1)
+        noise = old.noise * ratio ** (self.num_derivatives + 0.5)
+        return dataclasses.replace(
+            fresh,
+            covariance=ScaledFactor(factor, noise, old.unit),
+            total_misfit=state.total_misfit,
+            num_updates=state.num_updates,
+            guard=fresh.guard.with_size_of(state.guard),
+        )
+
+    def without_update(
+        self, y: Float[Array, "order d"], state: FilterState
+    ) -> tuple[Segment, StepRecord]:
+        """A step from `state` that has no update, in the units of the last one."""
+        start, zero = state.belief(y).mean(), jnp.zeros_like(state.dt)
+        flattening = self.equation.field.flattening
+        count, group, columns = dataclasses.astuple(self.blocks)
+        coupling = jnp.zeros((count, group, len(y) * group), y.dtype)
+        observation = ODEObservation(
+            residual=jnp.zeros((count, group, columns), y.dtype),
+            coupling=None if self.equation.jacobian is None else coupling,
+            order=len(y),
+            algebraic=state.algebraic,
+        )
+        prior, calibration = jax.tree.map(jnp.asarray, (self.prior, self.calibration))
+        model = StepModel(prior, state.dt, state.covariance, observation, self.blocks)
+        return (
+            Segment(start, jnp.zeros_like(start), state.dt, zero + 1, flattening),
+            StepRecord(model, zero, calibration, state.total_misfit, state.num_updates),
+        )
+
+    @property
+    def _num_scales(self) -> int:
+        return self.blocks.count if self.calibration.per_dimension else 1
+
+    def _expand(
+        self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
+    ) -> tuple[Float[Array, "n-order d"], Scalar]:
+        dt = jnp.where(t1 > t0, t1 - t0, 1).astype(y.dtype)
+        degree = self.num_derivatives + 1 - len(y)
+        higher = self.equation.expand(self.initialisation, t0, dt, y, degree)
+        return first_unit(higher, dt, len(y))
+
+    def _exact(
+        self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar
+    ) -> FilterState:
+        """The state before any step, without uncertainty."""
+        count, group, mass = self.blocks.count, self.blocks.group, self.equation.mass
+        rows = (self.num_derivatives + 1) * group
+        zero, ones = jnp.zeros_like(dt), jnp.ones(count, y.dtype)
+        factor = jnp.zeros((count, rows, rows - group), y.dtype)
+        belief = Belief(y, higher, dt, ScaledFactor(factor, ones, ones))
+        return FilterState(
+            higher=higher,
+            dt=dt,
+            covariance=belief.covariance,
+            total_misfit=jnp.zeros(self._num_scales, y.dtype),
+            num_updates=zero,
+            direction=self.equation.field.flattening.direction.astype(jnp.int8),
+            time_since_update=zero,
+            last_error=zero,
+            guard=Monitor.start(y[-1], belief.slope),
+            algebraic=mass and mass.algebraic,
+        )

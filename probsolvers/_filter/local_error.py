@@ -1,0 +1,115 @@
+"""The local error of a step, from its residual.
+
+The residual alone is a poor estimate, and every correction of it is here:
+
+- A stiff component has a large residual and a small error: `CorrectionError`.
+- Residuals are large and small in turn, so the last one counts too: `with_last_error`.
+- If the output scale is too small, the update moves `y` by far more: `with_correction`.
+- No step resolves a jump to better than the rounding of the time: `at_time_rounding`.
+"""
+
+import abc
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._gaussian import Blocks, split
+from .._linalg import safe_reciprocal
+from .._model.observation import ODEObservation
+from .._priors import Transition, wiener_noise_factor
+from .._types import Scalar
+
+# With more, the higher derivatives drift until the steps collapse on Robertson's ODE.
+_MAX_STIFF_DISCOUNT = 30
+# How far the last step's error may raise this step's.
+_MAX_RISE = 8
+# How many tolerances one update may move `y`. Shorter steps do not always move it less.
+_MAX_CORRECTION = 3000
+
+
+class LocalError(eqx.Module):
+    """What a residual says, if the state at the start of the step is taken as exact."""
+
+    # The residual at unit noise, whose size is the local output scale.
+    whitened_residual: Float[Array, "blocks group columns"]
+    # The error of each Taylor coefficient below the order of the ODE.
+    error: Float[Array, "order d"]
+
+
+class AbstractLocalError(eqx.Module):
+    """The part of a filter that estimates its local error."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, observation: ODEObservation, noise_factor: Transition, blocks: Blocks
+    ) -> LocalError: ...
+
+
+class ResidualError(AbstractLocalError):
+    """The step times the residual, in each component. For a filter with no Jacobian."""
+
+    def __call__(
+        self, observation: ODEObservation, noise_factor: Transition, blocks: Blocks
+    ) -> LocalError:
+        order, residual = observation.order, observation.residual
+        whitened = residual / jnp.sqrt(jnp.sum(jnp.square(noise_factor[order])))
+        return LocalError(whitened, _by_row(jnp.abs(blocks.unpack(residual)), order))
+
+
+class CorrectionError(AbstractLocalError):
+    """The residual that would cause the same correction with no Jacobian or drift."""
+
+    def __call__(
+        self, observation: ODEObservation, noise_factor: Transition, blocks: Blocks
+    ) -> LocalError:
+        order, residual = observation.order, observation.residual
+        noise, rows = blocks.lift(noise_factor), (order + 1) * blocks.group
+        plain = wiener_noise_factor(noise.shape[-1] // blocks.group - 1)[: order + 1]
+        covariance = plain @ plain[order]
+        # The factor is triangular, so the higher derivatives play no part.
+        noise = noise[:, :rows, :rows]
+        joint = split(
+            observation.observed(noise), noise, observation.num_triangular(rows)
+        )
+        whitened = joint.whiten(residual)
+        to_residual = (covariance[order] / covariance).astype(residual.dtype)[:, None]
+        sizes = jnp.abs(blocks.unpack(joint.given(whitened).mean) * to_residual)
+        # Each row's correction vanishes at one growth rate, but never both at once.
+        size = jnp.maximum(sizes[:order], sizes[order:])
+        least = jnp.abs(blocks.unpack(residual)) / _MAX_STIFF_DISCOUNT
+        return LocalError(whitened, _by_row(jnp.maximum(size, least), order))
+
+
+def _by_row(size: Float[Array, "#order d"], order: int) -> Float[Array, "order d"]:
+    weights = jnp.array([math.comb(order, k) for k in range(order)], size.dtype)
+    return weights[:, None] * size
+
+
+def with_last_error(
+    error: Float[Array, "order d"], last: Scalar, ratios: Float[Array, " n"]
+) -> Float[Array, "order d"]:
+    """Raised to the last step's largest, converted to this step's length.
+
+    A controller that lengthened the step after each small error would reject the next.
+    """
+    factor = last * ratios[-1] * ratios[1] * safe_reciprocal(jnp.max(error))
+    return error * jnp.where(factor > 1, jnp.minimum(factor, _MAX_RISE), 1)
+
+
+def with_correction(
+    error: Float[Array, "*shape"], correction: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    return jnp.maximum(error, jnp.abs(correction) / _MAX_CORRECTION)
+
+
+def at_time_rounding(
+    error: Float[Array, "order d"],
+    slope: Float[Array, " d"],
+    length: Scalar,
+    spacing: Scalar,
+) -> Float[Array, "order d"]:
+    """On a step of a few floats, the change of `y` from one float to the next."""
+    lowered = jnp.clip(spacing * jnp.abs(slope)[None], error * 1e-3, error)
+    return jnp.where(length <= 8 * spacing, lowered, error)

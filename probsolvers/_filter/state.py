@@ -1,0 +1,67 @@
+import dataclasses
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int8
+
+from .._adapter.results import RESULTS
+from .._gaussian import Blocks, ScaledFactor
+from .._types import Scalar
+from .divergence import Monitor
+from .prediction import Belief
+
+
+class FilterState(eqx.Module):
+    """What a filter carries from step to step. Diffrax holds `y`."""
+
+    # These three are those of a `Belief`.
+    higher: Float[Array, "n-order d"]
+    dt: Scalar
+    covariance: ScaledFactor
+    # The root of the sum, over all updates, of the mean squared whitened residual.
+    total_misfit: Float[Array, " scales"]
+    num_updates: Scalar
+    # That of time: 1 or -1, or 0 if a stored state does not say.
+    direction: Int8[Array, ""]
+    time_since_update: Scalar
+    # The largest local error of the last update, or zero after a start.
+    last_error: Scalar
+    guard: Monitor
+    # For a `MassMatrixTerm`, the projector onto the algebraic variables.
+    algebraic: Float[Array, "d d"] | None
+
+    def belief(self, y: Float[Array, "order d"]) -> Belief:
+        return Belief(y, self.higher, self.dt, self.covariance)
+
+    def updated(self, belief: Belief, **changes: Array | Monitor) -> "FilterState":
+        return dataclasses.replace(
+            self,
+            higher=belief.higher,
+            dt=belief.dt,
+            covariance=belief.covariance,
+            time_since_update=jnp.zeros_like(self.dt),
+            **changes,
+        )
+
+    def facing(self, direction: Scalar, blocks: Blocks) -> "FilterState":
+        """The same Gaussian for a solve in `direction`: one may resume either way."""
+        direction, factor = direction.astype(jnp.int8), self.covariance.factor
+        odd = np.arange(factor.shape[1] // blocks.group) % 2 == 1
+        flips = odd & (self.direction == -direction)[None]
+        signs = jnp.where(flips, -1, 1).astype(self.dt.dtype)
+        higher = self.higher * signs[-len(self.higher) :, None]
+        return eqx.tree_at(
+            lambda x: (x.higher, x.covariance.factor, x.direction),
+            self,
+            (higher, factor * blocks.spread(signs), direction),
+        )
+
+    def check_overflow(self, result: diffrax.RESULTS) -> diffrax.RESULTS:
+        """Means survive an overflow of the covariance's unit. A posterior does not."""
+        overflow = self.covariance.is_out_of_range(jnp.max(self.guard.size))
+        overflow = overflow | ~jnp.all(jnp.isfinite(self.total_misfit))
+        return RESULTS.where(
+            diffrax.is_okay(result) & overflow, RESULTS.nonfinite, result
+        )

@@ -1,0 +1,1 @@
+"""The solver classes that join a filter to its smoother."""

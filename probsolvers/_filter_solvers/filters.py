@@ -1,0 +1,179 @@
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._adapter.field import Field
+from .._adapter.solver import time_derivative
+from .._checks import check_part
+from .._filter.calibration import AbstractCalibration, DynamicScale
+from .._filter.equation import BlockJacobian
+from .._gaussian import Blocks
+from .._implicit.jacobian import (
+    AbstractJacobian,
+    AnalyticDiagonal,
+    ForwardJacobian,
+    ReverseJacobian,
+)
+from .._model.initialisation import AbstractInitialisation, AutomaticInit
+from .._priors import AbstractPrior, IntegratedWiener
+from .._types import RealLike, Scalar
+from .base import AbstractODEFilter
+
+
+class EK0(AbstractODEFilter):
+    """The explicit ODE filter, for non-stiff problems and neural ODEs.
+
+    A step evaluates the field once, and its cost is linear in the state size. It is
+    stable only for short steps, the more so at high order, so prefer a
+    `diffrax.PIDController` to fixed steps.
+
+    **Arguments:**
+
+    - `num_derivatives`: how many derivatives to model, from 1 to 11. It is the order.
+    - `prior`: the process that models the solution.
+    - `calibration`: how to choose the prior's scale. Use `MLEScale()` on fixed steps.
+    - `initialisation`: how to find the derivatives at the start.
+    - `check_divergence`: whether to fail a step once the solve has gone unstable.
+    - `max_covariance_size`: refuse a dense covariance, as a prior with a matrix rate
+        needs, with more rows than this. A component has `num_derivatives + 1`.
+
+    From Krämer and Hennig, *Stable implementation of probabilistic ODE solvers*.
+    """
+
+    num_derivatives: int = eqx.field(default=3, static=True)
+    _: dataclasses.KW_ONLY
+    prior: AbstractPrior = IntegratedWiener()
+    calibration: AbstractCalibration = DynamicScale()
+    initialisation: AbstractInitialisation = AutomaticInit()
+    check_divergence: bool = eqx.field(default=True, static=True)
+    max_covariance_size: int = eqx.field(default=2048, static=True)
+    iterations: ClassVar[int] = 1
+
+    def _blocks(self, size: int) -> Blocks:
+        if self.calibration.per_dimension:
+            return Blocks.diagonal(size)
+        return Blocks.isotropic(size)
+
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian | None:
+        if linear_part is None:
+            return None
+        return lambda field, t, y: (field(t, y), _on_last_row(linear_part, len(y)))
+
+
+class EK1(AbstractODEFilter):
+    """The semi-implicit ODE filter, for stiff problems and full covariances.
+
+    A step evaluates the field and its Jacobian once. Its cost is cubic in the state
+    size.
+
+    **Arguments:** those of `EK0`, with one scale for all components, and
+
+    - `jacobian`: how to get the Jacobian of the field.
+
+    From Krämer and Hennig, *Stable implementation of probabilistic ODE solvers*.
+    """
+
+    num_derivatives: int = eqx.field(default=4, static=True)
+    _: dataclasses.KW_ONLY
+    prior: AbstractPrior = IntegratedWiener()
+    calibration: AbstractCalibration = DynamicScale()
+    initialisation: AbstractInitialisation = AutomaticInit()
+    check_divergence: bool = eqx.field(default=True, static=True)
+    jacobian: AbstractJacobian = ForwardJacobian()
+    max_covariance_size: int = eqx.field(default=2048, static=True)
+    iterations: ClassVar[int] = 1
+    _is_implicit: ClassVar[bool] = True
+    _takes_mass: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
+        if isinstance(self.jacobian, AnalyticDiagonal):
+            raise ValueError(
+                "`EK1` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`, "
+                "or use `AnalyticDiagonal` with `DiagonalEK1`."
+            )
+        calibration = self.calibration
+        if isinstance(calibration, AbstractCalibration) and calibration.per_dimension:
+            raise ValueError(
+                "`EK1` couples the components, so its `calibration` cannot have a "
+                "scale per dimension. Use one scale, or `EK0` or `DiagonalEK1`."
+            )
+
+    @property
+    def _has_exact_jacobian(self) -> bool:
+        return isinstance(self.jacobian, ForwardJacobian | ReverseJacobian)
+
+    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
+        return time_derivative(terms, self.jacobian, t0, y0, args)
+
+    def _blocks(self, size: int) -> Blocks:
+        return Blocks.dense(size)
+
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian:
+        def full(
+            field: Field, t: Scalar, y: Float[Array, "order d"]
+        ) -> tuple[Float[Array, " d"], Float[Array, "1 d order d"]]:
+            value, matrix = self.jacobian.matrix(field, t, y)
+            return value, matrix[None]
+
+        return full
+
+
+class DiagonalEK1(AbstractODEFilter):
+    """`EK1` with only the Jacobian's diagonal, for large problems that are stiff in it.
+
+    Memory is linear in the state size d. So is time with `AnalyticDiagonal`; otherwise
+    a step takes d Jacobian–vector products.
+
+    **Arguments:** those of `EK0`, and
+
+    - `jacobian`: how to get the diagonal of the field's Jacobian.
+
+    From Krämer, Bosch, Schmidt and Hennig, *Probabilistic ODE solutions in millions of
+    dimensions*.
+    """
+
+    num_derivatives: int = eqx.field(default=4, static=True)
+    _: dataclasses.KW_ONLY
+    prior: AbstractPrior = IntegratedWiener()
+    calibration: AbstractCalibration = DynamicScale()
+    initialisation: AbstractInitialisation = AutomaticInit()
+    check_divergence: bool = eqx.field(default=True, static=True)
+    jacobian: AbstractJacobian = ForwardJacobian()
+    max_covariance_size: int = eqx.field(default=2048, static=True)
+    iterations: ClassVar[int] = 1
+    _is_implicit: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticDiagonal(fn)")
+
+    def _blocks(self, size: int) -> Blocks:
+        return Blocks.diagonal(size)
+
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian:
+        def diagonal(
+            field: Field, t: Scalar, y: Float[Array, "order d"]
+        ) -> tuple[Float[Array, " d"], Float[Array, "blocks group order group"]]:
+            value, entries = self.jacobian.diagonal(field, t, y)
+            if linear_part is None or blocks.group == 1:
+                return value, entries.T[:, None, :, None]
+            own = jnp.eye(blocks.group, dtype=bool)[None, :, None]
+            others = _on_last_row(linear_part, len(y))
+            return value, jnp.where(own, entries[None, None], others)
+
+        return diagonal
+
+
+def _on_last_row(
+    matrix: Float[Array, "blocks group group"], order: int
+) -> Float[Array, "blocks group order group"]:
+    return jnp.pad(matrix[:, :, None], [(0, 0), (0, 0), (order - 1, 0), (0, 0)])

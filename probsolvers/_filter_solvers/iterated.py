@@ -1,0 +1,224 @@
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
+
+from .._adapter.caller import jit_step, steps_are_adaptive
+from .._adapter.field import Field
+from .._adapter.solver import StepOutput
+from .._checks import check_count, check_part
+from .._filter.calibration import (
+    AbstractCalibration,
+    ErrorMatchedScale,
+    FixedScale,
+    MLEScale,
+)
+from .._filter.filter import Filter
+from .._filter.short_step import without_short_steps
+from .._filter.state import FilterState
+from .._grid import (
+    AbstractGridSolver,
+    IterationCounts,
+    SubSteps,
+    as_grid,
+    solve_every_step,
+)
+from .._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
+from .._model.initialisation import AbstractInitialisation, AutomaticInit
+from .._posterior.base import ProbabilisticSolution, SolveRequest
+from .._scan import Schedule
+from .._smoother.dense import smooth_dense_output
+from .._smoother.iterated.advance import WindowAdvance, WindowState, advance
+from .._smoother.iterated.fixed_point import smooth_windows
+from .._smoother.iterated.interpolation import WindowInterpolation, as_filter_steps
+from .._smoother.iterated.variational import with_radau_derivative
+from .._smoother.iterated.window import Window
+from .._tracing import replace_where, without_gradient
+from .._types import BoolLike, RealLike
+from .base import AbstractGaussianSolver, check_covariance_size
+from .filters import EK1
+
+_MAX_DERIVATIVES = 8
+
+
+class _MatchedMLEScale(MLEScale):
+    """What `ErrorMatchedScale` steps with here. `smooth` must know to refuse it."""
+
+    matches_error: ClassVar[bool] = True
+
+
+class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
+    """The iterated extended Kalman smoother, parallel in time, for accelerators.
+
+    One Diffrax step is one window of `window_size` sub-steps. It linearises the ODE
+    along the whole window, smooths by a scan of logarithmic span, and repeats. That is
+    far more work than `EK1` does, so on a CPU choose `EK1`.
+
+    **Arguments:**
+
+    - `num_derivatives`: how many derivatives to model, from 1 to 8. It is the order.
+    - `window_size`: how many sub-steps to solve for at once.
+    - `grid`: the times of the sub-steps, if they are not to be equal. Pass
+        `stepsize_controller=solver.step_to()` with it, or use `solve_on_grid`.
+    - `max_iterations`: for each window.
+    - `fallback`: whether a window that does not converge, or converges to a trajectory
+        that cannot be trusted, is redone by `EK1`. Otherwise it fails.
+    - `calibration`: `MLEScale()` or `FixedScale(scale)`, with one scale, or
+        `ErrorMatchedScale()`.
+    - `constant_scale`: `False` gives every sub-step the same noise in `y`, whatever its
+        length, as adaptive steps always do. Choose that on a log-spaced grid.
+    - `parallel`: `False` gives the same answer by a sequential scan, with less work.
+    - `mesh`: spread each window's sub-steps over the devices of this mesh.
+    - `jacobian`, `initialisation`, `check_divergence`, `max_covariance_size`: as for
+        `EK1`. The divergence check applies to the fall-back.
+
+    From Bosch et al., *Parallel-in-time probabilistic numerical ODE solvers*.
+    """
+
+    interpolation_cls: ClassVar[Callable[..., Any]] = WindowInterpolation
+
+    num_derivatives: int = eqx.field(default=4, static=True)
+    _: dataclasses.KW_ONLY
+    window_size: int = eqx.field(default=64, static=True)
+    grid: Float[Array, " points"] | None = eqx.field(default=None, converter=as_grid)
+    max_iterations: int = eqx.field(default=20, static=True)
+    fallback: bool = eqx.field(default=True, static=True)
+    calibration: AbstractCalibration = MLEScale()
+    jacobian: AbstractJacobian = ForwardJacobian()
+    constant_scale: bool = eqx.field(default=True, static=True)
+    parallel: bool = eqx.field(default=True, static=True)
+    mesh: Mesh | None = eqx.field(default=None, static=True)
+    initialisation: AbstractInitialisation = AutomaticInit()
+    check_divergence: bool = eqx.field(default=True, static=True)
+    max_covariance_size: int = eqx.field(default=256, static=True)
+
+    def __check_init__(self) -> None:
+        for name in ("num_derivatives", "window_size", "max_iterations"):
+            check_count(name, getattr(self, name))
+        if self.num_derivatives > _MAX_DERIVATIVES:
+            raise ValueError(
+                f"`num_derivatives` must be between 1 and {_MAX_DERIVATIVES}, got "
+                f"{self.num_derivatives}. `EK1` takes more."
+            )
+        check_part("fallback", self.fallback, bool, "False")
+        check_part("constant_scale", self.constant_scale, bool, "False")
+        check_part("parallel", self.parallel, bool, "False")
+        if self.mesh is not None:
+            check_part("mesh", self.mesh, Mesh, "jax.make_mesh((4,), ('time',))")
+        calibration = self.calibration
+        check_part("calibration", calibration, AbstractCalibration, "MLEScale()")
+        if (
+            not isinstance(calibration, MLEScale | FixedScale | ErrorMatchedScale)
+            or calibration.per_dimension
+        ):
+            raise ValueError(
+                "`ParaIEKS` needs one scale for all steps and components: pass "
+                "`calibration=MLEScale()`, `FixedScale(number)` or "
+                "`ErrorMatchedScale()`. A scale that follows each step is sequential "
+                "by nature, and is for `EK1`."
+            )
+        check_full_jacobian("ParaIEKS", self.jacobian)
+        self._filter()  # It checks the other arguments.
+
+    def init(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    ) -> WindowState:
+        self._bind(terms, t0, y0, args)  # It checks the terms and the size.
+        end = without_short_steps(self._sub_steps(terms, t0, t1, check=False)).times[1]
+        state = self._filter().init(terms, t0, end, y0, args)
+        return WindowState(state, IterationCounts.zero(), jnp.zeros((), jnp.int32))
+
+    def solve_with_posterior(
+        self, request: SolveRequest
+    ) -> tuple[diffrax.Solution, PyTree]:
+        filter = self._bind(request.terms, request.t0, request.y0, request.args)
+        return smooth_windows(self, filter, self._schedule, request)
+
+    @property
+    def _schedule(self) -> Schedule:
+        return Schedule(self.parallel, self.mesh)
+
+    def _max_sub_steps(self) -> int:
+        return self.window_size
+
+    def _filter(self) -> EK1:
+        """The sequential filter of the same model."""
+        calibration = self.calibration
+        if isinstance(calibration, ErrorMatchedScale):
+            calibration = _MatchedMLEScale(exact_gradient=calibration.exact_gradient)
+        return EK1(
+            self.num_derivatives,
+            calibration=calibration,
+            initialisation=self.initialisation,
+            check_divergence=self.check_divergence,
+            jacobian=self.jacobian,
+            max_covariance_size=self.max_covariance_size,
+        )
+
+    def _bind(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Filter:
+        size = Field(terms, t, y, args).flattening.size
+        check_covariance_size(
+            "ParaIEKS", size, self.num_derivatives, self.max_covariance_size
+        )
+        return self._filter()._bind(terms, t, y, args)
+
+    @jit_step
+    def _step_over(
+        self,
+        terms: PyTree,
+        steps: SubSteps,
+        y0: PyTree,
+        args: Any,
+        solver_state: WindowState,
+        made_jump: BoolLike,
+    ) -> StepOutput:
+        t0, on_grid = steps.times[0], self.grid is not None
+        filter = self._bind(terms, t0, y0, args)
+        flattening = filter.equation.field.flattening
+        y = flattening.flatten(y0)
+        state = solver_state.filter.facing(flattening.direction, filter.blocks)
+        # A controller keeps the local errors level, so the noise must be level too.
+        options = (on_grid, self.constant_scale and not steps_are_adaptive())
+
+        def restart() -> FilterState:
+            return filter.restart(t0, without_short_steps(steps).times[1], y, state)
+
+        def step() -> WindowAdvance:
+            fresh = replace_where(made_jump, restart, state)
+            # Equal sub-steps are all needed, however short beside the last window's.
+            kept = without_short_steps(steps, fresh.dt if on_grid else 0)
+            start = (y, fresh, solver_state.num_changes)
+            window = Window(filter, self._schedule, *options, kept, *start)
+            counts = solver_state.counts
+            return advance(window, counts, self.max_iterations, self.fallback)
+
+        if self._differentiates_solution():
+            out = without_gradient(step)
+            out = with_radau_derivative(filter, t0, steps.times[-1], y, state, out)
+        else:
+            out = step()
+        y1, error = flattening.unflatten(out.y), flattening.unravel(out.error)
+        return y1, error, dict(trace=out.trace), out.state, out.result
+
+    def _solve_on_grid(self, terms: PyTree, y0: PyTree, args: Any) -> diffrax.Solution:
+        grid: Any = self.grid
+        solution: Any = solve_every_step(terms, self, y0, args, diffrax.DirectAdjoint())
+        steps, state = as_filter_steps(solution.interpolation), solution.solver_state
+        posterior = smooth_dense_output(steps, grid, self._schedule)
+        ts = jnp.where(posterior._reached, grid, jnp.inf)
+        solution = dataclasses.replace(
+            solution,
+            t0=grid[0],
+            t1=grid[-1],
+            ts=ts,
+            ys=posterior.mean,
+            stats=solution.stats | state.counts.as_stats(),
+            result=state.filter.check_overflow(solution.result),
+            solver_state=None,
+        )
+        return ProbabilisticSolution.of(solution, dataclasses.replace(posterior, ts=ts))

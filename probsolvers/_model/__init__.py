@@ -1,0 +1,1 @@
+"""What a filter observes, and how it starts. No Diffrax imports."""
