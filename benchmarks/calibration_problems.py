@@ -11,7 +11,7 @@ from jaxtyping import Array
 import probsolvers as ps
 from probsolvers import problems
 from probsolvers.problems import Problem
-from tests.contract.classical import STIFF
+from testbed.classical import STIFF
 
 from .cases import henon_heiles
 

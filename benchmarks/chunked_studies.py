@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 import probsolvers as ps
 from probsolvers import problems
-from tests.span import span
+from testbed.span import span
 
 from .checks import relative_error
 from .chunked import race_to_agree, work

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import probsolvers as ps
-from tests.contract.classical import DETEST, STIFF, Problem, solver_for
+from testbed.classical import DETEST, STIFF, Problem, solver_for
 
 from .report import Report, Table, rounded
 

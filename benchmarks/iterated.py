@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import probsolvers as ps
 from probsolvers import problems
 from probsolvers.problems import Problem
-from tests.span import span, work
+from testbed.span import span, work
 
 from .checks import series_near
 from .common import error, reference, targets

@@ -6,9 +6,9 @@ import pytest
 import scipy.linalg
 
 import probsolvers as ps
+from testbed.span import span
 
 from .helpers import assert_close, central_differences
-from .span import span
 
 SOLVERS = [ps.Thomas(), ps.CyclicReduction(), ps.CyclicReduction(2)]
 each_solver = pytest.mark.parametrize(

@@ -107,7 +107,8 @@ def ci_runs(command):
     # `.ci/run` takes the line that runs the tests from the README.
     assert """bash -c "$(grep -m1 -- '-m pytest$' README.md)\"""" in read(".ci/run")
     in_ci = re.search(r".*-m pytest$", read("README.md"), re.MULTILINE)[0]
-    extras = tomllib.loads(read("pyproject.toml"))["project"]["optional-dependencies"]
+    settings = tomllib.loads(read("pyproject.toml"))
+    extras = settings["project"]["optional-dependencies"]
     if command in in_ci.split(" && "):
         return True
     if command == '.venv/bin/python -m pip install ".[examples]"':
@@ -117,7 +118,9 @@ def ci_runs(command):
     if command == 'python3 -m pip install ".[benchmarks]"':
         return "benchmarks" in extras
     if command == "python3 -m benchmarks":
-        return "benchmarks.__main__" in read("tests/test_benchmarks.py")
+        collected = settings["tool"]["pytest"]["ini_options"]["testpaths"]
+        tests = read("benchmarks/test_machinery.py")
+        return "benchmarks" in collected and "from .__main__ import" in tests
     return False
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import probsolvers as ps
+from testbed.classical import DETEST, STIFF, solver_for
 
 from ..helpers import assert_close
-from .classical import DETEST, STIFF, solver_for
 from .configurations import CHUNKED, EXPLICIT, FILTERS, RANDOMISED, each_solver
 from .runs import succeeded
 

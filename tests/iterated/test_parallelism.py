@@ -10,10 +10,10 @@ import pytest
 
 import probsolvers as ps
 from probsolvers import problems
+from testbed.span import span
 
 from ..helpers import assert_close, decay, probsolve, solve_problem
 from ..oracles import scipy_solution
-from ..span import span
 
 
 @pytest.mark.quick

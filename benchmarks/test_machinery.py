@@ -8,16 +8,13 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-# The tests also run against an installed wheel, which has no benchmarks.
-pytest.importorskip("benchmarks")
-
-from benchmarks.__main__ import PAGE, main
-from benchmarks.checks import WrongAnswer, series_near
-from benchmarks.lines import Line
-from benchmarks.page import block_names, write_block
-from benchmarks.registry import BENCHMARKS, Benchmark
-from benchmarks.report import Plot, Table, at_least
-from benchmarks.timing import EagerProgram, Program, race
+from .__main__ import PAGE, main
+from .checks import WrongAnswer, series_near
+from .lines import Line
+from .page import block_names, write_block
+from .registry import BENCHMARKS, Benchmark
+from .report import Plot, Table, at_least
+from .timing import EagerProgram, Program, race
 
 
 @pytest.fixture
