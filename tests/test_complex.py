@@ -13,7 +13,7 @@ import scipy.stats
 import probsolvers as ps
 from probsolvers import plot
 
-from .contract.configurations import each_solver
+from .contract.solvers import each_solver
 from .helpers import assert_close, exhaustive, pid, probsolve, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:Complex dtype")
@@ -60,7 +60,7 @@ def by_tsit5():
     return jax.grad(loss, has_aux=True)(INPUTS)
 
 
-@each_solver(default=["EK1", "ChunkedImplicitEuler", "Bashforth3"], extras=False)
+@each_solver(default=["EK1", "ChunkedImplicitEuler", "Bashforth"], extras=False)
 def test_values_and_gradients_of_a_field_that_is_not_holomorphic(config):
     def loss(inputs):
         options = dict(args=inputs[1], stepsize_controller=pid(1e-7, 1e-7))

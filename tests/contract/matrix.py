@@ -4,18 +4,7 @@ import pytest
 
 import probsolvers as ps
 
-from .solvers import CONFIGS
-
-ADAMS = [ps.ProbAdamsBashforth, ps.ProbAdamsMoulton]
-COLUMNS = [
-    ps.EK0,
-    ps.EK1,
-    ps.DiagonalEK1,
-    ps.ParaIEKS,
-    ps.ChunkedImplicitEuler,
-    ps.ChunkedEuler,
-    *ADAMS,
-]
+from .solvers import CONFIGS, KINDS, RANDOMISED
 
 ROWS = {
     "checkpointed": "`RecursiveCheckpointAdjoint`",
@@ -54,23 +43,23 @@ ROWS = {
 
 # The cells that raise, with what the message must say. All others work.
 REFUSED = {
-    **{("control", kind): r"only ODEs.*to_ode\(\)" for kind in COLUMNS},
+    **{("control", kind): r"only ODEs.*to_ode\(\)" for kind in KINDS},
     **{
         ("backsolve", kind): "cannot retrace a random.*RecursiveCheckpointAdjoint"
-        for kind in ADAMS
+        for kind in RANDOMISED
     },
 }
 
 # The cells that point to a section of the page.
 NOTES = {
-    **{("control", kind): "Controls" for kind in COLUMNS},
-    **{("backsolve", kind): "Backsolve" for kind in [ps.EK1, ps.ParaIEKS, *ADAMS]},
-    **{("half", kind): "HalfSolver" for kind in ADAMS},
+    **{("control", kind): "Controls" for kind in KINDS},
+    **{("backsolve", kind): "Backsolve" for kind in [ps.EK1, ps.ParaIEKS, *RANDOMISED]},
+    **{("half", kind): "HalfSolver" for kind in RANDOMISED},
 }
 
 
 def all_but(*kinds):
-    return [kind for kind in COLUMNS if kind not in kinds]
+    return [kind for kind in KINDS if kind not in kinds]
 
 
 def works(*rows, **options):
@@ -83,7 +72,7 @@ def refuses(row, **options):
     return _parametrise([row], refused=True, **options)
 
 
-def _parametrise(rows, *, refused, only=COLUMNS, quick=(), exhaustive=()):
+def _parametrise(rows, *, refused, only=KINDS, quick=(), exhaustive=()):
     def marks(config):
         if config.exhaustive or config.kind in exhaustive:
             return [pytest.mark.exhaustive]
@@ -92,7 +81,8 @@ def _parametrise(rows, *, refused, only=COLUMNS, quick=(), exhaustive=()):
     configs = [
         config
         for config in CONFIGS
-        if config.kind in only
+        if config.in_matrix
+        and config.kind in only
         and not set(rows) & set(config.without)
         and all(((row, config.kind) in REFUSED) == refused for row in rows)
     ]

@@ -1,4 +1,4 @@
-"""The solver configurations that the contract holds to the same tests."""
+"""The solvers that the contract holds to the same tests. Each is one of `CONFIGS`."""
 
 import dataclasses
 import functools as ft
@@ -9,49 +9,115 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 import probsolvers as ps
 
-# Every fixed-step solve takes steps of about this length.
+from ..helpers import decay
+
+# Every fixed-step solve of the matrix takes steps of about this length.
 DT = 1 / 16
+# Its noise is below the error allowed there, and far above rounding.
+_MATRIX_SCALE = 0.01
+
+# A solver, or a function of the flattened state's size and of the noise's `scale`.
+Recipe = diffrax.AbstractSolver | Callable[[int, float], diffrax.AbstractSolver]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Config:
     name: str
-    # From the size of the flattened state.
-    build: Callable[[int], diffrax.AbstractSolver]
+    solver: Recipe
+    # Any of "filter", "chunked", "randomised" and "explicit". They choose tests and
+    # bounds for the whole class, so only its first entry gives them.
+    groups: tuple[str, ...] = ()
+    exhaustive: bool = False
+    # Whether each equation is first multiplied by a mass matrix.
+    mass: bool = False
+
+    # The rest is only for the tests of the compatibility matrix.
+    in_matrix: bool = True
+    # What they run in place of `solver`.
+    matrix_solver: Recipe | None = None
+    # Rows that apply to its class, but not to this entry.
+    without: tuple[str, ...] = ()
     # The error allowed on a problem of unit size, with steps of `DT`, and with
     # `controller()`.
     fixed_error: float = 3e-4
     adaptive_error: float = 2e-5
     tolerance: float = 1e-7
-    # From a term and `y0`, to another term for the same equation.
-    rewrite: Callable = lambda term, y0: term
-    # Rows of the matrix that apply to its solver, but not to this configuration.
-    without: tuple[str, ...] = ()
-    exhaustive: bool = False
+
+    def build(self, size, scale):
+        return _build(self.solver, size, scale)
+
+    def rewrite(self, term, y0):
+        # Mixing the equations would give small components the rounding of large ones.
+        return _with_mass(term, y0, _diagonal) if self.mass else term
+
+    @ft.cached_property
+    def example(self):
+        return self.build(3, 0.0)
 
     @property
     def kind(self):
         """Its column of the matrix."""
-        return type(self.build(1))
+        return type(self.example)
+
+    def is_a(self, *kinds):
+        return self.kind in kinds
+
+    @property
+    def drifts(self):
+        """Then the prior has units, and its mean is no polynomial."""
+        prior = getattr(self.example, "prior", None)
+        return not isinstance(prior, ps.IntegratedWiener | None)
+
+    @property
+    def order(self):
+        return self.example.order(diffrax.ODETerm(decay))
+
+    @property
+    def sub_steps(self):
+        """How many of the method's steps make one of Diffrax's."""
+        solver = self.example
+        return getattr(solver, "chunk_size", getattr(solver, "window_size", 1))
+
+    @property
+    def max_steps(self):
+        """Enough for any case. A solve that cannot succeed takes them all."""
+        return 1000 if self.is_a(ps.ParaIEKS) else 20_000
+
+    def accuracy(self, tolerance):
+        """The global error that goes with a tolerance on the local one."""
+        return tolerance ** (self.order / (self.order + 1))
+
+    def build_for_matrix(self, size):
+        return _build(self.matrix_solver or self.solver, size, _MATRIX_SCALE)
 
     def controller(self):
         return diffrax.PIDController(self.tolerance, self.tolerance)
 
     def solve(self, term, t0, t1, dt0, y0, args=None, *, wrap=None, **options):
-        """`diffeqsolve`, adaptive unless `dt0` or a controller is given."""
-        solver = self.build(sum(jnp.size(x) for x in jax.tree.leaves(y0)))
+        """The matrix's `diffeqsolve`: adaptive, unless given `dt0` or a controller."""
+        solver = self.build_for_matrix(_size(y0))
         if dt0 is None:
             options.setdefault("stepsize_controller", self.controller())
-        term, solver = self.rewrite(term, y0), wrap(solver) if wrap else solver
+        term = _with_mass(term, y0, jnp.tri) if self.mass else term
+        solver = wrap(solver) if wrap else solver
         return diffrax.diffeqsolve(term, solver, t0, t1, dt0, y0, args, **options)
 
 
-def drifting(size):
-    return ps.IntegratedOrnsteinUhlenbeck(-0.1 * np.tri(size))
+def _build(recipe, size, scale):
+    return recipe if isinstance(recipe, diffrax.AbstractSolver) else recipe(size, scale)
+
+
+def _size(y0):
+    return sum(jnp.size(x) for x in jax.tree.leaves(y0))
+
+
+def _diagonal(size):
+    return np.diag(3.0 ** np.arange(size))
 
 
 class _Weighted(eqx.Module):
@@ -65,34 +131,126 @@ class _Weighted(eqx.Module):
             return unravel(self.mass.astype(flat.dtype) @ flat)
 
 
-def with_mass(term, y0, build=jnp.tri):
+def _with_mass(term, y0, build):
     """The same ODE, with both sides multiplied by a matrix."""
     if isinstance(term, diffrax.ControlTerm):
         return term
-    mass = build(sum(jnp.size(x) for x in jax.tree.leaves(y0)))
+    mass = build(_size(y0))
     return ps.MassMatrixTerm(_Weighted(term, mass), mass)
 
 
-_part = ft.partial(Config, exhaustive=True)
-_MASS = dict(rewrite=with_mass, without=("backsolve", "backsolve with a solver"))
-# The noise is below the error allowed, and far above rounding.
-_NOISY = dict(key=jax.random.key(0), scale=0.01)
+def _randomised(kind, order):
+    key = jax.random.key(0)
+    return lambda size, scale: kind(order, key=key, scale=scale)
+
+
+def _with_matrix_rate(size, scale):
+    return ps.EK0(prior=ps.IntegratedOrnsteinUhlenbeck(-0.1 * np.tri(size)))
+
+
+_extra = ft.partial(Config, exhaustive=True)
+_off_matrix = ft.partial(_extra, in_matrix=False)
+_MASS = dict(mass=True, without=("backsolve", "backsolve with a solver"))
 _FIRST_ORDER = dict(fixed_error=3e-3, adaptive_error=1e-3, tolerance=1e-8)
 
+# The classes come in the order of the columns of docs/compatibility.md.
 CONFIGS = [
-    Config("EK0", lambda d: ps.EK0()),
-    Config("EK1", lambda d: ps.EK1(3)),
-    Config("DiagonalEK1", lambda d: ps.DiagonalEK1(3)),
-    Config("ParaIEKS", lambda d: ps.ParaIEKS(2, window_size=8, parallel=False)),
-    Config("ChunkedImplicitEuler", lambda d: ps.ChunkedImplicitEuler(), **_FIRST_ORDER),
-    Config("ChunkedEuler", lambda d: ps.ChunkedEuler(), **_FIRST_ORDER),
-    Config("ProbAdamsBashforth", lambda d: ps.ProbAdamsBashforth(4, **_NOISY)),
-    Config("ProbAdamsMoulton", lambda d: ps.ProbAdamsMoulton(3, **_NOISY)),
-    _part("Matern", lambda d: ps.EK1(3, prior=ps.Matern(4.0))),
-    _part("matrix-rate", lambda d: ps.EK0(prior=drifting(d)), without=("backsolve",)),
-    _part("EK1-mass", lambda d: ps.EK1(3), **_MASS),
-    _part("chunked-mass", lambda d: ps.ChunkedImplicitEuler(), **_MASS, **_FIRST_ORDER),
+    Config("EK0", ps.EK0(), ("filter", "explicit")),
+    Config("EK1", ps.EK1(), ("filter",), matrix_solver=ps.EK1(3)),
+    Config(
+        "DiagonalEK1", ps.DiagonalEK1(), ("filter",), matrix_solver=ps.DiagonalEK1(3)
+    ),
+    Config(
+        "ParaIEKS",
+        ps.ParaIEKS(3, window_size=8, parallel=False),
+        matrix_solver=ps.ParaIEKS(2, window_size=8, parallel=False),
+    ),
+    Config(
+        "ChunkedImplicitEuler",
+        ps.ChunkedImplicitEuler(8),
+        ("chunked",),
+        matrix_solver=ps.ChunkedImplicitEuler(),
+        **_FIRST_ORDER,
+    ),
+    Config(
+        "ChunkedEuler",
+        ps.ChunkedEuler(8),
+        ("chunked", "explicit"),
+        matrix_solver=ps.ChunkedEuler(),
+        **_FIRST_ORDER,
+    ),
+    Config(
+        "Bashforth",
+        _randomised(ps.ProbAdamsBashforth, 3),
+        ("randomised", "explicit"),
+        matrix_solver=_randomised(ps.ProbAdamsBashforth, 4),
+    ),
+    Config(
+        "Moulton",
+        _randomised(ps.ProbAdamsMoulton, 2),
+        ("randomised",),
+        matrix_solver=_randomised(ps.ProbAdamsMoulton, 3),
+    ),
+    _off_matrix("EK0(2)-per-dimension", ps.EK0(2, calibration=ps.DynamicScale(True))),
+    _off_matrix("EK0(4)-MLE", ps.EK0(4, calibration=ps.MLEScale())),
+    _off_matrix("EK1(5)", ps.EK1(5)),
+    _off_matrix("EK0-matched", ps.EK0(calibration=ps.ErrorMatchedScale())),
+    _off_matrix("EK1-matched", ps.EK1(3, calibration=ps.ErrorMatchedScale())),
+    _extra("matrix-rate", _with_matrix_rate, without=("backsolve",)),
+    _extra(
+        "Matern",
+        ps.EK1(prior=ps.Matern(4.0)),
+        matrix_solver=ps.EK1(3, prior=ps.Matern(4.0)),
+    ),
+    _extra("EK1-mass", ps.EK1(3), **_MASS),
+    _extra(
+        "chunked-mass",
+        ps.ChunkedImplicitEuler(8),
+        matrix_solver=ps.ChunkedImplicitEuler(),
+        **_MASS,
+        **_FIRST_ORDER,
+    ),
+    _off_matrix("Moulton4", _randomised(ps.ProbAdamsMoulton, 4)),
 ]
 
 # The independent answer, where there is no closed form.
-REFERENCE = Config("Tsit5", lambda d: diffrax.Tsit5(), tolerance=1e-11)
+REFERENCE = Config("Tsit5", diffrax.Tsit5(), tolerance=1e-11)
+
+KINDS = tuple(dict.fromkeys(config.kind for config in CONFIGS))
+
+
+def _group(name):
+    return tuple(config.kind for config in CONFIGS if name in config.groups)
+
+
+FILTERS = _group("filter")
+CHUNKED = _group("chunked")
+RANDOMISED = _group("randomised")
+# These take no Jacobian.
+EXPLICIT = _group("explicit")
+GAUSSIAN = (*FILTERS, ps.ParaIEKS)
+
+
+def each_solver(*kinds, default=None, quick=(), extras=True, drifting=True):
+    """Parametrise `config` over the entries of these kinds, or over all.
+
+    Those that `default` does not name are exhaustive. `extras=False` leaves out those
+    that always are, and `drifting=False` those whose prior drifts. Pytest runs the
+    tests of one entry together.
+    """
+    # A misspelt name would silently take a test out of CI.
+    assert {*(default or ()), *quick} <= {config.name for config in CONFIGS}
+
+    def marks(config):
+        if config.exhaustive or (default is not None and config.name not in default):
+            return [pytest.mark.exhaustive]
+        return [pytest.mark.quick] * (config.name in quick)
+
+    params = [
+        pytest.param(config, id=config.name, marks=marks(config))
+        for config in CONFIGS
+        if (not kinds or config.is_a(*kinds))
+        and (extras or not config.exhaustive)
+        and (drifting or not config.drifts)
+    ]
+    return pytest.mark.parametrize("config", params, scope="session")

@@ -7,8 +7,8 @@ import numpy as np
 import probsolvers as ps
 
 from ..helpers import RESULTS, assert_close
-from .configurations import CHUNKED, FILTERS, each_solver
 from .runs import adaptive, ended, error, fixed, succeeded, values
+from .solvers import CHUNKED, FILTERS, each_solver
 
 TS = np.linspace(0, 1, 11)
 every_solver = each_solver(quick=["EK0"])

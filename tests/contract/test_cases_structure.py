@@ -13,7 +13,7 @@ import pytest
 import probsolvers as ps
 
 from ..helpers import RESULTS, assert_close, decay, pid, solve
-from .configurations import EXPLICIT, each_solver
+from .solvers import EXPLICIT, each_solver
 
 
 def each_kind(default):
@@ -106,7 +106,7 @@ def test_leaves_keep_their_dtypes(config):
     assert_close(np.hstack(ys), np.exp(-1), atol=config.accuracy(1e-7) + 1e-6)
 
 
-@each_kind(default=["EK0", "ChunkedEuler", "Bashforth3"])
+@each_kind(default=["EK0", "ChunkedEuler", "Bashforth"])
 def test_integers_are_promoted_as_for_tsit5(config):
     def dtypes(solver):
         y0 = [jnp.float32(1), 1]

@@ -7,8 +7,8 @@ import probsolvers as ps
 from testbed.classical import DETEST, STIFF, solver_for
 
 from ..helpers import assert_close
-from .configurations import CHUNKED, EXPLICIT, FILTERS, RANDOMISED, each_solver
 from .runs import succeeded
+from .solvers import CHUNKED, EXPLICIT, FILTERS, RANDOMISED, each_solver
 
 PROBLEMS = {x.name: x for x in DETEST + STIFF}
 SMALL = [x for x in DETEST if len(x.y0) <= 4]
@@ -55,7 +55,7 @@ def test_the_problems_have_their_known_solutions(name, index, expected):
     assert_close(PROBLEMS[name].reference[-1, index], expected, rtol=1e-8, atol=1e-13)
 
 
-@each_solver(default=["EK0", "EK1", "Bashforth3"], extras=False)
+@each_solver(default=["EK0", "EK1", "Bashforth"], extras=False)
 def test_the_small_problems(config):
     # At order 1, the orbits of class D need a long run to keep even their phase.
     check(config, [x for x in SMALL if config.order > 1 or x.name[0] != "D"])

@@ -26,8 +26,8 @@ from .equations import (
     pendulum_by_scipy,
     riccati_exact,
 )
-from .matrix import ADAMS, REFUSED, refuses, works
-from .solvers import DT, REFERENCE
+from .matrix import REFUSED, refuses, works
+from .solvers import DT, RANDOMISED, REFERENCE
 
 STEP_TS = np.array([0.123, 0.77])
 SHARES = np.array([0, 0.05, 0.31, 0.31, 0.62, 1])
@@ -147,7 +147,7 @@ def test_half_solver(config):
     assert_close(sol.ys, pendulum_by_scipy(0, ts, y0, args), atol=config.adaptive_error)
 
 
-@works("half", only=ADAMS, exhaustive=[ps.ProbAdamsMoulton])
+@works("half", only=RANDOMISED, exhaustive=[ps.ProbAdamsMoulton])
 def test_half_solver_on_fixed_steps_keeps_the_noise(config):
     def end(dt0, wrap):
         return config.solve(RICCATI, 0.0, 1.0, dt0, jnp.ones(()), wrap=wrap).ys
@@ -179,4 +179,4 @@ def test_a_bare_control_term(config):
     path = diffrax.LinearInterpolation(jnp.array([0.0, 1.0]), jnp.array([0.0, 2.0]))
     term = diffrax.ControlTerm(lambda t, y, args: y, path)
     with pytest.raises(ValueError, match=REFUSED["control", config.kind]):
-        diffrax.diffeqsolve(term, config.build(1), 0.0, 1.0, DT, 1.0)
+        diffrax.diffeqsolve(term, config.build_for_matrix(1), 0.0, 1.0, DT, 1.0)

@@ -12,14 +12,13 @@ from probsolvers import problems
 
 from .. import oracles
 from ..helpers import assert_close, decay, exhaustive, pid, probsolve, solve
-from .configurations import CHUNKED, GAUSSIAN, Configuration, each_solver
 from .runs import adaptive, error, fixed, values
+from .solvers import CHUNKED, GAUSSIAN, REFERENCE, each_solver
 
 TS = np.linspace(0, 1, 11)
 FORMS = ("polynomial",)
-PEER = Configuration("Tsit5", lambda size, scale: diffrax.Tsit5())
 on_constant_steps = each_solver(
-    default=["EK0", "EK1", "ChunkedImplicitEuler", "Bashforth3"], extras=False
+    default=["EK0", "EK1", "ChunkedImplicitEuler", "Bashforth"], extras=False
 )
 with_controller = each_solver(default=["EK0", "EK1"], extras=False)
 
@@ -33,7 +32,7 @@ def discretisation_error(config, dt):
 def test_5000_steps_lose_at_most_ten_times_what_tsit5_loses(config, float32):
     for t0, t1 in [(0, 1), (1, 0), (1900, 1901)]:
         problem = dict(t0=t0, t1=t1, a=t1 - t0, dt=(t1 - t0) / 5000, forms=FORMS)
-        ours, theirs = (fixed(x, "decay", 1, **problem) for x in (config, PEER))
+        ours, theirs = (fixed(x, "decay", 1, **problem) for x in (config, REFERENCE))
         assert ours.ys.dtype == np.float32
         exact = np.exp(-np.abs(ours.ts.astype(float) - t0))
         allowed = 10 * error(theirs, exact) + discretisation_error(config, 1 / 5000)

@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from . import test_adjoints, test_features
-from .matrix import COLUMNS, NOTES, REFUSED, ROWS
+from .matrix import NOTES, REFUSED, ROWS
+from .solvers import KINDS
 
 PAGE = Path(__file__).parents[2] / "docs/compatibility.md"
 
@@ -18,9 +19,9 @@ def cell(row, kind):
 
 
 def table():
-    lines = [["", *(f"`{kind.__name__}`" for kind in COLUMNS)]]
+    lines = [["", *(f"`{kind.__name__}`" for kind in KINDS)]]
     lines.append(["---"] * len(lines[0]))
-    lines += [[label, *(cell(row, x) for x in COLUMNS)] for row, label in ROWS.items()]
+    lines += [[label, *(cell(row, x) for x in KINDS)] for row, label in ROWS.items()]
     return [f"| {' | '.join(line)} |" for line in lines]
 
 
@@ -43,4 +44,4 @@ def test_every_cell_has_a_test():
         if name.startswith("test_")
         for cell in getattr(test, "cells", ())
     }
-    assert tested == set(itertools.product(ROWS, COLUMNS))
+    assert tested == set(itertools.product(ROWS, KINDS))

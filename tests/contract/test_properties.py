@@ -7,7 +7,6 @@ import scipy.integrate
 import probsolvers as ps
 
 from ..helpers import assert_close
-from .configurations import GAUSSIAN, each_solver
 from .runs import (
     NUM_TIMES,
     SIZE,
@@ -21,11 +20,12 @@ from .runs import (
     succeeded,
     values,
 )
+from .solvers import GAUSSIAN, each_solver
 
 SEEDS = range(12)
 NUM_STEPS = 64
 RANDOM = ("random",)
-ON_A_GRID = ["EK0", "EK1", "ChunkedImplicitEuler", "Bashforth3"]
+ON_A_GRID = ["EK0", "EK1", "ChunkedImplicitEuler", "Bashforth"]
 
 
 def draw(config, seed):
@@ -175,7 +175,7 @@ def _solve_batch(config, x):
     return jax.vmap(lambda x: solve_inputs(config, RANDOM, x))(x)
 
 
-@each_solver(default=["EK0", "Moulton2"], extras=False)
+@each_solver(default=["EK0", "Moulton"], extras=False)
 def test_vmap_equals_a_loop(config):
     members = []
     for seed, rtol in enumerate([1e-3, 1e-4, 1e-5, 1e-6, 1e-4, 1e-4]):

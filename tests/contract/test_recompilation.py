@@ -9,27 +9,26 @@ import pytest
 import probsolvers as ps
 
 from ..helpers import assert_close, decay, exhaustive, pid, solve
+from .solvers import CHUNKED, KINDS, RANDOMISED
 
 # Each gives a number in another way.
 NUMBERS = [1.0, 2, np.float64(3), jnp.asarray(4.0)]
 KEYS = [jax.random.key(0), jax.random.key(1), jax.random.PRNGKey(2), jax.random.key(3)]
 GRIDS = [[0, 0.3, 1], (0, 1, 2), np.array([0, -0.5, -2]), jnp.array([0, 0.1, 0.2])]
 
-SOLVERS = {
-    "EK0": lambda x, key: ps.EK0(1, calibration=ps.FixedScale(x)),
-    "EK1": lambda x, key: ps.EK1(1, calibration=ps.FixedScale(x)),
-    "DiagonalEK1": lambda x, key: ps.DiagonalEK1(1, calibration=ps.FixedScale([x, x])),
-    "ParaIEKS": lambda x, key: ps.ParaIEKS(
-        1, calibration=ps.FixedScale(x), parallel=False, fallback=False
-    ),
-    "ChunkedImplicitEuler": lambda x, key: ps.ChunkedImplicitEuler(),
-    "ChunkedEuler": lambda x, key: ps.ChunkedEuler(),
-    "Bashforth": lambda x, key: ps.ProbAdamsBashforth(1, key=key, scale=x),
-    "Moulton": lambda x, key: ps.ProbAdamsMoulton(1, key=key, scale=x),
-}
+
+def build(kind, x, key):
+    """A solver that holds the number and the key, if it can."""
+    if kind in CHUNKED:
+        return kind()
+    if kind in RANDOMISED:
+        return kind(1, key=key, scale=x)
+    options = dict(parallel=False, fallback=False) if kind is ps.ParaIEKS else {}
+    scale = [x, x] if kind is ps.DiagonalEK1 else x
+    return kind(1, calibration=ps.FixedScale(scale), **options)
 
 
-def check_traced_once(name, call):
+def check_traced_once(kind, call):
     """`call(term, solver, grid, y0, rate)`. A program that is not traced again is not
     compiled again, so this need compile nothing."""
     traces, counts = [], []
@@ -40,12 +39,7 @@ def check_traced_once(name, call):
 
     term = diffrax.ODETerm(field)
     for x, key, grid in zip(NUMBERS, KEYS, GRIDS, strict=True):
-        problem = (
-            SOLVERS[name](x, key),
-            grid,
-            np.full(2, float(x)),
-            np.array(float(x)),
-        )
+        problem = (build(kind, x, key), grid, np.full(2, float(x)), np.array(float(x)))
         jax.make_jaxpr(lambda problem=problem: call(term, *problem).ys)()
         counts.append(len(traces))
     assert counts[0] > 0 and len(set(counts)) == 1, counts
@@ -61,21 +55,19 @@ def adaptively(via):
     return call
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_diffeqsolve(name):
-    check_traced_once(name, adaptively(diffrax.diffeqsolve))
+@pytest.mark.parametrize("kind", KINDS)
+def test_diffeqsolve(kind):
+    check_traced_once(kind, adaptively(diffrax.diffeqsolve))
 
 
-@pytest.mark.parametrize("name", ["EK0", exhaustive("ParaIEKS"), "Moulton"])
-def test_probsolve(name):
-    check_traced_once(name, adaptively(ps.probsolve))
+@pytest.mark.parametrize("kind", [ps.EK0, exhaustive(ps.ParaIEKS), ps.ProbAdamsMoulton])
+def test_probsolve(kind):
+    check_traced_once(kind, adaptively(ps.probsolve))
 
 
-@pytest.mark.parametrize(
-    "name", [exhaustive("ParaIEKS"), "ChunkedImplicitEuler", "ChunkedEuler"]
-)
-def test_solve_on_grid(name):
-    check_traced_once(name, ps.solve_on_grid)
+@pytest.mark.parametrize("kind", [exhaustive(ps.ParaIEKS), *CHUNKED])
+def test_solve_on_grid(kind):
+    check_traced_once(kind, ps.solve_on_grid)
 
 
 @pytest.fixture
