@@ -1,4 +1,3 @@
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -85,21 +84,27 @@ def test_divergence_raises_unless_the_check_is_off():
 def test_a_constant_scale_may_decay_far_below_atol(kind, order):
     solver = kind(order, calibration=ps.MLEScale())
     sol = solve(decay, solver, 1.0, t1=60.0, stepsize_controller=pid(1e-4))
-    assert_close(sol.ys[0], 0.0, atol=1e-6)
+    # `atol` is 1e-7.
+    assert_close(sol.ys[0], 0.0, atol=1e-7)
 
 
 def test_a_constant_scale_on_widely_varying_steps_is_never_grossly_wrong():
     problem = problems.fitzhugh_nagumo()
     exact = oracles.scipy_solution(problem)
     solver = ps.EK1(7, calibration=ps.MLEScale())
-    sols = [
-        solve_problem(problem, solver, stepsize_controller=pid(rtol), throw=False)
-        for rtol in jnp.logspace(-5, -7, 20)
-    ]
-    errors = [
-        np.max(np.abs(x.ys[0] - exact)) for x in sols if diffrax.is_okay(x.result)
-    ]
-    assert errors and max(errors) < 0.05
+    errors, stalls = [], []
+    for rtol in jnp.logspace(-5, -7, 20):
+        sol = solve_problem(problem, solver, stepsize_controller=pid(rtol), throw=False)
+        if sol.result == RESULTS.successful:
+            errors.append(np.max(np.abs(sol.ys[0] - exact)))
+        else:
+            assert sol.result == RESULTS.max_steps_reached, rtol
+            stalls.append(float(rtol))
+    # Above 1e-6 most solves stall, and rounding decides which. The 10 below it succeed,
+    # and two are allowed for another machine's rounding.
+    assert sum(rtol < 1e-6 for rtol in stalls) <= 2, stalls
+    # The largest error is chaotic, up to about 0.007. The median stays near 2e-4.
+    assert max(errors) < 0.05 and np.median(errors) < 1e-3, errors
 
 
 OSCILLATOR = ps.SecondOrderTerm(lambda t, u, du, args: -u)
@@ -114,9 +119,9 @@ OSCILLATOR = ps.SecondOrderTerm(lambda t, u, du, args: -u)
         (lambda: ps.DiagonalEK1(2.5), "num_derivatives.*integer"),
         (lambda: ps.EK0(calibration="mle"), "calibration.*MLEScale"),
         (lambda: ps.EK1(calibration=ps.MLEScale), r"calibration.*MLEScale\(\)"),
-        (lambda: ps.EK0(prior=None), "prior"),
-        (lambda: ps.EK0(initialisation=ps.MLEScale()), "initialisation"),
-        (lambda: ps.EK0(check_divergence="no"), "check_divergence"),
+        (lambda: ps.EK0(prior=None), "prior.*IntegratedWiener"),
+        (lambda: ps.EK0(initialisation=ps.MLEScale()), "initialisation.*AutomaticInit"),
+        (lambda: ps.EK0(check_divergence="no"), "check_divergence.*bool"),
         (lambda: ps.EK1(jacobian=lambda t, y, args: y), "jacobian.*AnalyticJacobian"),
         (lambda: ps.EK1(jacobian=ps.AnalyticDiagonal(decay)), "DiagonalEK1"),
         (lambda: ps.EK1(calibration=ps.MLEScale(True)), "per dimension"),
