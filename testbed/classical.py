@@ -48,10 +48,15 @@ class Problem:
         assert out.success
         return out.y.T
 
+    @property
+    def size(self):
+        """`floor` plus each component's largest value at `ts`."""
+        return self.floor + np.abs(self.reference).max(axis=0)
+
     def error(self, ys):
-        """The largest error at `ts`, in units of `floor` plus the component's size."""
-        size = self.floor + np.abs(self.reference).max(axis=0)
-        return np.max(np.abs(np.asarray(ys)[:, : len(size)] - self.reference) / size)
+        """The largest error at `ts`, in units of `size`."""
+        ys = np.asarray(ys)[:, : len(self.y0)]
+        return np.max(np.abs(ys - self.reference) / self.size)
 
 
 def _predation(t, y, xp):

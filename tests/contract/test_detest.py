@@ -2,37 +2,43 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 
 import probsolvers as ps
 from testbed.classical import DETEST, STIFF, solver_for
 
 from ..helpers import assert_close
 from .runs import succeeded
+from .sensitivity import sensitivity
 from .solvers import CHUNKED, EXPLICIT, FILTERS, RANDOMISED, each_solver
 
 PROBLEMS = {x.name: x for x in DETEST + STIFF}
 SMALL = [x for x in DETEST if len(x.y0) <= 4]
 LARGE = [x for x in DETEST if len(x.y0) > 4]
+# The stiff problems without an orbit, along which errors would pile up.
+DAMPED = ("Robertson", "HIRES")
+# The one bound on the error, in units of `expected_error`.
+BOUND = 3
 
 
-# How much each problem magnifies local errors, roughly. It is 5 for the others.
-SENSITIVITY = {"B1": 30, "B4": 50, "C2": 15, "C5": 15, "Oregonator": 500}
-SENSITIVITY |= {f"D{i}": 300 for i in range(1, 6)}
+def expected_error(config, problem, rtol):
+    # The filters' error follows the tolerance itself, whatever their order.
+    unit = rtol if config.is_a(*FILTERS) else config.accuracy(rtol)
+    if config.is_a(*CHUNKED, *RANDOMISED) and problem.name not in DAMPED:
+        # These add up their local errors, over a long span that damps few of them.
+        unit *= 8
+    # The last step's error, and what the problem makes of the earlier ones.
+    return unit * (1 + sensitivity(problem))
 
 
 def check(config, problems, rtol=1e-6):
     solve = solver_for(problems, lambda size: config.build(size, 0.0), config.max_steps)
-    # The filters' error follows the tolerance itself, whatever their order.
-    unit = rtol if config.is_a(*FILTERS) else config.accuracy(rtol)
-    if config.is_a(*CHUNKED, *RANDOMISED) and not problems[0].stiff:
-        # These add up their local errors, over a span of 20 that damps few of them.
-        unit *= 8
     ratios = {}
     for problem in problems:
         sol = solve(problem, rtol)
         error = problem.error(sol.ys) if succeeded(sol) else np.inf
-        ratios[problem.name] = error / (unit * SENSITIVITY.get(problem.name, 5))
-    misses = [f"{name}: {x:.2g}" for name, x in ratios.items() if not x < 1]
+        ratios[problem.name] = error / expected_error(config, problem, rtol)
+    misses = [f"{name}: {x:.2g}" for name, x in ratios.items() if not x < BOUND]
     assert not misses, ", ".join(misses)
 
 
@@ -53,6 +59,17 @@ def check(config, problems, rtol=1e-6):
 )
 def test_the_problems_have_their_known_solutions(name, index, expected):
     assert_close(PROBLEMS[name].reference[-1, index], expected, rtol=1e-8, atol=1e-13)
+
+
+def test_the_sensitivity_has_its_closed_form():
+    # A3's flow from s to t multiplies by y(t) / y(s), and the tolerance is 1 + y(s).
+    def at(t):
+        integral, _ = scipy.integrate.quad(lambda s: 1 + np.exp(-np.sin(s)), 0, t)
+        return np.exp(np.sin(t)) * integral / 20
+
+    problem = PROBLEMS["A3"]
+    expected = max(map(at, problem.ts)) / problem.size[0]
+    assert_close(sensitivity(problem), expected, rtol=0.01)
 
 
 @each_solver(default=["EK0", "EK1", "Bashforth"], extras=False)
