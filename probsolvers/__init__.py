@@ -18,7 +18,7 @@ from ._filter.calibration import (
     FixedScale,
     MLEScale,
 )
-from ._filter_solvers.filters import EK0, EK1, DiagonalEK1
+from ._filter_solvers.filters import EK0, EK1, DiagonalEK1, IteratedEK0
 from ._filter_solvers.iterated import ParaIEKS
 from ._implicit.jacobian import (
     AbstractJacobian,
@@ -75,6 +75,7 @@ __all__ = [
     "IntegratedOrnsteinUhlenbeck",
     "IntegratedWiener",
     "IsotropicNoise",
+    "IteratedEK0",
     "JacobianNoise",
     "LinearisedSampler",
     "MLEScale",

@@ -4,12 +4,18 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._adapter.results import ScaleCheck
 from .._checks import as_real_array, check_part
+from .._types import Scalar
 
 _BAD_SCALE = "`FixedScale`'s `scale` must be positive and finite: a number or a vector"
+# Steps within this share of each other are equal. It allows for rounding in float32.
+_EQUAL = 0.01
+# The scale of a solution at rest cannot serve for what follows. With 1e4, it also
+# changed in the fast phase of FitzHugh–Nagumo at steps of 0.1, and the error was 40%.
+_MAX_GROWTH = 1e6
 
 
 class AbstractCalibration(eqx.Module):
@@ -38,6 +44,16 @@ class AbstractCalibration(eqx.Module):
         `previous` is the last step's, and arbitrary at first. `local` is the one at
         which this step's noise alone explains its residual.
         """
+
+    def keeps_scale(
+        self, step_ratio: Scalar, growth: Float[Array, " scales"]
+    ) -> Bool[Array, " scales"] | bool:
+        """Whether a fixed step keeps the last scale, in place of `step_scale`'s.
+
+        `step_ratio` is its length over the last step's, and `growth` is that new scale
+        over the last.
+        """
+        return False
 
     @abc.abstractmethod
     def log_rescaling(
@@ -107,12 +123,26 @@ class ErrorMatchedScale(AbstractLocalScale):
     **Arguments:**
 
     - `exact_gradient`: as for `DynamicScale`.
+    - `hold_on_equal_steps`: on fixed steps, keep the scale while the step length stays
+        the same. The means then have the accuracy and stability of `MLEScale`'s on
+        equal steps, and are `DynamicScale`'s on irregular and adaptive ones.
     """
 
     _: dataclasses.KW_ONLY
     exact_gradient: bool = eqx.field(default=False, static=True)
+    hold_on_equal_steps: bool = eqx.field(default=False, static=True)
     per_dimension: ClassVar[bool] = False
     matches_error: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_part("hold_on_equal_steps", self.hold_on_equal_steps, bool, "True")
+
+    def keeps_scale(
+        self, step_ratio: Scalar, growth: Float[Array, " scales"]
+    ) -> Bool[Array, " scales"] | bool:
+        if not self.hold_on_equal_steps:
+            return False
+        return (jnp.abs(step_ratio - 1) < _EQUAL)[None] & (growth < _MAX_GROWTH)
 
 
 class MLEScale(AbstractCalibration):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._adapter.divergence import DivergenceGuard
 from .._gaussian import Blocks, ScaledFactor
 from .._linalg import powers, rms
 from .._model.initialisation import AbstractInitialisation
@@ -14,7 +15,6 @@ from .._model.observation import ODEObservation
 from .._priors import AbstractPrior
 from .._types import Flag, RealLike, Scalar
 from .calibration import AbstractCalibration
-from .divergence import Monitor
 from .equation import Equation
 from .interpolation import Segment, StepRecord
 from .local_error import AbstractLocalError, LocalError
@@ -34,6 +34,7 @@ class Filter:
     initialisation: AbstractInitialisation
     iterations: int
     check_divergence: bool
+    is_adaptive: bool
 
     @property
     def blocks(self) -> Blocks:
@@ -68,6 +69,9 @@ class Filter:
         first = scale if self.calibration.follows_residual else 1
         previous = jnp.where(is_first, first, covariance.noise)
         noise = self.calibration.step_scale(previous, scale)
+        if not self.is_adaptive:
+            keeps = self.calibration.keeps_scale(predicted.ratios[1], noise / previous)
+            noise = jnp.where(keeps, previous, noise)
         return dataclasses.replace(covariance, noise=noise).normalised()
 
     def rms(
@@ -160,6 +164,6 @@ class Filter:
             direction=self.equation.field.flattening.direction.astype(jnp.int8),
             time_since_update=zero,
             last_error=zero,
-            guard=Monitor.start(y[-1], belief.slope),
+            guard=DivergenceGuard.start(y[-1], belief.slope),
             algebraic=mass and mass.algebraic,
         )

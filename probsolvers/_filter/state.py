@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
+from .._adapter.divergence import DivergenceGuard
 from .._adapter.results import RESULTS
 from .._gaussian import Blocks, ScaledFactor
 from .._types import Scalar
-from .divergence import Monitor
 from .prediction import Belief
 
 
@@ -28,14 +28,16 @@ class FilterState(eqx.Module):
     time_since_update: Scalar
     # The largest local error of the last update, or zero after a start.
     last_error: Scalar
-    guard: Monitor
+    guard: DivergenceGuard
     # For a `MassMatrixTerm`, the projector onto the algebraic variables.
     algebraic: Float[Array, "d d"] | None
 
     def belief(self, y: Float[Array, "order d"]) -> Belief:
         return Belief(y, self.higher, self.dt, self.covariance)
 
-    def updated(self, belief: Belief, **changes: Array | Monitor) -> "FilterState":
+    def updated(
+        self, belief: Belief, **changes: Array | DivergenceGuard
+    ) -> "FilterState":
         return dataclasses.replace(
             self,
             higher=belief.higher,

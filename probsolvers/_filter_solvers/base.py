@@ -157,6 +157,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
             initialisation=self.initialisation,
             iterations=self.iterations,
             check_divergence=self.check_divergence,
+            is_adaptive=steps_are_adaptive(),
         )
 
     @jit_step

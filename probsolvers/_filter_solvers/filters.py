@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
 from .._adapter.solver import time_derivative
-from .._checks import check_part
-from .._filter.calibration import AbstractCalibration, DynamicScale
+from .._checks import check_count, check_part
+from .._filter.calibration import AbstractCalibration, DynamicScale, ErrorMatchedScale
 from .._filter.equation import BlockJacobian
 from .._gaussian import Blocks
 from .._implicit.jacobian import (
@@ -23,8 +23,24 @@ from .._types import RealLike, Scalar
 from .base import AbstractODEFilter
 
 
-class EK0(AbstractODEFilter):
-    """The explicit ODE filter, for non-stiff problems and neural ODEs.
+class AbstractEK0(AbstractODEFilter):
+    """A filter that computes no Jacobian, so that all components share one gain."""
+
+    def _blocks(self, size: int) -> Blocks:
+        if self.calibration.per_dimension:
+            return Blocks.diagonal(size)
+        return Blocks.isotropic(size)
+
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian | None:
+        if linear_part is None:
+            return None
+        return lambda field, t, y: (field(t, y), _on_last_row(linear_part, len(y)))
+
+
+class EK0(AbstractEK0):
+    """The explicit ODE filter of the paper. `IteratedEK0` is usually the better choice.
 
     A step evaluates the field once, and its cost is linear in the state size. It is
     stable only for short steps, the more so at high order, so prefer a
@@ -52,17 +68,31 @@ class EK0(AbstractODEFilter):
     max_covariance_size: int = eqx.field(default=2048, static=True)
     iterations: ClassVar[int] = 1
 
-    def _blocks(self, size: int) -> Blocks:
-        if self.calibration.per_dimension:
-            return Blocks.diagonal(size)
-        return Blocks.isotropic(size)
 
-    def _block_jacobian(
-        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
-    ) -> BlockJacobian | None:
-        if linear_part is None:
-            return None
-        return lambda field, t, y: (field(t, y), _on_last_row(linear_part, len(y)))
+class IteratedEK0(AbstractEK0):
+    """The filter for non-stiff problems and neural ODEs, on fixed or adaptive steps.
+
+    After `EK0`'s update it evaluates the field at the updated mean, and updates again
+    from the same prediction with the same gain. At order 4 that is stable for steps 11
+    times as long. Its default error bars have the size of the error.
+
+    **Arguments:** those of `EK0`, and
+
+    - `iterations`: how often a step evaluates the field and updates. With one, and the
+        same `calibration`, it is `EK0`.
+    """
+
+    num_derivatives: int = eqx.field(default=4, static=True)
+    _: dataclasses.KW_ONLY
+    iterations: int = eqx.field(default=2, static=True)
+    calibration: AbstractCalibration = ErrorMatchedScale(hold_on_equal_steps=True)
+    prior: AbstractPrior = IntegratedWiener()
+    initialisation: AbstractInitialisation = AutomaticInit()
+    check_divergence: bool = eqx.field(default=True, static=True)
+    max_covariance_size: int = eqx.field(default=2048, static=True)
+
+    def __check_init__(self) -> None:
+        check_count("iterations", self.iterations)
 
 
 class EK1(AbstractODEFilter):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._adapter.divergence import DivergenceGuard
 from ..._adapter.results import RESULTS
-from ..._filter.divergence import Monitor
 from ..._implicit.newton import Change
 from ..._model.observation import ODEObservation
 from ..._tracing import all_finite, repeat, select
@@ -29,7 +29,7 @@ class Found(eqx.Module):
     reference: Float[Array, "k+1 n d"]
     observations: ODEObservation
     nodes: Nodes
-    guard: Monitor
+    guard: DivergenceGuard
     count: Int[Array, ""]
     result: diffrax.RESULTS
 
@@ -140,8 +140,8 @@ def _is_trusted(
     return jnp.all((filtered <= allowed) & (predicted <= allowed + leeway))
 
 
-def _guard_after(window: Window, reference: Float[Array, "k+1 n d"]) -> Monitor:
+def _guard_after(window: Window, reference: Float[Array, "k+1 n d"]) -> DivergenceGuard:
     """A window that is trusted has no instability to remember."""
     _, size = window.range_and_size(reference)
     last_slope = window.belief(reference[-1], window.state.covariance).slope
-    return Monitor.start(size[-1], last_slope).with_size_of(window.state.guard)
+    return DivergenceGuard.start(size[-1], last_slope).with_size_of(window.state.guard)

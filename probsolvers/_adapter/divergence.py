@@ -1,0 +1,98 @@
+"""Tells an unstable solve from a merely coarse one. Both stay finite for long.
+
+A large local error alone proves little: a start from rest or a jump has one too. An
+instability feeds the error back through the field, so that the residual, which is the
+slope less the last one, alternates in sign and grows.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._linalg import safe_reciprocal
+from .._types import Scalar
+
+# The weight of a past amplitude or oscillation, one step later.
+_MEMORY = 0.9
+# A local error of this share of its component's size is visible.
+_VISIBLE = 0.03
+# A jump in the field causes up to about 5 oscillations.
+_MAX_OSCILLATIONS = 6
+# With one at every step the count settles at 10. Then even a faint error is unstable.
+_LASTING = 7.5
+_FAINT = 1e-3
+
+
+class DivergenceGuard(eqx.Module):
+    """What a solve has done so far, in one array, which a loop carries faster."""
+
+    rows: Float[Array, "4 d"]
+
+    @classmethod
+    def start(
+        cls, y: Float[Array, " d"], slope: Float[Array, " d"]
+    ) -> "DivergenceGuard":
+        rows = jnp.stack([jnp.abs(y), slope, slope, jnp.zeros_like(y)])
+        return cls(jax.lax.stop_gradient(rows))
+
+    @property
+    def size(self) -> Float[Array, " d"]:
+        """The largest `y` so far, or a decay to zero would raise a false alarm."""
+        return self.rows[..., 0, :]
+
+    @property
+    def slope(self) -> Float[Array, " d"]:
+        return self.rows[..., 1, :]
+
+    @property
+    def amplitude(self) -> Float[Array, " d"]:
+        """The largest recent residual, with its sign."""
+        return self.rows[..., 2, :]
+
+    @property
+    def oscillations(self) -> Float[Array, " d"]:
+        """How often, recently, a residual of the other sign replaced the amplitude."""
+        return self.rows[..., 3, :]
+
+    def with_size_of(self, earlier: "DivergenceGuard") -> "DivergenceGuard":
+        """For a guard that starts anew after a jump."""
+        size = jnp.maximum(self.size, earlier.size)
+        return DivergenceGuard(jnp.concatenate([size[None], self.rows[1:]]))
+
+    def record(
+        self,
+        y: Float[Array, " d"],
+        slope: Float[Array, " d"],
+        error: Float[Array, " d"],
+        dt: Scalar,
+    ) -> "DivergenceGuard":
+        """Take in the end of a step of length `dt`, with its local `error`."""
+        y, slope, dt = jax.lax.stop_gradient((y, slope, dt))
+        residual = slope - self.slope
+        growth = residual * safe_reciprocal(self.amplitude)
+        # An oscillation that grows fast counts up to three times. The first may be a
+        # jump, and counts once, as does a sudden residual of either sign.
+        later = jnp.where(growth < -1, jnp.clip(growth / -1.5, 1, 3), 0)
+        first = (growth < -1) | (growth > 8)
+        weight = jnp.where(self.oscillations > 0.5, later, first.astype(y.dtype))
+        # Nothing is forgotten while the error is visible.
+        visible = error > _VISIBLE * self.size
+        kept = jnp.where(visible, self.oscillations, _MEMORY * self.oscillations)
+        is_peak = jnp.abs(residual) > jnp.abs(self.amplitude)
+        amplitude = jnp.where(is_peak, residual, _MEMORY * self.amplitude)
+        # Growth that the slope does not explain is error, and must not count as size.
+        reach = self.size + dt * jnp.maximum(jnp.abs(slope), jnp.abs(self.slope))
+        size = jnp.clip(jnp.abs(y), self.size, reach)
+        return DivergenceGuard(jnp.stack([size, slope, amplitude, kept + weight]))
+
+    def diverges(self, error: Float[Array, " d"], order: int) -> Bool[Array, " d"]:
+        """Where the last recorded step shows a method of this `order` is unstable."""
+        largest = jnp.max(self.size)
+        # Extrapolation alone can magnify a jump by about 2 to the power of the order.
+        gross = error > 2 ** (order + 4) * largest
+        lasting = self.oscillations > _LASTING
+        share = jnp.where(lasting, _FAINT, _VISIBLE).astype(error.dtype)
+        rounding = 1000 * jnp.finfo(error.dtype).eps * largest
+        visible = error > share * self.size + rounding
+        return gross | (visible & (self.oscillations > _MAX_OSCILLATIONS))
