@@ -1,7 +1,8 @@
 """Small dense linear algebra, over any leading axes.
 
-XLA compiles a whole solve into one kernel only if its loop holds no library call. So
-small matrices go through plain `jnp`, and only large ones through LAPACK and BLAS.
+On a CPU, XLA compiles a whole solve into one kernel only if its loop holds no library
+call. So small matrices go through plain `jnp` there, and only large ones through LAPACK
+and BLAS. Other devices get their library at every size.
 """
 
 from .elementwise import (

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .platforms import by_platform
 from .product import LIBRARY_SIZE
 
 
@@ -56,10 +57,10 @@ def rms(
 
 
 def apart(terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Keeps the work on `terms` out of a large reduction, where it is far slower."""
+    """Keeps the work on `terms` out of a large reduction, where a CPU is slow at it."""
     if terms.size < LIBRARY_SIZE:
         return terms
-    return jax.lax.optimization_barrier(terms)
+    return by_platform(jax.lax.optimization_barrier, jnp.asarray, terms)
 
 
 def powers(x: Float[Array, ""], count: int) -> Float[Array, " count"]:

@@ -1,11 +1,11 @@
-"""When to leave a matrix to LAPACK."""
+"""When a CPU leaves a matrix to LAPACK. Other devices use their library anyway."""
 
 import contextlib
 import contextvars
 from collections.abc import Iterator
 
 # The two ways to orthogonalise leave remainders of different widths. Posteriors store
-# those, so this is part of their format.
+# those, so this is part of their format, on every device.
 MAX_PLAIN_PIVOTS = 25
 
 _lapack_allowed = contextvars.ContextVar("lapack_allowed", default=True)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .lapack import MAX_PLAIN_PIVOTS, uses_lapack
 from .panels import lower_and_basis
+from .platforms import by_platform
 from .product import matmul
 from .slicing import diagonal, line, mask, pad
 from .solving import solve_lower
@@ -38,7 +39,30 @@ def orthogonalise(
     if uses_lapack(num_pivots, MAX_PLAIN_PIVOTS):
         lower, _, remainder = _qr(matrix, num_pivots, num_triangular)
         return lower, remainder
-    return _orthogonalise_by_reflections(matrix, num_pivots, num_triangular)
+    return by_platform(
+        _orthogonalise_by_reflections,
+        _orthogonalise_by_library,
+        matrix,
+        num_pivots=num_pivots,
+        num_triangular=num_triangular,
+    )
+
+
+def _orthogonalise_by_library(
+    matrix: Float[Array, "*batch rows width"], num_pivots: int, num_triangular: int
+) -> tuple[Float[Array, "*batch rows pivots"], Float[Array, "*batch rest full"]]:
+    """What the reflections give, down to the width of the remainder."""
+    full, columns = jnp.split(matrix, [matrix.shape[-1] - num_triangular], axis=-1)
+    # With a column of its own in front, a zero pivot takes nothing from later rows.
+    columns = pad(columns, -1, 0, num_pivots - num_triangular)
+    lower, basis, rest = _qr(jnp.concatenate([columns, full], axis=-1), num_pivots, 0)
+    # Split Q = [Q₁ Q₂] and R = [R₁ R₂] likewise. As R Qᵀ = 0 and Q Qᵀ = I, the
+    # narrower R₂ − R₁ (I + Q₁)⁻¹ Q₂ has the Gram matrix of R. Q₁ is lower triangular,
+    # with no negative pivot.
+    q1, q2 = jnp.split(basis, [num_pivots], axis=-1)
+    r1, r2 = jnp.split(rest, [num_pivots], axis=-1)
+    identity = jnp.broadcast_to(jnp.eye(num_pivots, dtype=matrix.dtype), q1.shape)
+    return lower, r2 - matmul(r1, solve_lower(identity + q1, q2))
 
 
 def _orthogonalise_by_reflections(

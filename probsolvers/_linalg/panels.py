@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .platforms import by_platform
 from .product import matmul
 from .slicing import diagonal, mask, pad
 
@@ -26,6 +27,25 @@ def lower_and_basis(
     matrix: Float[Array, "*batch rows width"], num_triangular: int
 ) -> tuple[Float[Array, "*batch rows rows"], Float[Array, "*batch rows width"]]:
     """L with no negative pivot, and Q with orthonormal rows, such that M = L Q."""
+    return by_platform(_in_panels, _at_once, matrix, num_triangular=num_triangular)
+
+
+def _at_once(
+    matrix: Float[Array, "*batch rows width"], **_: int
+) -> tuple[Array, Array]:
+    # On JAX 0.10 the other modes refuse a batch that is sharded over an explicit axis.
+    packed, weights = jnp.linalg.qr(matrix.mT, mode="raw")
+    basis, size = (
+        jax.lax.linalg.householder_product(packed.mT, weights),
+        matrix.shape[-2],
+    )
+    lower = mask(np.tri(size, dtype=bool), packed[..., :size])
+    return lower * _signs(lower), (basis * _signs(lower)).mT
+
+
+def _in_panels(
+    matrix: Float[Array, "*batch rows width"], num_triangular: int
+) -> tuple[Array, Array]:
     size, width = matrix.shape[-2:]
     num_full = width - num_triangular
     height = _panel_height(size, width, num_full)

@@ -4,6 +4,7 @@ A small product is fastest as a multiplication and a sum, which XLA fuses into a
 one kernel. From `LIBRARY_SIZE` terms on, XLA hands that sum to a library, where it is
 10 to 40 times as slow as the other forms. Only the compiler sees the size that `vmap`
 and differentiation leave, so the product is a primitive that chooses when lowered.
+Other devices always get the library's product.
 """
 
 import functools as ft
@@ -52,6 +53,11 @@ def _varying_like(x: Array, other: Array) -> Array:
 
 
 def _compute(a: Array, b: Array, *, lacks: _Lacks) -> Array:
+    cpu, default = (ft.partial(f, lacks=lacks) for f in (_on_cpu, _einsum))
+    return jax.lax.platform_dependent(a, b, cpu=cpu, default=default)
+
+
+def _on_cpu(a: Array, b: Array, *, lacks: _Lacks) -> Array:
     # A size that `jax.export` leaves open may be large.
     shape = [
         LIBRARY_SIZE if jax.export.is_symbolic_dim(size) else size
@@ -62,10 +68,14 @@ def _compute(a: Array, b: Array, *, lacks: _Lacks) -> Array:
         return _multiply_and_sum(a, b, lacks)
     longest = _MAX_UNROLLED_WITH_VECTOR if 1 in shape[-3:] else _MAX_UNROLLED
     if math.prod(shape[:-3]) == 1 or length > longest:
-        first, second, out = ("..." + "ijk".replace("ijk"[x], "") for x in lacks)
-        return jnp.einsum(f"{first},{second}->{out}", a, b, precision="highest")
+        return _einsum(a, b, lacks=lacks)
     factors = (jnp.unstack(x, axis=axis) for x in _align(a, b, lacks))
     return ft.reduce(operator.add, map(operator.mul, *factors))
+
+
+def _einsum(a: Array, b: Array, *, lacks: _Lacks) -> Array:
+    first, second, out = ("..." + "ijk".replace("ijk"[x], "") for x in lacks)
+    return jnp.einsum(f"{first},{second}->{out}", a, b, precision="highest")
 
 
 def _multiply_and_sum(a: Array, b: Array, lacks: _Lacks) -> Array:
@@ -139,4 +149,5 @@ ad.defjvp(
 ad.primitive_transposes[_product] = _transpose
 batching.fancy_primitive_batchers[_product] = _batch
 jet_rules[_product] = _taylor
-mlir.register_lowering(_product, mlir.lower_fun(_compute, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_einsum, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .elementwise import safe_reciprocal
 from .lapack import MAX_PLAIN_PIVOTS, uses_lapack
+from .platforms import by_platform
 from .product import matmul, matvec
 from .slicing import diagonal, line, mask
 
@@ -26,9 +27,24 @@ def solve_lower(
     multipliers = mask(np.tri(size, k=-1, dtype=bool), lower) * inverse_pivots
     rhs = rhs * inverse_pivots
     if uses_lapack(size, MAX_PLAIN_PIVOTS):
-        return jax.lax.linalg.triangular_solve(
-            multipliers, rhs, left_side=True, lower=True, unit_diagonal=True
-        )
+        return _substitute_by_library(multipliers, rhs)
+    return by_platform(_substitute, _substitute_by_library, multipliers, rhs)
+
+
+def _substitute_by_library(
+    multipliers: Float[Array, "*#batch n n"], rhs: Float[Array, "*batch n k"]
+) -> Float[Array, "*batch n k"]:
+    shape = (*rhs.shape[:-1], rhs.shape[-2])
+    multipliers = jnp.broadcast_to(multipliers.astype(rhs.dtype), shape)
+    return jax.lax.linalg.triangular_solve(
+        multipliers, rhs, left_side=True, lower=True, unit_diagonal=True
+    )
+
+
+def _substitute(
+    multipliers: Float[Array, "*#batch n n"], rhs: Float[Array, "*batch n k"]
+) -> Float[Array, "*batch n k"]:
+    size = multipliers.shape[-1]
 
     def eliminate(index: Array | int, rhs: Array) -> Array:
         return rhs - line(multipliers, index, -1) * line(rhs, index, -2)
@@ -48,7 +64,8 @@ def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
         return 1 / matrix
     if uses_lapack(size, _MAX_PLAIN_INVERSE):
         return jnp.linalg.inv(matrix)
-    return _gauss_jordan(matrix.reshape(-1, size, size)).reshape(matrix.shape)
+    stack = matrix.reshape(-1, size, size)
+    return by_platform(_gauss_jordan, _inverse_by_library, stack).reshape(matrix.shape)
 
 
 @inverse.defjvp
@@ -61,6 +78,14 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, 
     if uses_lapack(len(matrix), _MAX_PLAIN_SOLVE):
         return jnp.linalg.solve(matrix, rhs)
     return matvec(inverse(matrix), rhs)
+
+
+def _inverse_by_library(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
+    # `jnp.linalg.inv` refuses a batch that is sharded over an explicit axis.
+    packed, _, order = jax.lax.linalg.lu(matrices)
+    permutation = jax.nn.one_hot(order, order.shape[-1], dtype=matrices.dtype)
+    halfway = _substitute_by_library(packed, permutation)
+    return jax.lax.linalg.triangular_solve(packed, halfway, left_side=True)
 
 
 def _gauss_jordan(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
