@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import matmul, orthogonalise, solve_lower, triangularise
+from .._linalg import identity, matmul, orthogonalise, solve_lower, triangularise
 
 
 class Gaussian(eqx.Module):
@@ -54,7 +54,7 @@ def _identity(
     mean_like: Float[Array, "blocks n columns"],
 ) -> Float[Array, "blocks n n"]:
     count, size, _ = mean_like.shape
-    return jnp.broadcast_to(jnp.eye(size, dtype=mean_like.dtype), (count, size, size))
+    return jnp.broadcast_to(identity(size, mean_like.dtype), (count, size, size))
 
 
 class Split(eqx.Module):

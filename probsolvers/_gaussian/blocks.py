@@ -3,7 +3,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import matmul, safe_sqrt
+from .._linalg import identity, matmul, safe_sqrt
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Blocks:
         """
         if matrix.ndim == 3:
             return matrix
-        lifted = jnp.kron(matrix, jnp.eye(self.group, dtype=matrix.dtype))
+        lifted = jnp.kron(matrix, identity(self.group, matrix.dtype))
         return jnp.broadcast_to(lifted, (self.count, *lifted.shape))
 
     def gather(self, each: Float[Array, "d n n"]) -> Float[Array, "blocks rows rows"]:

@@ -18,7 +18,7 @@ from .elementwise import (
 from .lapack import without_lapack
 from .orthogonal import orthogonalise, triangularise
 from .product import matmul, matvec
-from .slicing import diagonal, line
+from .slicing import diagonal, identity, line
 from .solving import inverse, solve, solve_lower
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "diagonal",
     "finite_part",
     "hypot",
+    "identity",
     "inverse",
     "line",
     "matmul",

@@ -11,6 +11,13 @@ def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return jnp.sum(mask(on_diagonal, matrix), axis=-1)
 
 
+def identity(size: int, dtype: np.dtype) -> Float[Array, "size size"]:
+    """XLA compiles a kernel for `jnp.eye`, and folds a small constant into its uses."""
+    return (
+        jnp.asarray(np.eye(size), dtype) if size <= 32 else jnp.eye(size, dtype=dtype)
+    )
+
+
 def mask(keep: np.ndarray, matrix: Array) -> Array:
     return jnp.where(jnp.broadcast_to(keep, matrix.shape), matrix, 0)
 

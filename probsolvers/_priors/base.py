@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks
+from .._linalg import identity
 from .._types import Scalar
 
 # One matrix for every component, or one for each block.
@@ -69,8 +70,8 @@ class AbstractPrior(eqx.Module):
 def increment(
     transition: Transition, start: Float[Array, "n d"]
 ) -> Float[Array, "n d"]:
-    identity = jnp.eye(transition.shape[-1], dtype=transition.dtype)
-    growth = transition - jnp.broadcast_to(identity, transition.shape)
+    unchanged = identity(transition.shape[-1], transition.dtype)
+    growth = transition - jnp.broadcast_to(unchanged, transition.shape)
     return Blocks.of(transition, start).act(growth, start)
 
 

@@ -123,7 +123,9 @@ def build_posterior(
 
     def load(packed: Packed, reached: Flag) -> tuple[Target, Flag]:
         reached = reached & ((last.unpack(packed).valid != 0) | ~stepped)
-        return last.unpack(select(reached & stepped, packed, stand_in)), reached
+        packed = select(reached & stepped, packed, stand_in)
+        # Or XLA repeats that choice in every kernel that reads a part of it.
+        return last.unpack(jax.lax.optimization_barrier(packed)), reached
 
     if schedule.is_sequential:
         fields = _in_sequence(load, (targets, reached), last)
@@ -148,7 +150,7 @@ def _in_sequence(
         later = select(reached, _Later.at(target, is_end=False), later)
         return (latent, later), _describe(target, reached, last, link, latent)
 
-    start = (_after_the_end(last), _Later.at(last, is_end=True))
+    start = (_standard_latent(last), _Later.at(last, is_end=True))
     return jax.lax.scan(visit, start, saved, reverse=True)[1]
 
 
@@ -169,7 +171,7 @@ def _by_scan(
         both = link.compose(after)
         return Conditional(both.gain, both.noise.compress())
 
-    start = _after_the_end(last)
+    start = _standard_latent(last)
     identity = Conditional.identity(start.mean)
     origin = Conditional(jnp.zeros_like(identity.gain), start)
     latents = schedule.prefixes(join, origin, identity, take(links, _REVERSED)).noise
@@ -183,8 +185,8 @@ def _by_scan(
     return describe(targets, reached, last, links, take(latents, _REVERSED))
 
 
-def _after_the_end(last: Target) -> Gaussian:
-    model = last.record.model
+def _standard_latent(target: Target) -> Gaussian:
+    model = target.record.model
     count, rows, rank = model.covariance.factor.shape
     shape = (count, rank + rows, model.blocks.columns)
     return Gaussian.standard(jnp.zeros(shape, model.dt.dtype))
@@ -243,9 +245,8 @@ def _link(target: Target, later: _Later, reached: Flag) -> Conditional:
     solution itself, that has full rank even if the target lies at the start.
     """
     model = target.record.model
-    count, rows, rank = model.covariance.factor.shape
-    identity = jnp.eye(rank + rows, dtype=model.dt.dtype)
-    identity = jnp.broadcast_to(identity, (count, *identity.shape))
+    rows = model.covariance.factor.shape[1]
+    identity = _standard_latent(target).factor
     same_step = target.step_start == later.step_start
     within = same_step & ~later.is_end
 
@@ -269,7 +270,9 @@ def _shorten(
     transition, after = part.discretise(1 - share)
     whole = jnp.concatenate([matmul(transition, before), after], axis=-1)
     stack = whole.reshape(-1, *whole.shape[-2:])
-    wanted = jnp.broadcast_to(jnp.eye(*stack.shape[1:], dtype=stack.dtype), stack.shape)
+    wanted = jnp.pad(
+        Gaussian.standard(stack).factor, [(0, 0), (0, 0), (0, stack.shape[1])]
+    )
     bridge = split(stack, wanted, stack.shape[1])
     cross, rest = (x if whole.ndim == 3 else x[0] for x in (bridge.cross, bridge.rest))
 
