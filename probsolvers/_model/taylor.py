@@ -3,7 +3,6 @@
 import functools as ft
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .._linalg import line, matmul, powers
-from .._tracing import (
-    closed,
-    replace_where,
-    stop_gradient,
-    with_derivative_of,
-    without_gradient,
-)
+from .._tracing import replace_where, without_gradient
 from .._types import FirstOrderField, Flag, Scalar
 
 
@@ -85,24 +78,35 @@ def by_collocation(
     slope = field(jnp.zeros((), y0.dtype), y0)
     if degree == 1:
         return jnp.stack([y0, slope])
-    _, _, to_chebyshev, to_taylor = (
+    nodes, weights, to_chebyshev, to_taylor = (
         jnp.asarray(table, y0.dtype) for table in _collocation_tables(degree + 1)
     )
-    inputs = (closed(field, slope[0], y0), y0, slope, degree)
-    # No gradient enters the search, so none meets the NaNs of a failed attempt.
-    held = stop_gradient(inputs)
+    num_passes = degree + 4
 
-    def shorten(attempt: tuple[Scalar, Array, Flag]) -> tuple[Scalar, Array, Flag]:
-        span = attempt[0] * _SHRINK
-        return span, *_solve_stages(*held, span)
+    def solve_stages(span: Scalar) -> tuple[Array, Flag]:
+        # One stage at a time: `vmap` would exclude fields that call back into Python.
+        def update(carry: tuple[Array, Array], index: Array) -> tuple[tuple, None]:
+            stages, changes = carry
+            y = y0 + span * matmul(line(weights, index, 0), stages)[0]
+            stage = field(span * line(nodes, index, 0)[0], y)
+            change = jax.lax.stop_gradient(stage[None] - line(stages, index, 0))
+            change = jnp.max(jnp.abs(change))
+            stages = jax.lax.dynamic_update_index_in_dim(stages, stage, index, 0)
+            return (stages, jnp.where(index == 1, change, changes + change)), None
 
-    stages = jnp.zeros((degree + 1, len(y0)), y0.dtype)
-    span, stages, settled = jax.lax.while_loop(
-        lambda attempt: ~attempt[2] & (attempt[0] > _SHRINK**_MAX_SHRINKS),
-        shorten,
-        (jnp.asarray(1 / _SHRINK, y0.dtype), stages, jnp.asarray(False)),
-    )
-    stages = with_derivative_of(_stages, (*inputs, span), stages)
+        start = jnp.broadcast_to(slope, (len(nodes), len(y0)))
+        indices = jnp.asarray(np.tile(np.arange(1, len(nodes)), num_passes), jnp.int32)
+        (stages, changes), _ = jax.lax.scan(update, (start, nodes[0]), indices)
+        size = jnp.max(jnp.abs(stages))
+        return stages, jnp.isfinite(size) & (changes <= _SETTLED * size)
+
+    def too_long(span: Scalar) -> Flag:
+        return ~solve_stages(span)[1] & (span > _SHRINK**_MAX_SHRINKS)
+
+    # No gradient flows into `span`, so none meets the NaNs of a failed attempt.
+    whole = jnp.ones((), y0.dtype)
+    span = jax.lax.while_loop(too_long, lambda span: span * _SHRINK, whole)
+    stages, settled = solve_stages(span)
 
     # Extrapolation would magnify the modes that are only rounding.
     modes = matmul(to_chebyshev, stages - slope[None])
@@ -111,39 +115,6 @@ def by_collocation(
     higher = matmul(to_taylor, modes) * powers(1 / span, degree)[1:, None]
     higher = jnp.where(settled & jnp.isfinite(higher), higher, 0)
     return jnp.concatenate([y0[None], slope[None], higher])
-
-
-def _solve_stages(
-    field: FirstOrderField,
-    y0: Float[Array, " size"],
-    slope: Float[Array, " size"],
-    degree: int,
-    span: Scalar,
-) -> tuple[Float[Array, "degree+1 size"], Flag]:
-    """The slopes at the nodes, and whether their fixed-point iteration has settled."""
-    tables = _collocation_tables(degree + 1)[:2]
-    nodes, weights = (jnp.asarray(table, y0.dtype) for table in tables)
-
-    # One stage at a time: `vmap` would exclude fields that call back into Python.
-    def update(carry: tuple[Array, Array], index: Array) -> tuple[tuple, None]:
-        stages, changes = carry
-        y = y0 + span * matmul(line(weights, index, 0), stages)[0]
-        stage = field(span * line(nodes, index, 0)[0], y)
-        change = jnp.max(
-            jnp.abs(jax.lax.stop_gradient(stage - line(stages, index, 0)[0]))
-        )
-        stages = jax.lax.dynamic_update_index_in_dim(stages, stage, index, 0)
-        return (stages, jnp.where(index == 1, change, changes + change)), None
-
-    start = jnp.broadcast_to(slope, (len(nodes), len(y0)))
-    indices = np.tile(np.arange(1, len(nodes), dtype=np.int32), degree + 4)
-    (stages, changes), _ = jax.lax.scan(update, (start, nodes[0]), indices)
-    size = jnp.max(jnp.abs(stages))
-    return stages, jnp.isfinite(size) & (changes <= _SETTLED * size)
-
-
-def _stages(*inputs: Any) -> Float[Array, "degree+1 size"]:
-    return _solve_stages(*inputs)[0]
 
 
 @ft.cache
