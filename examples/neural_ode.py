@@ -1,4 +1,4 @@
-"""Train a neural ODE on the lynx and hare series, with `ps.EK0()` as the solver."""
+"""Train a neural ODE on the lynx and hare series, with `ps.IteratedEK0()` as the solver."""
 
 import argparse
 
@@ -16,7 +16,7 @@ from probsolvers import plot
 
 LOGS = jnp.log(PELTS)
 CENTRE = LOGS.mean(axis=0)
-SOLVER = ps.EK0()
+SOLVER = ps.IteratedEK0()
 
 
 class NeuralODE(eqx.Module):

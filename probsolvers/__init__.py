@@ -34,7 +34,7 @@ from ._model.initialisation import (
     RungeKuttaInit,
     TaylorModeInit,
 )
-from ._posterior.base import AbstractPosterior
+from ._posterior.base import AbstractPosterior, AbstractProbabilisticSolver
 from ._priors import (
     AbstractPrior,
     IntegratedOrnsteinUhlenbeck,
@@ -54,6 +54,7 @@ __all__ = [
     "AbstractNoise",
     "AbstractPosterior",
     "AbstractPrior",
+    "AbstractProbabilisticSolver",
     "AbstractSampler",
     "AnalyticDiagonal",
     "AnalyticJacobian",

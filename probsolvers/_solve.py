@@ -131,7 +131,7 @@ def probsolve(
             made_jump=made_jump,
         ),
         num_samples=num_samples,
-        numbers=None if any(map(eqx.is_array, (t0, t1, dt0))) else (t0, t1, dt0),
+        _numbers=None if any(map(eqx.is_array, (t0, t1, dt0))) else (t0, t1, dt0),
     )
     if has_posterior and not matches_error(solver):
         solution, posterior = solver.solve_with_posterior(request)  # pyright: ignore[reportAttributeAccessIssue]
@@ -227,6 +227,7 @@ def _smooth(
     if dense.infos["record"].calibration.matches_error:
         raise ValueError(
             "`smooth` cannot give the error bars of `ErrorMatchedScale`, which need "
-            "the field. Use `probsolve`, or another `calibration`."
+            "the field. It is the default of `IteratedEK0`. Use `probsolve`, or "
+            "another `calibration`."
         )
     return smooth_dense_output(dense, check_records(dense, times), Schedule(parallel))

@@ -205,10 +205,10 @@ STIFF = (
 )
 
 
-def solver_for(problems, build, max_steps):
-    """`solve(problem, rtol)` for any of `problems`, through one compiled program.
+def as_one_field(problems):
+    """One term for all `problems`, and a function from one to its `args` and `y0`.
 
-    Shorter states are padded with zeros. `build` gives the solver for a state's size.
+    Shorter states are padded with zeros.
     """
     size = max(len(x.y0) for x in problems)
     kinds = list(dict.fromkeys((x.field, len(x.y0)) for x in problems))
@@ -221,11 +221,26 @@ def solver_for(problems, build, max_steps):
     branches = [padded(*kind) for kind in kinds]
     field = jax.jit(lambda t, y, index: jax.lax.switch(index, branches, t, y))
 
+    def inputs(problem):
+        own = len(problem.y0)
+        y0 = np.pad(np.array(problem.y0, float), (0, size - own))
+        return kinds.index((problem.field, own)), y0
+
+    return diffrax.ODETerm(field), inputs
+
+
+def solver_for(problems, build, max_steps):
+    """`solve(problem, rtol)` for any of `problems`, through one compiled program.
+
+    `build` gives the solver for a state's size.
+    """
+    term, inputs = as_one_field(problems)
+
     @jax.jit
     def run(index, y0, ts, rtol, atol):
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            build(size),
+            term,
+            build(len(y0)),
             ts[0],
             ts[-1],
             None,
@@ -239,9 +254,7 @@ def solver_for(problems, build, max_steps):
         )
 
     def solve(problem, rtol):
-        own = len(problem.y0)
-        y0 = np.pad(np.array(problem.y0, float), (0, size - own))
-        index = kinds.index((problem.field, own))
-        return jax.device_get(run(index, y0, problem.ts, rtol, rtol * problem.floor))
+        tolerances = rtol, rtol * problem.floor
+        return jax.device_get(run(*inputs(problem), problem.ts, *tolerances))
 
     return solve

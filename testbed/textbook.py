@@ -1,6 +1,14 @@
 """Problems that a newcomer might try first, at constant steps of 0.1."""
 
-from .classical import Problem
+from typing import NamedTuple
+
+import diffrax
+import jax
+import numpy as np
+
+import probsolvers as ps
+
+from .classical import Problem, as_one_field
 
 STEP = 0.1
 
@@ -58,8 +66,35 @@ _RATES = {
         2,
     ),
 }
-# With no `floor`, an error is relative to the component's largest value.
+# With so small a `floor`, an error is relative to the component's largest value.
 TEXTBOOK = [
     Problem(name, _of(rates), y0, t1, floor=1e-3)
     for name, (rates, y0, t1) in _RATES.items()
 ]
+
+
+class Run(NamedTuple):
+    succeeded: bool
+    # As `Problem.error`.
+    error: float
+    # The share of the errors after the start that are within two standard deviations.
+    coverage: float
+
+
+def solve_all(solver):
+    """`probsolve` on each problem, through one compiled program."""
+    term, inputs = as_one_field(TEXTBOOK)
+
+    @jax.jit
+    def solve(index, y0, ts):
+        options = dict(saveat=diffrax.SaveAt(ts=ts), throw=False)
+        sol = ps.probsolve(term, solver, 0.0, ts[-1], STEP, y0, index, **options)
+        return sol.result == diffrax.RESULTS.successful, sol.ys, sol.posterior.std
+
+    def run(problem):
+        succeeded, ys, std = jax.device_get(solve(*inputs(problem), problem.ts))
+        ys, std = (x[:, : len(problem.y0)] for x in (ys, std))
+        covered = (np.abs(ys - problem.reference) <= 2 * std) & np.isfinite(std)
+        return Run(bool(succeeded), problem.error(ys), covered[1:].mean())
+
+    return [run(problem) for problem in TEXTBOOK]

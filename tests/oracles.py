@@ -127,7 +127,16 @@ class Filtered:
 
 
 def textbook_filter(
-    ode, grid, order, *, jacobian, scale, per_dimension=False, drift=None, mass=None
+    ode,
+    grid,
+    order,
+    *,
+    jacobian,
+    scale,
+    per_dimension=False,
+    drift=None,
+    mass=None,
+    iterations=1,
 ):
     """An extended Kalman filter in covariance form.
 
@@ -155,7 +164,6 @@ def textbook_filter(
         highest = slice(q * d, (q + 1) * d)
         matrix[:, highest] = np.eye(d) if mass is None else mass
         residual = matrix[:, highest] @ mean[highest] - ode(t, mean[: q * d])
-        constraints.append((matrix, matrix @ mean - residual))
 
         if isinstance(scale, str) and scale == "dynamic":
             variance = estimate(residual, matrix @ noise @ matrix.T)
@@ -164,6 +172,11 @@ def textbook_filter(
         cov = transition @ cov @ transition.T + noise * np.tile(variance, order + 1)
         innovation = matrix @ cov @ matrix.T
         gain = np.linalg.solve(innovation, matrix @ cov).T
+        for _ in range(iterations - 1):
+            point = mean - gain @ residual
+            at_point = matrix[:, highest] @ point[highest] - ode(t, point[: q * d])
+            residual = at_point + matrix @ (mean - point)
+        constraints.append((matrix, matrix @ mean - residual))
         mean = mean - gain @ residual
         keep = np.eye(len(mean)) - gain @ matrix
         cov = keep @ cov @ keep.T

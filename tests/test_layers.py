@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -12,11 +13,14 @@ PACKAGE = Path(probsolvers.__file__).parent
 LAYERS = [
     ["_types", "_checks", "_tracing", "_linalg", "_scan"],
     ["_gaussian", "_bidiagonal"],
-    ["_priors", "_taylor", "_implicit"],
+    ["_priors", "_implicit"],
+    ["_model"],
     ["_adapter"],
     ["_grid", "_posterior"],
     ["_randomised", "_uncertainty"],
-    ["_filters", "_chunked", "_adams"],
+    ["_filter", "_chunked", "_adams"],
+    ["_smoother"],
+    ["_filter_solvers"],
     ["_reference_choice"],
     ["_error_bars"],
     ["_solve", "_solve_on_grid", "_storage"],
@@ -28,16 +32,30 @@ LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 pytestmark = pytest.mark.quick
 
 
-def imports():
-    """Pairs of one of our top-level modules, and a module that it imports."""
+def imports_by_file():
+    """Pairs of the parts of a file's name, and a module that it imports, anywhere."""
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((parts[1], alias.name) for alias in node.names)
+                yield from ((parts, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 base = parts[: -node.level] if node.level else ()
-                yield parts[1], ".".join([*base, node.module])
+                yield parts, ".".join([*base, node.module])
+
+
+def imports():
+    """Pairs of one of our top-level modules, and a module that it imports."""
+    return [(parts[1], module) for parts, module in imports_by_file()]
+
+
+def test_no_files_import_each_other():
+    """That includes imports under `TYPE_CHECKING`, or inside a function."""
+    graph = graphlib.TopologicalSorter()
+    for parts, module in imports_by_file():
+        graph.add(".".join(parts).removesuffix(".__init__"), module)
+    order = list(graph.static_order())  # It raises on a cycle.
+    assert order.index("probsolvers._filter.step") < order.index("probsolvers")
 
 
 def test_imports_point_downwards():

@@ -185,7 +185,8 @@ def test_every_solver_makes_the_round_trip():
         dense = ps.EK1(calibration=ps.FixedScale(x))
         perturbed = ps.Perturbed(diffrax.Heun(), key=jax.random.key(0), scale=x)
         others = [*diagonal_filters(x), *grid_solvers(x), *randomised_solvers(x)]
-        return [dense, perturbed, *others]
+        iterated = ps.IteratedEK0(calibration=ps.FixedScale(x))
+        return [dense, iterated, perturbed, *others]
 
     exported = [getattr(ps, name) for name in ps.__all__]
     kinds = {x for x in exported if diffrax.AbstractSolver in getattr(x, "__mro__", ())}
@@ -204,10 +205,13 @@ LIMIT = "max_covariance_size=2048"
 CHUNK_OPTIONS = "chunk_size=32, *, grid=None, linear_solver=Thomas()"
 SIGNATURES = {
     "EK0": f"num_derivatives=3, {FILTER_OPTIONS}, {LIMIT}",
+    "IteratedEK0": "num_derivatives=4, *, iterations=2, "
+    "calibration=ErrorMatchedScale(hold_on_equal_steps=True), prior=IntegratedWiener(), "
+    f"initialisation=AutomaticInit(), check_divergence=True, {LIMIT}",
     "EK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}, {LIMIT}",
     "DiagonalEK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}, {LIMIT}",
     "DynamicScale": "per_dimension=False, *, exact_gradient=False",
-    "ErrorMatchedScale": "*, exact_gradient=False",
+    "ErrorMatchedScale": "*, exact_gradient=False, hold_on_equal_steps=False",
     "IntegratedOrnsteinUhlenbeck": "rate",
     "Matern": "lengthscale",
     "MassMatrixTerm": "fn, mass",
@@ -244,7 +248,7 @@ OTHER_NAMES = """AbstractCalibration AbstractInitialisation AbstractJacobian
     AbstractPosterior AbstractPrior AutomaticInit ForwardJacobian ForwardModeInit
     IntegratedWiener ReverseJacobian RungeKuttaInit TaylorModeInit
     Thomas AbstractNoise AbstractSampler GaussianSampler IsotropicNoise JacobianNoise
-    LinearisedSampler""".split()
+    LinearisedSampler AbstractProbabilisticSolver""".split()
 PLOT_OPTIONS = "labels=None, num_std=2.0, num_samples=0, key=None, data=None"
 PLOTS = {
     "phase": f"posterior, *, ax=None, components=(0, 1), {PLOT_OPTIONS}",
@@ -275,7 +279,8 @@ def as_written(default):
     """A default that is a module, as the call that builds it."""
     if not isinstance(default, eqx.Module):
         return default
-    options = dict(t1=True) if isinstance(default, diffrax.SaveAt) else {}
+    flags = {diffrax.SaveAt: "t1", ps.ErrorMatchedScale: "hold_on_equal_steps"}
+    options = {flags[type(default)]: True} if type(default) in flags else {}
     assert eqx.tree_equal(default, type(default)(**options))
     listed = ", ".join(f"{name}={value}" for name, value in options.items())
     return AsWritten(f"{type(default).__name__}({listed})")

@@ -11,7 +11,7 @@ import pytest
 
 import probsolvers as ps
 
-from .helpers import assert_close, decay, probsolve, solve
+from .helpers import assert_close, decay, on_grid, probsolve, solve
 from .test_promises import STORED
 
 MATCHED = ps.EK0(3, calibration=ps.ErrorMatchedScale())
@@ -83,6 +83,27 @@ def test_a_released_batch_opens(like):
 def test_a_converted_solution_is_stored_again(write, released, tmp_path):
     write(tmp_path / "sol", released)
     assert eqx.tree_equal(ps.load(tmp_path / "sol", released), released)
+
+
+def end_of(solver, grid, y0, **options):
+    saveat = diffrax.SaveAt(t1=True, solver_state=True)
+    sol = solve(decay, solver, y0, saveat=saveat, **on_grid(grid), **options)
+    return sol.ys, sol.solver_state
+
+
+@WRITERS
+def test_released_states_keep_their_direction_and_counts(write, tmp_path):
+    solvers = [ps.EK1(3), ps.ParaIEKS(3, window_size=2, parallel=False)]
+    grid, y0 = [1, 0.9, 0.7, 0.65, 0.5, 0.3, 0.2, 0.0], jnp.exp(-jnp.ones(1))
+    like = eqx.filter_eval_shape(lambda: [end_of(x, grid, y0) for x in solvers])
+    (ys, state), (_, window) = loaded = ps.load(STORED / "states.eqx", like)
+    assert state.direction == window.filter.direction == -1
+    assert window.num_changes == 6
+    write(tmp_path / "states", loaded)
+    assert eqx.tree_equal(ps.load(tmp_path / "states", like), loaded)
+    # It turns round, so a lost direction would give the slope the wrong sign.
+    ys, _ = end_of(solvers[0], [0.0, 0.1, 0.2], ys[0], solver_state=state)
+    assert_close(ys[0], np.exp(-0.2), atol=1e-4)
 
 
 def test_a_classical_solution_makes_the_round_trip(tmp_path):

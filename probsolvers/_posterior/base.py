@@ -67,7 +67,11 @@ def check_num_samples(num_samples: Any) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class SolveRequest:
-    """The arguments of `probsolve`, with times and state in their final dtypes."""
+    """The arguments of `probsolve`, with times and state in their final dtypes.
+
+    It has the fields `terms`, `t0`, `t1`, `dt0`, `y0`, `args`, `saveat`,
+    `stepsize_controller`, `event` and `solver_state`. `options` has the rest.
+    """
 
     terms: PyTree[diffrax.AbstractTerm]
     t0: Scalar
@@ -85,12 +89,18 @@ class SolveRequest:
     num_samples: int | None = None
     # `t0`, `t1` and `dt0`, if they are Python numbers. Diffrax checks those as it
     # traces, and arrays by a callback, which `jax.export` refuses.
-    numbers: tuple[Any, Any, Any] | None = None
+    _numbers: tuple[Any, Any, Any] | None = None
 
     def diffeqsolve(self, solver: diffrax.AbstractSolver, **changes: Any) -> Any:
-        """With these arguments but for the `changes`, and without throwing."""
-        t0, t1, dt0 = self.numbers or (self.t0, self.t1, self.dt0)
+        """`diffrax.diffeqsolve` with these arguments but for the `changes`.
+
+        It never throws.
+        """
+        t0, t1, dt0 = self._numbers or (self.t0, self.t1, self.dt0)
         arguments = dict(
+            t0=t0,
+            t1=t1,
+            dt0=dt0,
             terms=self.terms,
             y0=self.y0,
             args=self.args,
@@ -100,9 +110,7 @@ class SolveRequest:
             solver_state=self.solver_state,
         )
         options: dict[str, Any] = arguments | self.options | changes
-        return diffrax.diffeqsolve(
-            solver=solver, t0=t0, t1=t1, dt0=dt0, throw=False, **options
-        )
+        return diffrax.diffeqsolve(solver=solver, throw=False, **options)
 
     @property
     def direction(self) -> Scalar:

@@ -156,6 +156,7 @@ _FIRST_ORDER = dict(fixed_error=3e-3, adaptive_error=1e-3, tolerance=1e-8)
 # The classes come in the order of the columns of docs/compatibility.md.
 CONFIGS = [
     Config("EK0", ps.EK0(), ("filter", "explicit")),
+    Config("IteratedEK0", ps.IteratedEK0(), ("filter", "explicit")),
     Config("EK1", ps.EK1(), ("filter",), matrix_solver=ps.EK1(3)),
     Config(
         "DiagonalEK1", ps.DiagonalEK1(), ("filter",), matrix_solver=ps.DiagonalEK1(3)

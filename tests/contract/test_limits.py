@@ -26,7 +26,13 @@ def trace(via, solver, size):
 @pytest.mark.quick
 @pytest.mark.parametrize(
     "kind, highest",
-    [(ps.EK0, 11), (ps.EK1, 11), (ps.DiagonalEK1, 11), (ps.ParaIEKS, 8)],
+    [
+        (ps.EK0, 11),
+        (ps.IteratedEK0, 11),
+        (ps.EK1, 11),
+        (ps.DiagonalEK1, 11),
+        (ps.ParaIEKS, 8),
+    ],
 )
 def test_too_many_derivatives_are_refused_at_construction(kind, highest):
     assert kind(highest).num_derivatives == highest

@@ -196,6 +196,17 @@ def test_norm_from_zero(kind):
     assert_close(sol.ys, solve(field, diffrax.Tsit5(), jnp.zeros(2)).ys, atol=1e-6)
 
 
+def test_gradient_of_a_batch_through_a_reverse_only_field():
+    def total(y0):
+        def expand(y):
+            field = lambda t, y: reverse_only(y) / 10  # noqa: E731
+            return ps.AutomaticInit().taylor_coefficients(field, y, 2)[2]
+
+        return jnp.sum(jax.vmap(expand)(y0))
+
+    assert_close(jax.grad(total)(jnp.ones((2, 1))), 0.1**2 / 2, rtol=2e-3)
+
+
 @pytest.mark.exhaustive
 def test_gradient_through_a_reverse_only_field():
     def final(a, solver):
