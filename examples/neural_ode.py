@@ -1,4 +1,4 @@
-"""Train a neural ODE on the lynx and hare series, with `ps.IteratedEK0()` as the solver."""
+"""Train a neural ODE on the lynx and hare series, solved by `ps.IteratedEK0()`."""
 
 import argparse
 

@@ -190,6 +190,7 @@ def test_every_solver_makes_the_round_trip():
 
     exported = [getattr(ps, name) for name in ps.__all__]
     kinds = {x for x in exported if diffrax.AbstractSolver in getattr(x, "__mro__", ())}
+    kinds.remove(ps.AbstractProbabilisticSolver)
     assert set(map(type, every_solver(1.0))) == kinds
     for solver, like in zip(every_solver(0.5), every_solver(1.0), strict=True):
         assert not eqx.tree_equal(like, solver)
@@ -206,7 +207,8 @@ CHUNK_OPTIONS = "chunk_size=32, *, grid=None, linear_solver=Thomas()"
 SIGNATURES = {
     "EK0": f"num_derivatives=3, {FILTER_OPTIONS}, {LIMIT}",
     "IteratedEK0": "num_derivatives=4, *, iterations=2, "
-    "calibration=ErrorMatchedScale(hold_on_equal_steps=True), prior=IntegratedWiener(), "
+    "calibration=ErrorMatchedScale(hold_on_equal_steps=True), "
+    "prior=IntegratedWiener(), "
     f"initialisation=AutomaticInit(), check_divergence=True, {LIMIT}",
     "EK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}, {LIMIT}",
     "DiagonalEK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}, {LIMIT}",
