@@ -2,7 +2,7 @@
 
 from . import iterated, posterior, training
 from .final_state import final_state
-from .report import Judged, Report, Table, at_most
+from .report import Report, Table, at_most
 from .timing import Program, cold_compile_seconds
 
 
@@ -13,20 +13,27 @@ def rigid_body(library: str, method: str) -> Program:
 
 def compile_time(quick: bool) -> Report:
     work = [
-        ("`EK0(4)`, rigid body", rigid_body, "EK0(4)", 1.25),
-        ("`EK1(4)`, rigid body", rigid_body, "EK1(4)", 1.25),
-        ("`EK0(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK0", 2),
-        ("`EK1(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK1", 2),
+        ("`EK0(4)`, rigid body", rigid_body, "EK0(4)", 1),
+        ("`EK1(4)`, rigid body", rigid_body, "EK1(4)", 1),
+        ("`EK0(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK0", 1.5),
+        ("`EK1(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK1", 1.5),
         ("Training step, squared error", training.training_step, False, 1.25),
+        ("Training step, likelihood", training.training_step, True, 0.6),
     ]
-    rows = []
+    rows, seconds = [], {}
     for label, builder, variant, limit in work[: 1 if quick else None]:
         ours, theirs = (
             cold_compile_seconds(builder, x, variant) for x in ("ours", "probdiffeq")
         )
         rows.append([label, f"{ours:.1f} s", at_most(ours / theirs, limit)])
-    for size in (64, 16384)[: 1 if quick else None]:
-        seconds = cold_compile_seconds(iterated.one_window, size)
-        cell = Judged(f"{seconds:.1f} s", "< 15", seconds < 15)
-        rows.append([f"`ParaIEKS(2)`, {size:,} points", cell, ""])
-    return [Table(["Work", "Compile time", "Over probdiffeq's"], rows)]
+        seconds[variant] = ours
+    report: Report = [Table(["Work", "Compile time", "Over probdiffeq's"], rows)]
+    if quick:
+        return report
+    rows = []
+    for size in (64, 16384):
+        ours = cold_compile_seconds(iterated.one_window, size)
+        ratio = at_most(ours / seconds["EK1"], 1.5)
+        rows.append([f"`ParaIEKS(2)`, {size:,} points", f"{ours:.1f} s", ratio])
+    header = ["Work", "Compile time", "Over that of `EK1(4)`, mean and std"]
+    return [*report, Table(header, rows)]

@@ -1,4 +1,4 @@
-"""`EK0` at its best order beside `Tsit5`, at equal error."""
+"""`IteratedEK0` at its best order beside `Tsit5`, at equal error."""
 
 import functools as ft
 
@@ -11,9 +11,9 @@ _RTOLS = [10.0**-x for x in range(2, 11)]
 
 
 def equal_error(quick: bool) -> Report:
-    orders = (4, 6) if quick else (3, 4, 5, 6, 8)
-    methods = ["Tsit5", *(f"EK0({x})" for x in orders)]
-    limits = dict.fromkeys(cases.SMALL[:1] if quick else cases.SMALL, 2) | {"MLP": 1}
+    orders = (4, 6) if quick else (2, 3, 4, 5, 6)
+    methods = ["Tsit5", *(f"IteratedEK0({x})" for x in orders)]
+    limits = dict.fromkeys(cases.SMALL[:1] if quick else cases.SMALL, 4) | {"MLP": 0.9}
     rows, refusals = [], []
     for case, limit in limits.items():
         solves = {f"`{x}`": ft.partial(final_state, case, x) for x in methods}

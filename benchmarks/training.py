@@ -17,7 +17,7 @@ from .checks import Check, relative_error
 from .common import solve
 from .duel import Duel
 from .peer import probdiffeq_log_likelihood, probdiffeq_solve
-from .report import Report, Table, at_most
+from .report import Report, Table, at_most, milliseconds
 from .timing import Program, race
 
 _T1, _NUM_TARGETS, _NUM_SERIES = 10.0, 25, 16
@@ -60,16 +60,20 @@ def duels(likelihood: bool) -> list[Duel]:
 
 
 def neural_ode(quick: bool) -> Report:
-    rows, explicit = [], training_step("Tsit5", likelihood=False)
-    for pair in duels(likelihood=False):
-        programs = [pair.ours, pair.theirs, explicit.on(pair.ours.x)]
-        ours, theirs, tsit5 = race(programs, pair.check, seconds=1)
-        ratios = [
-            at_most(ours.seconds / tsit5.seconds, 2.5),
-            at_most(ours.error / tsit5.error, 3),
-        ]
-        rows.append([*pair.describe(ours, theirs), *ratios])
-    return [Table([*duel.HEADER, "Time over `Tsit5`'s", "Error over `Tsit5`'s"], rows)]
+    return [duel.table(duels(likelihood=False))]
+
+
+def recommended_filter(quick: bool) -> Report:
+    names, rows = ("IteratedEK0", "Tsit5", "reference"), []
+    programs = [training_step(x, likelihood=False) for x in names]
+    for name, gain in _GAINS.items():
+        weights = jax.tree.map(ft.partial(jnp.multiply, gain), programs[0].x)
+        *pair, exact = (x.on(weights) for x in programs)
+        ours, theirs = race(pair, _check(exact), seconds=1)
+        slower = at_most(ours.seconds / theirs.seconds, 2)
+        rougher = at_most(ours.error / theirs.error, 3)
+        rows.append([name.capitalize(), milliseconds(ours.seconds), slower, rougher])
+    return [Table(["Weights", "Time", "Over `Tsit5`'s", "Error over `Tsit5`'s"], rows)]
 
 
 def likelihood(quick: bool) -> Report:
@@ -155,6 +159,7 @@ def _by_fine_steps(
 # Each takes the network, a start and its data to the loss and the solution.
 _SOLVES = {
     "ours": ft.partial(_by_diffrax, ps.EK0(_ORDER)),
+    "IteratedEK0": ft.partial(_by_diffrax, ps.IteratedEK0()),
     "Tsit5": ft.partial(_by_diffrax, diffrax.Tsit5()),
     "probdiffeq": _by_probdiffeq,
     "reference": _by_fine_steps,
