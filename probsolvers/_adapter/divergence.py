@@ -22,6 +22,8 @@ _MAX_OSCILLATIONS = 6
 # With one at every step the count settles at 10. Then even a faint error is unstable.
 _LASTING = 7.5
 _FAINT = 1e-3
+# How many times an oscillation that grows fast may count.
+_MAX_WEIGHT = 3
 
 
 class DivergenceGuard(eqx.Module):
@@ -66,14 +68,18 @@ class DivergenceGuard(eqx.Module):
         slope: Float[Array, " d"],
         error: Float[Array, " d"],
         dt: Scalar,
+        unsettled: Bool[Array, " d"] | None = None,
     ) -> "DivergenceGuard":
-        """Take in the end of a step of length `dt`, with its local `error`."""
+        """Take in the end of a step of length `dt`, with its local `error`.
+
+        Where an iteration inside the step is `unsettled`, its residual grew from pass
+        to pass. The steps' ends need not show that as an oscillation.
+        """
         y, slope, dt = jax.lax.stop_gradient((y, slope, dt))
         residual = slope - self.slope
         growth = residual * safe_reciprocal(self.amplitude)
-        # An oscillation that grows fast counts up to three times. The first may be a
-        # jump, and counts once, as does a sudden residual of either sign.
-        later = jnp.where(growth < -1, jnp.clip(growth / -1.5, 1, 3), 0)
+        # The first may be a jump. It counts once, as does any sudden residual.
+        later = jnp.where(growth < -1, jnp.clip(growth / -1.5, 1, _MAX_WEIGHT), 0)
         first = (growth < -1) | (growth > 8)
         weight = jnp.where(self.oscillations > 0.5, later, first.astype(y.dtype))
         # Nothing is forgotten while the error is visible.
@@ -84,6 +90,11 @@ class DivergenceGuard(eqx.Module):
         # Growth that the slope does not explain is error, and must not count as size.
         reach = self.size + dt * jnp.maximum(jnp.abs(slope), jnp.abs(self.slope))
         size = jnp.clip(jnp.abs(y), self.size, reach)
+        if unsettled is not None:
+            # An unstable mode is so in all its components. One alone may be driven.
+            unstable = visible & jnp.all(unsettled | ~visible)
+            weight = jnp.where(unstable, _MAX_WEIGHT, weight)
+            size = jnp.where(unstable, self.size, size)
         return DivergenceGuard(jnp.stack([size, slope, amplitude, kept + weight]))
 
     def diverges(self, error: Float[Array, " d"], order: int) -> Bool[Array, " d"]:

@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._adapter.inside import MAX_GROWTH, error_inside
 from .._adapter.results import RESULTS, fail_if
@@ -53,12 +53,16 @@ def advance(
     )
     predicted, belief, model = step.predicted, step.belief, step.model
     error = jax.lax.stop_gradient(predicted.in_units_of_y(step.local.error))
+    unsettled = _unsettled(filter, step) if filter.iterations > 1 else None
+    guard = state.guard.record(
+        belief.y[-1], belief.slope, error[-1], belief.dt, unsettled
+    )
     updated = state.updated(
         belief,
         total_misfit=jnp.hypot(state.total_misfit, filter.rms(step.whitened_residual)),
         num_updates=state.num_updates + 1,
         last_error=jnp.max(error),
-        guard=state.guard.record(belief.y[-1], belief.slope, error[-1], belief.dt),
+        guard=guard,
     )
 
     worst = _worst(filter, *jax.lax.stop_gradient((step, error, state, updated)))
@@ -95,6 +99,12 @@ def advance(
         record=record,
         backward=select(skipped, step.backward.with_map(query), step.backward),
     )
+
+
+def _unsettled(filter: Filter, step: Step) -> Bool[Array, " d"]:
+    """Where the iterations changed the residual by more than its size."""
+    first, last = step.first_residual, step.model.observation.residual
+    return filter.blocks.unpack(jnp.abs(last - first) > jnp.abs(first))[0]
 
 
 def _worst(

@@ -60,6 +60,8 @@ class Step(eqx.Module):
     predicted: Prediction
     model: StepModel
     local: LocalError
+    # That at the prediction. The model has that of the last iteration.
+    first_residual: Float[Array, "blocks m columns"]
     # The updated mean less the predicted one.
     correction: Float[Array, "n d"]
     belief: Belief
@@ -108,6 +110,7 @@ def filter_step(
         predicted=predicted,
         model=eqx.tree_at(lambda x: x.observation.residual, model, residual),
         local=local,
+        first_residual=observation.residual,
         correction=correction,
         belief=Belief(updated.y, updated.mean[len(belief.y) :], model.dt, covariance),
         whitened_residual=gain.whiten(residual),

@@ -15,6 +15,7 @@ from ..helpers import (
     assert_close,
     central_differences,
     decay,
+    exhaustive,
     on_grid,
     pid,
     probsolve,
@@ -151,3 +152,18 @@ def test_smooth_names_the_calibration_that_it_needs():
     sol = eqx.filter_eval_shape(solve, decay, ps.IteratedEK0(), 1.0, saveat=saveat)
     with pytest.raises(ValueError, match="another `calibration`"):
         eqx.filter_eval_shape(ps.smooth, sol, jnp.array([0.5]))
+
+
+@pytest.mark.parametrize("iterations", [2, exhaustive(3)])
+def test_an_iteration_that_does_not_contract_fails(iterations):
+    """Where the step times the rate, to that power, is positive, nothing oscillates."""
+    solver, angle = ps.IteratedEK0(iterations=iterations), 2 * np.pi / iterations
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+    @jax.jit
+    def result(rate):
+        field = lambda t, y, _: rate * turn @ y  # noqa: E731
+        return solve(field, solver, jnp.ones(2), t1=10.0, dt0=1.0, throw=False).result
+
+    for rate in np.geomspace(4, 1e4, 12):
+        assert result(rate) == RESULTS.nonlinear_divergence, rate
