@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ._adams.divergence import AdamsGuard
 from ._filter.interpolation import StepRecord
 from ._filter.state import FilterState
 from ._posterior.base import StateWithError
@@ -33,7 +34,7 @@ _Arrays = collections.deque[np.ndarray]
 
 _VERSION = 2
 # Their layouts are not those of the first release.
-_CHANGED = (FilterState, WindowState, StateWithError, StepRecord)
+_CHANGED = (FilterState, WindowState, StateWithError, StepRecord, AdamsGuard)
 _CURE = "Build `like` with the same solver, options and shapes as what was stored."
 
 
@@ -207,6 +208,8 @@ def _name_arrays(arrays: _Arrays, like: PyTree, prefix: tuple) -> dict[str, np.n
     named, name = {}, _name(prefix)
     if isinstance(like, WindowState):
         _insert_num_changes(arrays, like)
+    elif isinstance(like, AdamsGuard):
+        _convert_adams_guard(arrays)
     for keys, node in jax.tree.leaves_with_path(like, is_leaf=has_changed):
         if has_changed(node):
             named |= _name_arrays(arrays, node, prefix + keys)
@@ -239,6 +242,19 @@ def _insert_num_changes(arrays: _Arrays, like: WindowState) -> None:
     index = names.index("tree.filter.direction")
     if len(arrays) >= len(names) - 1 and _is_counter(arrays[index]):
         arrays.insert(names.index("tree.num_changes"), arrays[index].astype(np.int32))
+
+
+def _convert_adams_guard(arrays: _Arrays) -> None:
+    """From five vectors of one shape, to the rows and the forecast."""
+    if len(arrays) < 5 or arrays[0].ndim == 0:
+        return
+    if any(arrays[i].shape != arrays[0].shape for i in range(5)):
+        return
+    forecast, _, _, _, size = (arrays.popleft() for _ in range(5))
+    # The count starts anew, since the first release also counted invisible residuals.
+    zeros = np.zeros_like(size)
+    rows = np.stack([size, forecast, zeros, zeros], axis=-2)
+    arrays.extendleft([forecast, rows])
 
 
 def _carried_error(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:

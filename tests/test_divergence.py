@@ -58,6 +58,19 @@ def test_a_healthy_sequence_is_not_flagged(slopes):
     assert not alarms(slopes).any()
 
 
+@pytest.mark.parametrize(
+    "ratio, min_growth, expected",
+    [(-0.96, 0.95, True), (-0.94, 0.95, False), (-0.96, 1.0, False)],
+)
+def test_ringing_is_flagged_above_the_least_growth(ratio, min_growth, expected):
+    one, dt = jnp.ones(1), jnp.asarray(DT)
+    guard = DivergenceGuard.start(one, 0 * one)
+    for n in range(6):
+        guard = guard.record(one, 0 * one, one, dt, ratio**n * one, min_growth)
+    assert guard.diverges(one, 2, max_oscillations=4).item() == expected
+    assert not guard.diverges(one, 2).item()
+
+
 def test_a_gross_error_is_flagged_at_once():
     assert np.argmax(alarms(1e4 * (STEPS > 20))) == 20
 

@@ -16,9 +16,9 @@ from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._checks import check_between, check_part
 from .._randomised.base import AbstractNoisySolver, noise_size
-from .._tracing import all_finite, replace_where
+from .._tracing import all_finite, replace_where, select
 from .._types import BoolLike, Flag, RealLike, Scalar
-from .divergence import Watch
+from .divergence import AdamsGuard
 from .history import History, Stencil
 from .interpolation import AdamsInterpolation
 from .step import Proposal, Step
@@ -28,7 +28,7 @@ _MAX_ORDER = 5
 
 class AdamsState(eqx.Module):
     history: History
-    watch: Watch | None
+    guard: AdamsGuard | None
     # It picks each step's noise. Diffrax rewinds it when it rejects a step.
     num_steps: Int[Array, ""]
     # The last step's own, which an event overwrites in Diffrax's.
@@ -82,10 +82,10 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> AdamsState:
         step = _step_of(terms, t0, t1, y0, args)
-        watched = self.check_divergence and self._can_oscillate()
+        guarded = self.check_divergence and self._can_oscillate()
         return AdamsState(
             history=History.empty(self.method_order, step.y),
-            watch=Watch.start(step.y) if watched else None,
+            guard=AdamsGuard.start(step.y) if guarded else None,
             num_steps=self._start_count(terms),
             result=RESULTS.successful,
             time=jax.lax.stop_gradient(step.t0),
@@ -132,10 +132,14 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         result = fail_if(~all_finite(y), RESULTS.nonfinite, proposal.result)
         # Newton's method would blame a bad start on its own convergence.
         result = RESULTS.where(all_finite(step.y), result, RESULTS.nonfinite)
-        watch = state.watch
-        if watch is not None:
+        guard = state.guard
+        if guard is not None:
             afresh = starting | interrupted | (state.num_steps == 0)
-            watch, diverges = watch.observe(step.y, slope, proposal, afresh)
+            new, diverges = guard.observe(
+                step, slope, proposal, afresh, self.method_order
+            )
+            # A size of NaN would blind the guard of a solve that resumes from here.
+            guard = select(result == RESULTS.successful, new, guard)
             result = fail_if(diverges, RESULTS.nonlinear_divergence, result)
 
         # A failed step stays put, since an event takes NaN for a change of sign. Its
@@ -158,7 +162,7 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         )
         state = AdamsState(
             history=stencil.after(step.dt),
-            watch=watch,
+            guard=guard,
             num_steps=state.num_steps + 1,
             result=result,
             time=jax.lax.stop_gradient(step.t1),

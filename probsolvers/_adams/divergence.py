@@ -1,10 +1,8 @@
-"""Tells an unstable multistep solve from a coarse or a noisy one.
+"""What an Adams solver gives the divergence guard.
 
-Beyond its stable step, a multistep method has a spurious solution that grows and flips
-its sign every step or two. So the slope misses its forecast on alternate sides, each
-time by as much as before, or more. The trapezoidal rule does the same, without growth,
-on a stiff transient. A jump does it three times at most, and the solver's own noise
-only at the size of that noise.
+Beyond its stable step, a multistep method has a spurious solution that grows and
+changes sign every step or two, and so does the slope less its forecast. The trapezoidal
+rule does the same, without growth, on a stiff transient.
 """
 
 import equinox as eqx
@@ -12,68 +10,57 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._adapter.divergence import DivergenceGuard
+from .._tracing import select
 from .._types import Flag, Scalar
-from .step import Proposal
+from .step import Proposal, Step
 
-# A miss of this share of the record shows that the swings are not dying out.
-_LASTING = 0.9
-# How much of a past flip still counts one step later.
-_MEMORY = 0.9
-# Five flips in a row exceed this.
-_SUSPECT = 4
-# A flip that grows by this factor counts twice.
-_SUDDEN = 8
-# A local error matters above this share of its component's size, and this many times
-# the noise of the whole solve.
-_VISIBLE = 0.1
-_ABOVE_NOISE = 10
-# Suspect swings that go on to grow by this factor matter at a far smaller share.
-_GROWN = 10
-_VISIBLE_IF_GROWN = 1e-4
+# These three were tuned on 5,000 fixed-step solves by every order, with and without
+# noise, of linear, forced, discontinuous and nonlinear problems.
+# Below one, since the trapezoidal rule rings with a ratio of -0.96 where the step times
+# the rate is 100.
+_MIN_GROWTH = 0.95
+# Five in a row exceed this.
+_MAX_OSCILLATIONS = 4
+# An error within this many standard deviations of the noise so far may be that noise.
+_DEVIATIONS = 10
 
 
-class Watch(eqx.Module):
+class AdamsGuard(eqx.Module):
+    """The guard, and what it takes to find the residual and the error of a step."""
+
+    shared: DivergenceGuard
+    # Of the slope at the start of the next step.
     forecast: Float[Array, " d"]
-    # The last miss that rivalled those before it, with its sign.
-    record: Float[Array, " d"]
-    flips: Float[Array, " d"]
-    # The size of the miss when the flips became suspect.
-    onset: Float[Array, " d"]
-    # The largest so far, or a decay to zero would raise a false alarm.
-    size: Float[Array, " d"]
     noise: Scalar
 
     @classmethod
-    def start(cls, y: Float[Array, " d"]) -> "Watch":
+    def start(cls, y: Float[Array, " d"]) -> "AdamsGuard":
         zeros = jnp.zeros_like(y)
-        return cls(zeros, zeros, zeros, zeros, zeros, jnp.zeros((), y.dtype))
+        return cls(DivergenceGuard.start(y, zeros), zeros, jnp.zeros((), y.dtype))
 
     def observe(
         self,
-        y: Float[Array, " d"],
+        step: Step,
         slope: Float[Array, " d"],
         proposal: Proposal,
         afresh: Flag,
-    ) -> tuple["Watch", Flag]:
-        """Take in the start of a step, and say whether the solve has gone unstable."""
-        y, slope, proposal = jax.lax.stop_gradient((y, slope, proposal))
-        miss = jnp.where(afresh, 0, slope - self.forecast)
-        before = jnp.where(afresh, 0, self.record)
-        rivals = jnp.abs(miss) > _LASTING * jnp.abs(before)
-        flipped = rivals & (jnp.sign(miss) == -jnp.sign(before))
-        sudden = flipped & (jnp.abs(miss) > _SUDDEN * jnp.abs(before))
-        flips = jnp.where(afresh, 0, _MEMORY * self.flips)
-        flips = flips + flipped.astype(y.dtype) + sudden.astype(y.dtype)
-        record = jnp.where(rivals, miss, before)
-        onset = jnp.where(self.flips > _SUSPECT, self.onset, jnp.abs(record))
-        grown = jnp.abs(miss) > _GROWN * onset
-
-        size = jnp.maximum(self.size, jnp.abs(y))
+        order: int,
+    ) -> tuple["AdamsGuard", Flag]:
+        """Take in a step and its first slope, and say whether the solve is unstable."""
+        y, dt, slope, proposal = jax.lax.stop_gradient(
+            (step.y, step.dt, slope, proposal)
+        )
+        restarted = AdamsGuard.start(y).shared.with_size_of(self.shared)
+        guard = select(afresh, restarted, self.shared)
+        residual = jnp.where(afresh, 0, slope - self.forecast)
         noise = jnp.hypot(self.noise, proposal.noise)
-        rounding = 1000 * jnp.finfo(y.dtype).eps * jnp.max(size)
         # The error is that of the present step, so a controller can always escape.
-        error = proposal.error_per_miss * jnp.abs(miss)
-        allowed = jnp.where(grown, _VISIBLE_IF_GROWN * size, _VISIBLE * size)
-        visible = error > allowed + _ABOVE_NOISE * noise + rounding
-        watch = Watch(proposal.forecast, record, flips, onset, size, noise)
-        return watch, jnp.any(visible & (flips > _SUSPECT))
+        error = proposal.error_per_miss * jnp.abs(residual) - _DEVIATIONS * noise
+        # Noise and rounding alternate too, and would fill the count ahead of a jump.
+        residual = jnp.where(guard.is_visible(error), residual, 0)
+        guard = guard.record(
+            y + proposal.increment, slope, error, dt, residual, _MIN_GROWTH
+        )
+        diverges = jnp.any(guard.diverges(error, order, _MAX_OSCILLATIONS))
+        return AdamsGuard(guard, proposal.forecast, noise), diverges

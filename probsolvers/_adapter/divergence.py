@@ -2,7 +2,7 @@
 
 A large local error alone proves little: a start from rest or a jump has one too. An
 instability feeds the error back through the field, so that the residual, which is the
-slope less the last one, alternates in sign and grows.
+slope less its forecast, alternates in sign and grows.
 """
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from .._types import Scalar
 _MEMORY = 0.9
 # A local error of this share of its component's size is visible.
 _VISIBLE = 0.03
-# A jump in the field causes up to about 5 oscillations.
+# A jump in the field causes up to about 5 oscillations in a filter.
 _MAX_OSCILLATIONS = 6
 # With one at every step the count settles at 10. Then even a faint error is unstable.
 _LASTING = 7.5
@@ -60,33 +60,51 @@ class DivergenceGuard(eqx.Module):
         size = jnp.maximum(self.size, earlier.size)
         return DivergenceGuard(jnp.concatenate([size[None], self.rows[1:]]))
 
+    def is_visible(self, error: Float[Array, " d"]) -> Bool[Array, " d"]:
+        return error > _VISIBLE * self.size
+
     def record(
         self,
         y: Float[Array, " d"],
         slope: Float[Array, " d"],
         error: Float[Array, " d"],
         dt: Scalar,
+        residual: Float[Array, " d"] | None = None,
+        min_growth: float = 1.0,
     ) -> "DivergenceGuard":
-        """Take in the end of a step of length `dt`, with its local `error`."""
-        y, slope, dt = jax.lax.stop_gradient((y, slope, dt))
-        residual = slope - self.slope
+        """Take in the end of a step of length `dt`, with its local `error`.
+
+        Without a `residual`, the forecast is the last slope. An oscillation is harmless
+        if it grows by less than the factor `min_growth`. The filters need 1, since just
+        inside its stability limit `EK0` rings and is accurate.
+        """
+        y, slope, dt, residual = jax.lax.stop_gradient((y, slope, dt, residual))
+        if residual is None:
+            residual = slope - self.slope
         growth = residual * safe_reciprocal(self.amplitude)
         # An oscillation that grows fast counts up to three times. The first may be a
         # jump, and counts once, as does a sudden residual of either sign.
-        later = jnp.where(growth < -1, jnp.clip(growth / -1.5, 1, 3), 0)
-        first = (growth < -1) | (growth > 8)
+        later = jnp.where(growth < -min_growth, jnp.clip(growth / -1.5, 1, 3), 0)
+        first = (growth < -min_growth) | (growth > 8)
         weight = jnp.where(self.oscillations > 0.5, later, first.astype(y.dtype))
         # Nothing is forgotten while the error is visible.
-        visible = error > _VISIBLE * self.size
+        visible = self.is_visible(error)
         kept = jnp.where(visible, self.oscillations, _MEMORY * self.oscillations)
-        is_peak = jnp.abs(residual) > jnp.abs(self.amplitude)
-        amplitude = jnp.where(is_peak, residual, _MEMORY * self.amplitude)
+        is_peak = jnp.abs(residual) > min_growth * jnp.abs(self.amplitude)
+        # After a pause of one step, the bar is `_MEMORY` for any `min_growth`.
+        faded = _MEMORY / min_growth * self.amplitude
+        amplitude = jnp.where(is_peak, residual, faded)
         # Growth that the slope does not explain is error, and must not count as size.
         reach = self.size + dt * jnp.maximum(jnp.abs(slope), jnp.abs(self.slope))
         size = jnp.clip(jnp.abs(y), self.size, reach)
         return DivergenceGuard(jnp.stack([size, slope, amplitude, kept + weight]))
 
-    def diverges(self, error: Float[Array, " d"], order: int) -> Bool[Array, " d"]:
+    def diverges(
+        self,
+        error: Float[Array, " d"],
+        order: int,
+        max_oscillations: int = _MAX_OSCILLATIONS,
+    ) -> Bool[Array, " d"]:
         """Where the last recorded step shows a method of this `order` is unstable."""
         largest = jnp.max(self.size)
         # Extrapolation alone can magnify a jump by about 2 to the power of the order.
@@ -95,4 +113,4 @@ class DivergenceGuard(eqx.Module):
         share = jnp.where(lasting, _FAINT, _VISIBLE).astype(error.dtype)
         rounding = 1000 * jnp.finfo(error.dtype).eps * largest
         visible = error > share * self.size + rounding
-        return gross | (visible & (self.oscillations > _MAX_OSCILLATIONS))
+        return gross | (visible & (self.oscillations > max_oscillations))

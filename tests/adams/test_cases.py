@@ -2,6 +2,7 @@
 
 import itertools
 
+import diffrax
 import numpy as np
 import pytest
 import scipy.integrate
@@ -172,6 +173,19 @@ def test_long_steps_on_a_decay_are_right_or_fail(method):
             assert rms(values(sol)[:, -1]) < 0.01, (rate, scale)
         else:
             assert all_are(sol, RESULTS.nonlinear_divergence), (rate, scale)
+
+
+def test_the_check_outlives_a_nan():
+    def leg(rate, t0, state):
+        saveat = diffrax.SaveAt(t1=True, solver_state=True)
+        options = dict(args=rate, saveat=saveat, solver_state=state, throw=False)
+        field, solver = lambda t, y, rate: -rate * y, build("AB1", 0.0)
+        return solve(field, solver, 1.0, t0, t0 + 2, dt0=0.1, **options)
+
+    failed = leg(np.array(np.nan), 0.0, None)
+    assert failed.result == RESULTS.nonfinite
+    resumed = leg(np.array(25.0), 5.0, failed.solver_state)
+    assert resumed.result == RESULTS.nonlinear_divergence
 
 
 def test_the_check_can_be_turned_off():
