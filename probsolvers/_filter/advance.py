@@ -55,7 +55,7 @@ def advance(
     error = jax.lax.stop_gradient(predicted.in_units_of_y(step.local.error))
     unsettled = _unsettled(filter, step) if filter.iterations > 1 else None
     guard = state.guard.record(
-        belief.y[-1], belief.slope, error[-1], belief.dt, unsettled
+        belief.y[-1], belief.slope, error[-1], belief.dt, unsettled=unsettled
     )
     updated = state.updated(
         belief,
