@@ -15,11 +15,11 @@ from .._tracing import select
 from .._types import Flag, Scalar
 from .step import Proposal, Step
 
-# These three were tuned on 5,000 fixed-step solves by every order, with and without
+# These three were tuned on 7,000 fixed-step solves by every order, with and without
 # noise, of linear, forced, discontinuous and nonlinear problems.
-# Below one, since the trapezoidal rule rings with a ratio of -0.96 where the step times
-# the rate is 100.
-_MIN_GROWTH = 0.95
+# Below one, since the trapezoidal rule rings with a ratio of -0.9 where the step times
+# the rate is 38.
+_MIN_GROWTH = 0.9
 # Five in a row exceed this.
 _MAX_OSCILLATIONS = 4
 # An error within this many standard deviations of the noise so far may be that noise.
