@@ -17,7 +17,12 @@ from .._tracing import select
 from .._types import Flag, RealLike, Scalar
 from .filter import Filter
 from .interpolation import Segment, StepRecord
-from .local_error import at_time_rounding, with_correction, with_last_error
+from .local_error import (
+    after_iterating,
+    at_time_rounding,
+    with_correction,
+    with_last_error,
+)
 from .short_step import extrapolated, is_short, needs_update
 from .state import FilterState
 from .step import Step
@@ -138,6 +143,8 @@ def _reported_error(
     # One number from the last step cannot speak for components with their own scales.
     if not filter.calibration.per_dimension:
         error = with_last_error(error, state.last_error, predicted.ratios)
+    if filter.iterations > 1:
+        error = after_iterating(error)
     # Without a last error, as at the start, nothing has tested the step's length.
     untested = (length > MAX_GROWTH * state.dt) | (state.last_error == 0)
     residual_at = ft.partial(_residual_inside, filter, t1, step)
