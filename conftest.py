@@ -16,6 +16,22 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+def pytest_collection_modifyitems(items):
+    """Mark as exhaustive the cases that a `sampled` test does not name."""
+    functions = {}
+    for item in items:
+        marks = {mark.name for mark in item.iter_markers()}
+        if {"sampled", "parametrize"} <= marks and "exhaustive" not in marks:
+            functions.setdefault(item.function, []).append(item)
+    for cases in functions.values():
+        names = set(cases[0].get_closest_marker("sampled").args)
+        kept = [x for x in cases if names & set(x.callspec.id.split("-"))] or cases[:1]
+        for case in cases:
+            if case not in kept:
+                case.add_marker(pytest.mark.exhaustive)
+
+
 @pytest.fixture(autouse=True)
 def _release_compiled_code(request):
     # Hundreds of compiled solves would exhaust the process's memory maps.

@@ -184,7 +184,6 @@ def linear(t, y, matrix):
     return matrix @ y
 
 
-@pytest.mark.exhaustive
 def test_gradients_on_a_grid_reach_the_mass_and_the_start():
     grid = jnp.linspace(0, 0.8, 8)
 

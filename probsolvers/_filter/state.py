@@ -2,6 +2,7 @@ import dataclasses
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
@@ -52,7 +53,10 @@ class FilterState(eqx.Module):
         direction, factor = direction.astype(jnp.int8), self.covariance.factor
         odd = np.arange(factor.shape[1] // blocks.group) % 2 == 1
         flips = odd & (self.direction == -direction)[None]
-        signs = jnp.where(flips, -1, 1).astype(self.dt.dtype)
+        # Or XLA finds them anew in each pass over the state.
+        signs = jax.lax.optimization_barrier(
+            jnp.where(flips, -1, 1).astype(factor.dtype)
+        )
         higher = self.higher * signs[-len(self.higher) :, None]
         return eqx.tree_at(
             lambda x: (x.higher, x.covariance.factor, x.direction),

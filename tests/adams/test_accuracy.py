@@ -25,7 +25,7 @@ from .common import (
 )
 
 # `tests/contract` checks the order of one method of each kind.
-pytestmark = pytest.mark.exhaustive
+pytestmark = pytest.mark.sampled("AB4", "AM2")
 
 # The textbook weights, newest slope first. Bashforth's give the new one none.
 WEIGHTS = {

@@ -25,7 +25,7 @@ from .common import (
 )
 
 # `tests/contract` has most of these, at one order of each method.
-pytestmark = pytest.mark.exhaustive
+pytestmark = pytest.mark.sampled("AB4", "AM2")
 
 TIMES = np.linspace(0, 1, 11)
 

@@ -39,7 +39,7 @@ def test_reverse_mode_in_a_batch_of_uneven_members():
     assert_close(gradients[2, :4], np.r_[0, 0, 3 * np.cos(INPUTS[2:4])], atol=1e-14)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", ["AB3", "AM2"])
 def test_forward_mode_to_second_order(method):
     def along(x, direction):

@@ -61,7 +61,7 @@ def test_gradients_equal_central_differences(solver, adjoint):
     assert_close(run(POINT)[0], expected, rtol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.sampled("EK1")
 @both_orders
 def test_second_derivatives(kind):
     gradient = jax.jit(jax.jacfwd(pendulum_loss(kind(2), diffrax.ForwardMode())))
@@ -77,7 +77,7 @@ def test_hessian_through_the_checkpointed_adjoint():
     assert_close(jax.hessian(loss)(POINT), expected, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 @both_orders
 @pytest.mark.parametrize(
     "adjoint",
@@ -108,7 +108,7 @@ def test_adaptive_gradients_in_a_batch(kind, adjoint):
 
 
 @pytest.mark.parametrize("solver", [ps.EK0(), ps.EK1(7)])
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 def test_long_adaptive_solves_have_no_gradient_spikes(solver):
     problem = problems.fitzhugh_nagumo()
 
@@ -144,7 +144,7 @@ def test_exact_gradient_on_a_long_uneven_grid():
 
 
 @each_filter
-@pytest.mark.exhaustive
+@pytest.mark.sampled("DiagonalEK1")
 def test_where_the_prior_is_exact(kind):
     def field(t, y, args):
         return args[0] * y * (1 - y) + args[1] + args[2] * jnp.sin(y)
@@ -162,7 +162,7 @@ def test_where_the_prior_is_exact(kind):
 
 
 @both_orders
-@pytest.mark.exhaustive
+@pytest.mark.sampled("EK1")
 def test_zero_field(kind, float32):
     mlp = eqx.nn.MLP(2, 2, 8, 1, key=jax.random.key(0))
     mlp = eqx.tree_at(

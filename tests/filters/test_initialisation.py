@@ -180,7 +180,6 @@ SINGULAR = {
         exhaustive(ps.EK0, saturation),
     ],
 )
-@pytest.mark.exhaustive
 def test_singular_derivatives_at_the_start(kind, field):
     def final(a):
         return solve(field, kind(), 0.0, args=a, stepsize_controller=pid(1e-7)).ys[0]
@@ -207,7 +206,6 @@ def test_gradient_of_a_batch_through_a_reverse_only_field():
     assert_close(jax.grad(total)(jnp.ones((2, 1))), 0.1**2 / 2, rtol=2e-3)
 
 
-@pytest.mark.exhaustive
 def test_gradient_through_a_reverse_only_field():
     def final(a, solver):
         return solve(lambda t, y, a: a * reverse_only(y), solver, 1.0, args=a).ys[0]

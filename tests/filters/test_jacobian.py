@@ -41,7 +41,7 @@ def second_order_diagonal(t, y, args):
         (SECOND_ORDER, second_order_diagonal),
     ],
 )
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 def test_every_kind_gives_the_same_solve_backwards_in_time(kind, term, diagonal):
     def run(jacobian):
         return solve(
@@ -57,7 +57,7 @@ def test_every_kind_gives_the_same_solve_backwards_in_time(kind, term, diagonal)
 
 
 @pytest.mark.parametrize("jacobian", [ps.ForwardJacobian(), ps.ReverseJacobian()])
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 def test_the_diagonal_needs_no_square_matrix_even_for_gradients(jacobian):
     size = 4000
 

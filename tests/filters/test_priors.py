@@ -201,7 +201,6 @@ def test_a_reaction_diffusion_equation_is_stable_on_long_steps():
     "build, value",
     [(OU, RATE), exhaustive(ps.Matern, np.array(0.7))],
 )
-@pytest.mark.exhaustive
 def test_gradients_reach_the_prior(build, value):
     @jax.jit
     def loss(value):

@@ -10,10 +10,9 @@ import scipy.integrate
 import probsolvers as ps
 from probsolvers import problems
 
-from ..helpers import RESULTS, assert_close, decay, exhaustive, pid, probsolve, solve
+from ..helpers import RESULTS, assert_close, decay, pid, probsolve, solve
 
 # Each of these compiles a whole solver, which takes half a minute.
-pytestmark = pytest.mark.exhaustive
 
 
 def fields(y):
@@ -56,8 +55,8 @@ def outcome(solver, index, num_steps, y0=None):
     return sol, np.max(np.abs(sol.ys - exact) / (np.abs(exact).max(0) + 1e-30))
 
 
-@pytest.mark.parametrize("window_size", [exhaustive(1), exhaustive(8), 64, 512])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize("window_size", [1, 8, 64, 512])
+@pytest.mark.sampled("64")
 def test_as_accurate_as_ek1_at_every_window_size(window_size):
     for index in (LOTKA_VOLTERRA, FITZHUGH_NAGUMO, LORENZ):
         sol, error = outcome(ps.ParaIEKS(3, window_size=window_size), index, 512)

@@ -45,7 +45,6 @@ def test_mean_std_and_likelihood():
         assert_close(actual / scale, expected / scale, atol=1e-6)
 
 
-@pytest.mark.exhaustive
 def test_forward_mode_reaches_the_grid_and_the_scale():
     def outputs(x):
         calibration = ps.FixedScale(x[1])

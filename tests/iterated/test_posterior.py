@@ -98,7 +98,6 @@ def test_equals_a_dense_gaussian_across_windows(parallel):
         assert_close(ps.smooth(sol, TARGETS).cov, cov, atol=1e-9 * cov.max())
 
 
-@pytest.mark.exhaustive
 def test_order_eight_equals_a_dense_gaussian():
     ode = oracles.AffineODE(MATRIX, FORCING, np.array([1.0, 0.5]))
     grid = 3 * GRID[:21]
@@ -110,7 +109,6 @@ def test_order_eight_equals_a_dense_gaussian():
     assert_close(sol.posterior.std, std, atol=1e-6 * std.max())
 
 
-@pytest.mark.exhaustive
 def test_a_second_order_term_and_saved_windows():
     ode = oracles.AffineODE(MATRIX[1:], FORCING[:1], np.array([1.0, 0.5]))
     term = ps.SecondOrderTerm(lambda t, u, du, args: -3 * u - du / 2 + jnp.sin(t))
@@ -158,7 +156,6 @@ def test_an_event_cuts_a_window_short():
     assert_close(sol.posterior.std[:3], np.linalg.norm(root, axis=-1), rtol=1e-7)
 
 
-@pytest.mark.exhaustive
 def test_slivers_in_a_grid_cost_no_accuracy():
     # Inside a window, at its start, at its end, and as the whole of the last.
     grid = np.linspace(0, 1, 21)
@@ -178,7 +175,6 @@ def test_slivers_in_a_grid_cost_no_accuracy():
     assert sol.posterior.std.max() < 1e-5
 
 
-@pytest.mark.exhaustive
 def test_a_jump_keeps_the_uncertainty_and_an_empty_span_is_exact():
     def run(t1):
         controller = diffrax.PIDController(1e-5, 1e-8)

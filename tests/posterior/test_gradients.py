@@ -115,7 +115,6 @@ def assert_two_derivatives_are_right(fn, x):
     assert_close(run(np.asarray(x))[1], expected, rtol=1e-6)
 
 
-@pytest.mark.exhaustive
 def test_two_derivatives_where_lapack_factorises():
     matrix = np.random.default_rng(0).normal(size=(9, 9)) / 3
 
@@ -129,13 +128,11 @@ def test_two_derivatives_where_lapack_factorises():
     assert_two_derivatives_are_right(run, 1.2)
 
 
-@pytest.mark.exhaustive
 def test_second_derivatives():
     run = outputs_of(ps.EK1(2), diffrax.ForwardMode())
     assert_two_derivatives_are_right(lambda a: run(jnp.append(POINT[:2], a)), POINT[2])
 
 
-@pytest.mark.exhaustive
 def test_fixed_scale():
     def run(scale):
         solver = ps.EK1(calibration=ps.FixedScale(scale))
@@ -149,7 +146,6 @@ def test_fixed_scale():
         eqx.filter_jit(run)(jnp.array(-2.0))
 
 
-@pytest.mark.exhaustive
 def test_gradient_with_respect_to_the_times():
     def run(t):
         options = dict(t1=2 * t, dt0=0.11, ts=t[None], adjoint=diffrax.ForwardMode())
@@ -160,7 +156,6 @@ def test_gradient_with_respect_to_the_times():
     assert_close(jax.jacfwd(run)(t), central_differences(run, t), rtol=1e-6)
 
 
-@pytest.mark.exhaustive
 def test_a_batch_with_different_step_counts():
     @jax.jit
     @jax.vmap

@@ -65,7 +65,7 @@ def test_probsolve_takes_the_same_steps_and_equals_smooth(solver):
 
 
 @one_order
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 def test_targets_do_not_affect_each_other(kind):
     ts = jnp.array([0.0, 1e-17, 0.3, 0.3 + 1e-16, 0.31, 0.31, 0.32, 0.5, 1.0])
 
@@ -77,7 +77,7 @@ def test_targets_do_not_affect_each_other(kind):
 
 
 @each_filter
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 def test_backward_time_with_a_pytree(kind):
     y0 = {"a": 1.0, "b": (jnp.ones(2), jnp.ones((2, 3)))}
     ts = jnp.array([1.0, 0.6, 0.3, 0.0])
@@ -103,7 +103,6 @@ def test_backward_time_with_a_pytree(kind):
         ps.DiagonalEK1(calibration=ps.MLEScale()),
     ],
 )
-@pytest.mark.exhaustive
 def test_second_order_in_both_directions(solver):
     term = ps.SecondOrderTerm(lambda t, u, du, args: -u)
 
@@ -138,7 +137,7 @@ def test_smoothing_keeps_the_accuracy_on_a_stiff_problem():
 
 
 @each_filter
-@pytest.mark.exhaustive
+@pytest.mark.sampled("DiagonalEK1")
 def test_the_std_survives_a_jump(kind):
     field = lambda t, y, args: -y + jnp.where(t > 0.5, 1.0, 0.0)  # noqa: E731
     controller = pid(1e-5, jump_ts=jnp.array([0.0, 0.5, 1.0]))
@@ -152,7 +151,7 @@ def test_the_std_survives_a_jump(kind):
 
 
 @each_calibration
-@pytest.mark.exhaustive
+@pytest.mark.sampled("calibration2")
 def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
     grid = np.linspace(0, 1, 11)
     slivers = [1e-12, 0.5 + 1e-13, 0.5 + 2e-13, 1 - 1e-12]
@@ -169,7 +168,7 @@ def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
 
 
 @pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 def test_an_exact_solve_has_no_spread(calibration):
     def field(t, y, args):
         return args[0] * y * (1 - y) + args[1]
@@ -188,7 +187,7 @@ def test_an_exact_solve_has_no_spread(calibration):
 
 
 @one_order
-@pytest.mark.exhaustive
+@pytest.mark.sampled("EK1")
 def test_empty_span_in_a_batch(kind):
     def run(t1):
         saveat = diffrax.SaveAt(t0=True, t1=True, dense=True)
@@ -281,7 +280,7 @@ def test_blow_up_keeps_the_earlier_posterior(kind):
 
 
 @one_order
-@pytest.mark.exhaustive
+@pytest.mark.sampled
 def test_a_failed_step_is_left_out_even_if_an_event_fires_in_it(kind):
     field = lambda t, y, args: jnp.where(t > 0.52, jnp.nan, -y)  # noqa: E731
     event = diffrax.Event(lambda t, y, args, **_: t - 0.55)
@@ -296,7 +295,7 @@ def test_a_failed_step_is_left_out_even_if_an_event_fires_in_it(kind):
 
 
 @each_calibration
-@pytest.mark.exhaustive
+@pytest.mark.sampled("calibration2")
 def test_float32_at_extreme_scales(kind, calibration):
     def run(span, size):
         field = lambda t, y, args: -y / span  # noqa: E731

@@ -202,7 +202,6 @@ def test_each_member_meets_an_event_on_its_own_path():
     assert 0.005 < np.std(sol.posterior.sample_ts) < 0.1
 
 
-@pytest.mark.exhaustive
 def test_an_ensemble_resumes():
     solver = perturbed(diffrax.SemiImplicitEuler())
     saveat = diffrax.SaveAt(t1=True, solver_state=True)
@@ -282,7 +281,6 @@ def test_a_new_key_or_scale_or_a_stored_solver_recompiles_nothing():
     assert jax.tree.structure(again) == jax.tree.structure(first)
 
 
-@pytest.mark.exhaustive
 def test_backsolving_and_a_bad_traced_scale_are_refused():
     @eqx.filter_jit
     @jax.grad
