@@ -42,12 +42,12 @@ class SavedTimes(eqx.Module):
     saves_y: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, sub: diffrax.SubSaveAt, t0: Scalar) -> "SavedTimes":
+    def of(cls, sub: diffrax.SubSaveAt, t0: Scalar, save_end: bool) -> "SavedTimes":
         # Through `ts`, `t0` gets the first step, and with it the derivatives.
         parts = [t0[None]] * sub.t0
         parts += [] if sub.ts is None else [sub.ts.astype(t0.dtype)]
         ts = jnp.concatenate(parts) if parts else None
-        return cls(ts, sub.steps, sub.t1 or sub.steps > 0)
+        return cls(ts, sub.steps, save_end or sub.t1 or sub.steps > 0)
 
     def count(self, t: RealLike, direction: Scalar, num_steps: Array) -> Int[Array, ""]:
         """How many have been saved by the end of step `num_steps`, at time `t`."""
@@ -197,7 +197,7 @@ class SmoothedSolve:
         """With `save_end`, also returns the targets at the time where it ended."""
         request, saveat = self.request, self.request.saveat
         blank = self.without_update(request.t0, self.filter.blank(self._y0))
-        times = [SavedTimes.of(sub, request.t0) for sub in self._subs]
+        times = [SavedTimes.of(sub, request.t0, save_end) for sub in self._subs]
         starts = {
             i: (request.direction * request.t0)[None]
             for i, sub in enumerate(self._subs)
