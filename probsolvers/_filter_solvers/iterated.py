@@ -36,6 +36,7 @@ from .._smoother.dense import smooth_dense_output
 from .._smoother.iterated.advance import WindowAdvance, WindowState, advance
 from .._smoother.iterated.fixed_point import smooth_windows
 from .._smoother.iterated.interpolation import WindowInterpolation, as_filter_steps
+from .._smoother.iterated.layout import Layout
 from .._smoother.iterated.variational import with_radau_derivative
 from .._smoother.iterated.window import Window
 from .._tracing import replace_where, without_gradient
@@ -183,7 +184,8 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
         y = flattening.flatten(y0)
         state = solver_state.filter.facing(flattening.direction, filter.blocks)
         # A controller keeps the local errors level, so the noise must be level too.
-        options = (on_grid, self.constant_scale and not steps_are_adaptive())
+        constant_scale = self.constant_scale and not steps_are_adaptive()
+        options = (self.num_derivatives, on_grid, constant_scale)
 
         def restart() -> FilterState:
             return filter.restart(t0, without_short_steps(steps).times[1], y, state)
@@ -192,10 +194,9 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
             fresh = replace_where(made_jump, restart, state)
             # Equal sub-steps are all needed, however short beside the last window's.
             kept = without_short_steps(steps, fresh.dt if on_grid else 0)
-            start = (y, fresh, solver_state.num_changes)
-            window = Window(filter, self._schedule, *options, kept, *start)
-            counts = solver_state.counts
-            return advance(window, counts, self.max_iterations, self.fallback)
+            layout = Layout.of(kept.lengths, fresh, *options, solver_state.num_changes)
+            window = Window(filter, self._schedule, kept, layout, y, fresh)
+            return advance(window, solver_state, self.max_iterations, self.fallback)
 
         if self._differentiates_solution():
             out = without_gradient(step)

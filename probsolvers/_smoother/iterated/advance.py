@@ -50,7 +50,7 @@ class WindowAdvance(eqx.Module):
 
 
 def advance(
-    whole: Window, counts: IterationCounts, max_iterations: int, fallback: bool
+    whole: Window, before: WindowState, max_iterations: int, fallback: bool
 ) -> WindowAdvance:
     steps = whole.steps
     short, short_y, short_state, short_error = _extrapolate(whole)
@@ -72,13 +72,13 @@ def advance(
     # Diffrax takes a NaN for an event, so a failed window returns its input.
     y, state = select(failed, (whole.y, whole.state), (y, state))
     changed = jnp.abs(state.dt / whole.state.dt - 1) > 1e-3
-    num_changes = whole.num_changes + changed.astype(jnp.int32)
+    num_changes = before.num_changes + changed.astype(jnp.int32)
     times = jnp.where(short, steps.times[-1], window.steps.times[1:])
     times = jnp.append(steps.times[0], times)
     return WindowAdvance(
         y=y,
         error=jnp.where(failed, jnp.inf, error),
-        state=WindowState(state, counts + spent, num_changes),
+        state=WindowState(state, before.counts + spent, num_changes),
         result=found.result,
         trace=_trace(window, found.reference, nodes, records, times, failed),
     )
@@ -99,23 +99,20 @@ def _extrapolate(
 ) -> tuple[Flag, Float[Array, "order d"], FilterState, Float[Array, "order d"]]:
     """Whether the whole window is a short step, and if so its `y`, state and error."""
     filter, state, belief = window.filter, window.state, window.state.belief(window.y)
-    t0, t1 = window.steps.times[0], window.steps.times[-1]
-    length = (t1 - t0).astype(belief.dt.dtype)
+    t1 = window.steps.times[-1]
+    whole = (t1 - window.steps.times[0]).astype(belief.dt.dtype)
+    short = is_short(state, whole)
+    # Over a longer window, the polynomial may overflow.
+    at = predict(filter.prior, filter.blocks, belief, jnp.where(short, whole, 0))
 
     def local_error() -> Array:
-        at = predict(filter.prior, filter.blocks, belief, length)
-        observation = filter.equation.linearise(t1, at.y, at.mean, length)
+        observation = filter.equation.linearise(t1, at.y, at.mean, at.length)
         local = filter.local_error(observation, at.noise_factor, filter.blocks)
         return at.in_units_of_y(local.error)
 
     error = without_gradient(local_error)
-    changed = jnp.any(needs_update(state, error, window.y))
-    short = (is_short(state, length) & ~changed) | (length == 0)
-    # Over a whole window, the polynomial may overflow.
-    predicted = predict(
-        filter.prior, filter.blocks, belief, jnp.where(short, length, 0)
-    )
-    return short, predicted.y, extrapolated(state, predicted), error
+    short = (short & ~jnp.any(needs_update(state, error, window.y))) | (whole == 0)
+    return short, at.y, extrapolated(state, at), error
 
 
 def _records(window: Window, model: LinearWindow, nodes: Nodes) -> StepRecord:

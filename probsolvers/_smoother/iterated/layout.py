@@ -1,5 +1,6 @@
 """Where a window's nodes lie, and the units that keep its numbers in range."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..._filter.state import FilterState
 from ..._gaussian import smallest_noise
 from ..._linalg import powers, rms
+from ..._tracing import take
 from ..._types import Scalar
 
 # A constant scale suits steps of one length, not all that `StepTo` may take. So
@@ -65,6 +67,13 @@ class Layout(eqx.Module):
         noise = jnp.exp(log_noise - log_units[1:])
         noise = jnp.maximum(noise, smallest_noise(dts.dtype))
         return cls(dts, jnp.exp(log_units), noise, count.astype(dts.dtype))
+
+    def first(self, count: Int[Array, ""]) -> "Layout":
+        """With all later steps as padding."""
+        cut = dataclasses.replace(self, num_steps=count.astype(self.dts.dtype))
+        dts, units = take((self.dts, self.units), cut.nodes)
+        noise = self.noise[jnp.maximum(cut.nodes[1:] - 1, 0)]
+        return Layout(dts, units, noise, cut.num_steps)
 
     @property
     def count(self) -> Int[Array, ""]:

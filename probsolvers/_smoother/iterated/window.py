@@ -25,20 +25,10 @@ from .linear import LinearWindow
 class Window:
     filter: Filter
     schedule: Schedule
-    on_grid: bool
-    constant_scale: bool
     steps: SubSteps
+    layout: Layout
     y: Float[Array, "order d"]
     state: FilterState
-    # How often the sub-steps have changed their length.
-    num_changes: Int[Array, ""]
-    layout: Layout = dataclasses.field(init=False)
-
-    def __post_init__(self) -> None:
-        # Not on first use, which may be inside a loop whose tracers must not escape.
-        options = (self.filter.num_derivatives, self.on_grid, self.constant_scale)
-        layout = Layout.of(self.steps.lengths, self.state, *options, self.num_changes)
-        object.__setattr__(self, "layout", layout)
 
     @property
     def start(self) -> Float[Array, "n d"]:
@@ -52,7 +42,8 @@ class Window:
         return transition - jnp.eye(order + 1, dtype=dt.dtype)
 
     def first(self, count: Int[Array, ""]) -> "Window":
-        return dataclasses.replace(self, steps=self.steps.first(count))
+        steps, layout = self.steps.first(count), self.layout.first(count)
+        return dataclasses.replace(self, steps=steps, layout=layout)
 
     def constant_guess(self) -> Float[Array, "k+1 n d"]:
         flat = jnp.pad(self.y[:1], [(0, len(self.start) - 1), (0, 0)])
