@@ -32,6 +32,7 @@ def on_grid(field, solver, grid, y0, args=None, **options):
     return ps.solve_on_grid(diffrax.ODETerm(field), solver, grid, y0, args, **options)
 
 
+@pytest.mark.sampled("neurons", "chaboche")
 @pytest.mark.parametrize("name", REFERENCES)
 def test_the_papers_problems(name):
     problem = getattr(problems, name)()

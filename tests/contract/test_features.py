@@ -68,6 +68,7 @@ def evaluate_at(sol, ts):
     return jax.vmap(sol.evaluate)(ts)
 
 
+@pytest.mark.sampled("EK0", "EK1", "ParaIEKS", "ChunkedImplicitEuler", "Moulton")
 @works(
     *("pid", "clip", "saveat", "subsaveat", "dense", "meter"),
     *("multiterm", "cde", "pytree", "backward", "jit"),
@@ -105,6 +106,9 @@ def test_a_neural_cde_with_every_way_to_save(config, capsys):
         assert all(np.min(np.abs(passed - x)) < 0.01 for x in shown)
 
 
+@pytest.mark.sampled(
+    "IteratedEK0", "EK1", "ParaIEKS", "ChunkedImplicitEuler", "Moulton"
+)
 @works("constant", "dtypes", "resume", "strict", "nans", exhaustive=[ps.DiagonalEK1])
 def test_mixed_dtypes_and_resuming(config):
     assert jax.config.jax_numpy_dtype_promotion == "strict"
@@ -137,6 +141,7 @@ def test_mixed_dtypes_and_resuming(config):
     assert_close(after, riccati_exact(0.5, 1, dosed), atol=config.fixed_error)
 
 
+@pytest.mark.sampled("EK0", "ParaIEKS", "ChunkedEuler", "Bashforth")
 @works("half")
 def test_half_solver(config):
     y0, args, ts = np.array([1.0, 0.6]), np.array([1.5, 0.8]), np.array([0.3, 1])

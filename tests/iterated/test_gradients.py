@@ -60,7 +60,6 @@ def test_forward_mode_reaches_the_grid_and_the_scale():
     assert_close(actual, expected, rtol=1e-6, atol=1e-10)
 
 
-@pytest.mark.exhaustive
 def test_second_derivatives_in_a_batch_with_an_empty_span():
     def final(bend, t1):
         solver = ps.ParaIEKS(1, window_size=8, parallel=False, fallback=False)

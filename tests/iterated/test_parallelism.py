@@ -77,7 +77,6 @@ for parallel in (True, False):
 """
 
 
-@pytest.mark.exhaustive
 def test_a_window_is_sharded_over_virtual_devices():
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
     environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}

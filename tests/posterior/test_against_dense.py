@@ -171,6 +171,7 @@ def test_covariance_across_times(case):
     assert_close(actual, expected, atol=1e-8 * expected.max())
 
 
+@pytest.mark.sampled("case0", "case3")
 @pytest.mark.parametrize(
     "case, parallel",
     [
