@@ -9,6 +9,9 @@ from ._adams.samplers import (
 )
 from ._adams.solvers import ProbAdamsBashforth, ProbAdamsMoulton
 from ._adapter.terms import MassMatrixTerm, SecondOrderTerm
+from ._adapter.uncertain import Uncertain
+from ._apply_reset import apply_reset
+from ._assimilate import assimilate
 from ._bidiagonal import BlockBidiagonalOperator, CyclicReduction, Thomas
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filter.calibration import (
@@ -43,9 +46,11 @@ from ._priors import (
 )
 from ._randomised.fit import fit_scale
 from ._randomised.perturbed import Perturbed
+from ._resets.solver import WithResets
 from ._solve import probsolve, smooth
 from ._solve_on_grid import solve_on_grid
 from ._storage import load, save
+from ._uncertainty.propagation import CubaturePropagation, LinearPropagation
 
 __all__ = [
     "AbstractCalibration",
@@ -62,6 +67,7 @@ __all__ = [
     "BlockBidiagonalOperator",
     "ChunkedEuler",
     "ChunkedImplicitEuler",
+    "CubaturePropagation",
     "CyclicReduction",
     "DiagonalEK1",
     "DynamicScale",
@@ -78,6 +84,7 @@ __all__ = [
     "IsotropicNoise",
     "IteratedEK0",
     "JacobianNoise",
+    "LinearPropagation",
     "LinearisedSampler",
     "MLEScale",
     "MassMatrixTerm",
@@ -91,6 +98,10 @@ __all__ = [
     "SecondOrderTerm",
     "TaylorModeInit",
     "Thomas",
+    "Uncertain",
+    "WithResets",
+    "apply_reset",
+    "assimilate",
     "fit_scale",
     "load",
     "probsolve",

@@ -6,28 +6,42 @@ import math
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._adapter.flattening import Flattening
+from ._adapter.results import ScaleCheck
+from ._adapter.slope import slope
 from ._adapter.solver import is_itself
 from ._filter_solvers.base import AbstractGaussianSolver
 from ._linalg import powers, safe_reciprocal
 from ._posterior.base import (
+    AbstractPosterior,
     AbstractProbabilisticSolver,
     SolveRequest,
     StateWithError,
+    at_end,
     is_subsaveat,
 )
 from ._posterior.error import ErrorPosterior
 from ._posterior.gaussian import GaussianPosterior
-from ._reference_choice import describe_steps, flat_field, method_for, step_budget
+from ._reference_choice import flat_field, reference_problem
+from ._resets.posterior import solve_with_posterior, without_resets
+from ._tracing import all_finite, select
 from ._types import Scalar
 from ._uncertainty.global_error import Estimate, estimate_errors, neighbouring
-from ._uncertainty.reference import Problem
+
+
+def solve_with_error_bars(
+    solver: diffrax.AbstractSolver, request: SolveRequest
+) -> tuple[diffrax.Solution, PyTree]:
+    """As `AbstractProbabilisticSolver.solve_with_posterior`, for any solver."""
+    own = without_resets(solver)
+    if is_itself(own, AbstractProbabilisticSolver) and not matches_error(own):
+        return solve_with_posterior(solver, request)
+    return _solve_with_error(solver, request)
 
 
 def matches_error(solver: diffrax.AbstractSolver) -> bool:
@@ -35,12 +49,28 @@ def matches_error(solver: diffrax.AbstractSolver) -> bool:
     return is_filter and solver.calibration.matches_error
 
 
-def solve_with_error(
+def scale_checks(solver: diffrax.AbstractSolver) -> list[ScaleCheck]:
+    own = without_resets(solver)
+    check = own.check_scale() if is_itself(own, AbstractProbabilisticSolver) else None
+    return [] if check is None else [check]
+
+
+def slope_at_end(
+    solver: diffrax.AbstractSolver, request: SolveRequest, end: AbstractPosterior
+) -> Float[Array, " size"] | None:
+    """For `apply_reset`, which has no field, if an event may have ended the solve."""
+    if request.event is None:
+        return None
+    field, (t, y) = flat_field(solver, request), at_end(end.ts, (end.ts, end.mean))
+    t, y = select(all_finite((t, y)), (t, y), (request.t0, request.y0))
+    return slope(field, t, field.flattening.ravel(y)[0])
+
+
+def _solve_with_error(
     solver: diffrax.AbstractSolver, request: SolveRequest
 ) -> tuple[diffrax.Solution, PyTree]:
-    """As `AbstractProbabilisticSolver.solve_with_posterior`."""
     field = flat_field(solver, request)
-    has_posterior = is_itself(solver, AbstractProbabilisticSolver)
+    has_posterior = is_itself(without_resets(solver), AbstractProbabilisticSolver)
     state, carried = request.solver_state, None
     if isinstance(state, StateWithError):
         state, carried = state.solver_state, state.error
@@ -54,11 +84,10 @@ def solve_with_error(
     plain = [diffrax.SubSaveAt(t0=x.t0, t1=x.t1, ts=x.ts, steps=x.steps) for x in subs]
     # A solve that resumes needs the error at this one's end.
     plain += [diffrax.SubSaveAt(t1=True)] * saveat.solver_state
-    saveat = eqx.tree_at(lambda x: x.subs, saveat, plain, is_leaf=lambda x: x is None)
-    request = dataclasses.replace(request, saveat=saveat, solver_state=state)
+    request = dataclasses.replace(request.saving(plain), solver_state=state)
 
     if has_posterior:
-        solution, posteriors = solver.solve_with_posterior(request)  # pyright: ignore[reportAttributeAccessIssue]
+        solution, posteriors = solve_with_posterior(solver, request)
         posteriors = _match_error(solver, request, solution, posteriors, carried)
     else:
         solution = request.diffeqsolve(solver)
@@ -77,8 +106,10 @@ def solve_with_error(
             for ts, ys, x in zip(solution.ts, saved, found, strict=True)
         ]
     if saveat.solver_state:
-        error = field.flattening.ravel(posteriors.pop().error)[0]
-        state = StateWithError(solution.solver_state, error)
+        end = posteriors.pop()
+        error = field.flattening.ravel(end.error)[0]
+        rate = None if has_posterior else slope_at_end(solver, request, end)
+        state = StateWithError(solution.solver_state, error, rate)
         solution = dataclasses.replace(solution, solver_state=state)
     ts = treedef.unflatten([x.ts for x in posteriors])
     return dataclasses.replace(solution, ts=ts), treedef.unflatten(posteriors)
@@ -119,7 +150,7 @@ def _match_error(
         jnp.where(x._reached[:, None], x._mean_rows().reshape(len(x.ts), -1), jnp.inf)
         for x in posteriors
     ]
-    count = solver.num_derivatives + 1
+    count = without_resets(solver).num_derivatives + 1
     found, unit = _estimate(solver, request, solution, saved, carried, count)
     return [_matched(x, e, unit) for x, e in zip(posteriors, found, strict=True)]
 
@@ -135,32 +166,12 @@ def _estimate(
     """One estimate for each `SubSaveAt`, and the time unit of their series."""
     if not saved:
         return [], request.t0
-    field, direction = flat_field(solver, request), request.direction
-    t0, flattening = direction * request.t0, field.flattening
-    reached = jnp.concatenate(solution.ts) * direction
-    end = jnp.max(jnp.where(jnp.isfinite(reached), reached, t0))
-    ts = jnp.where(jnp.isfinite(reached), reached, jnp.inf)
-
-    y0 = flattening.ravel(request.y0)[0]
-    stepping = describe_steps(solver, request, solution, end, flattening.dtype)
-    budget, max_steps = step_budget(solver, request, solution, stepping)
-    problem = Problem(
-        method=method_for(solver, request, field),
-        direction=direction,
-        t0=t0,
-        y0=y0 if carried is None else y0 + carried,
-        ts=ts,
-        end=end,
-        count=count,
-        budget=budget,
-        max_steps=max_steps,
-    )
-    eps, adjoint = _precision(flattening), request.options["adjoint"]
+    ts = jnp.concatenate(solution.ts)
+    problem, stepping = reference_problem(solver, request, solution, ts, count)
+    if carried is not None:
+        problem = dataclasses.replace(problem, y0=problem.y0 + carried)
+    eps, adjoint = Flattening.of(request.y0).precision, request.options["adjoint"]
     return estimate_errors(problem, saved, eps, stepping, adjoint), stepping.first
-
-
-def _precision(flattening: Flattening) -> Float[Array, " size"]:
-    return flattening.ravel_alike([jnp.finfo(x).eps for x in flattening.dtypes])[0]
 
 
 def _matched(

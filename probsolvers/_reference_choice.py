@@ -1,5 +1,6 @@
 """What a user's solver and controller tell us about the reference solve to make."""
 
+import functools as ft
 from typing import Any
 
 import diffrax
@@ -7,23 +8,29 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from ._adapter.field import Field, holds, is_term, ode_order
+from ._adams.solvers import ProbAdamsBashforth
+from ._adapter.field import Field, holds
+from ._adapter.slope import whole_field
 from ._adapter.solver import innermost
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
-from ._filter_solvers.base import AbstractGaussianSolver, AbstractODEFilter
+from ._filter_solvers.base import AbstractODEFilter
 from ._filter_solvers.iterated import ParaIEKS
 from ._grid import AbstractGridSolver
 from ._implicit.jacobian import ForwardJacobian, value_and_jacobian
 from ._implicit.mass import Mass
 from ._posterior.base import SolveRequest
+from ._resets.function import flat_reset
+from ._resets.solver import WithResets
 from ._tracing import closed, is_opaque
 from ._types import Scalar
 from ._uncertainty.dop853 import DOP853
 from ._uncertainty.method import AbstractMethod, BlockDiagonal
 from ._uncertainty.radau import Radau
+from ._uncertainty.reference import Problem
 from ._uncertainty.refined import Refined
+from ._uncertainty.resets import Resets
 from ._uncertainty.search import Stepping
 
 _EXPLICIT = (
@@ -33,6 +40,7 @@ _EXPLICIT = (
     diffrax.ReversibleHeun,
     diffrax.SemiImplicitEuler,
     ChunkedEuler,
+    ProbAdamsBashforth,
 )
 # A solver of unknown kind gets the implicit reference while its Jacobian is this small.
 _MAX_UNKNOWN_SIZE = 256
@@ -54,25 +62,46 @@ def flat_field(solver: diffrax.AbstractSolver, request: SolveRequest) -> Field:
             "estimates the error from a solve of high order, and a Brownian path is "
             "too rough for one. Use `diffrax.diffeqsolve` for an SDE."
         )
-    for part in jax.tree.leaves(terms, is_leaf=is_term):
-        ode_order(part)  # It refuses all but ODEs.
-    if not is_term(terms):
-        # Only the solver knows which part of the state each of its terms acts on.
-        summed = jax.tree.map(_as_one_term, terms, is_leaf=is_term)
-        terms = diffrax.ODETerm(lambda t, y, args: solver.func(summed, t, y, args))
-    return Field(
-        terms, request.t0, request.y0, request.args, first_order=True, takes_mass=True
+    return whole_field(solver, terms, request.t0, request.y0, request.args)
+
+
+def reference_problem(
+    solver: diffrax.AbstractSolver,
+    request: SolveRequest,
+    solution: diffrax.Solution,
+    ts: Float[Array, " times"],
+    count: int,
+) -> tuple[Problem, Stepping]:
+    """For `count` Taylor coefficients at the `ts` that `solution` saved."""
+    field, direction = flat_field(solver, request), request.direction
+    t0, flattening = direction * request.t0, field.flattening
+    ts = jnp.where(jnp.isfinite(ts), direction * ts, jnp.inf)
+    end = jnp.max(jnp.where(jnp.isfinite(ts), ts, t0))
+    y0 = flattening.ravel(request.y0)[0]
+    stepping = _describe_steps(solver, request, solution, end, flattening.dtype, count)
+    budget, max_steps = _step_budget(solver, request, solution, stepping)
+    resets = None
+    if isinstance(solver, WithResets):
+        reset = ft.partial(flat_reset, solver.fn, flattening, args=request.args)
+        reset = closed(reset, t0, y0)
+        resets = Resets.of(reset, solver.ts, direction, t0, stepping.first)
+    problem = Problem(
+        method=_method_for(solver, request, field, count),
+        direction=direction,
+        t0=t0,
+        y0=y0,
+        ts=ts,
+        end=end,
+        count=count,
+        budget=budget,
+        max_steps=max_steps,
+        resets=resets,
     )
+    return problem, stepping
 
 
-def _as_one_term(term: diffrax.AbstractTerm) -> diffrax.ODETerm:
-    return diffrax.ODETerm(
-        lambda t, y, args: term.vf_prod(t, y, args, term.contr(0 * t, 0 * t + 1))
-    )
-
-
-def method_for(
-    solver: diffrax.AbstractSolver, request: SolveRequest, field: Field
+def _method_for(
+    solver: diffrax.AbstractSolver, request: SolveRequest, field: Field, count: int
 ) -> AbstractMethod:
     """Implicit where the solver is, and with no more of the Jacobian than it uses."""
     inputs = (request.t0, field.flattening.ravel(request.y0)[0])
@@ -100,9 +129,9 @@ def method_for(
         return DOP853(flat)
     mass = None if field.mass is None else Mass.of(field.mass)
     stages = 5
-    if isinstance(inner, AbstractODEFilter):
+    if count > 1:
         # The polynomial must be better than the filter's in every derivative.
-        stages = 7 if inner.num_derivatives <= 5 else 9
+        stages = 7 if count <= 6 else 9
     return Radau(flat, closed(jacobian, *inputs), mass, stages)
 
 
@@ -129,12 +158,13 @@ def _filter_jacobian(
     return lambda t, y: equation.system_jacobian(t, y.reshape(order, -1))
 
 
-def describe_steps(
+def _describe_steps(
     solver: diffrax.AbstractSolver,
     request: SolveRequest,
     solution: diffrax.Solution,
     end: Scalar,
     dtype: np.dtype,
+    num_coefficients: int,
 ) -> Stepping:
     """`end` is the last saved time, in forward time. `dtype` is the state's."""
     controller: Any = request.stepsize_controller
@@ -162,8 +192,8 @@ def describe_steps(
         tolerances = jnp.min(rtol), jnp.min(atol)
         is_pid = isinstance(controller, diffrax.PIDController)
         longest = controller.dtmax if is_pid else None
-    if isinstance(inner, AbstractGaussianSolver):
-        # The errors of its derivatives must be found too.
+    if num_coefficients > 1:
+        # The errors of a filter's derivatives must be found too.
         longest = mean
         tolerances = jax.tree.map(lambda x: _FILTER_SHARE * x, tolerances)
     longest = _MAX_STRETCH * jnp.asarray(
@@ -174,7 +204,7 @@ def describe_steps(
     return jax.lax.stop_gradient(Stepping(tolerances, mean, longest, knots))
 
 
-def step_budget(
+def _step_budget(
     solver: diffrax.AbstractSolver,
     request: SolveRequest,
     solution: diffrax.Solution,

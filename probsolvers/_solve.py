@@ -7,32 +7,36 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
-from ._adapter.field import is_term
 from ._adapter.results import conclude
-from ._adapter.solver import is_itself, layers
+from ._adapter.uncertain import holds_uncertain
+from ._apply_reset import after_reset
 from ._checks import check_part
-from ._error_bars import matches_error, solve_with_error
+from ._error_bars import scale_checks, solve_with_error_bars
 from ._filter.interpolation import FilterInterpolation
 from ._posterior.base import (
-    AbstractPosterior,
-    AbstractProbabilisticSolver,
-    AbstractRandomisedSolver,
     ProbabilisticSolution,
-    SolveRequest,
-    check_num_samples,
     is_subsaveat,
 )
 from ._posterior.gaussian import GaussianPosterior
+from ._request import (
+    CHECKPOINTED,
+    CONSTANT_STEPS,
+    NO_METER,
+    SAVE_T1,
+    check_arguments,
+    make_request,
+    saved_values,
+)
+from ._resets.posterior import throwing
 from ._scan import Schedule
 from ._smoother.dense import check_records, smooth_dense_output
 from ._smoother.iterated.interpolation import WindowInterpolation, as_filter_steps
-from ._tracing import all_finite, select
 from ._types import BoolLike, RealLike
+from ._uncertain_solve import solve_with_inputs
+from ._uncertainty.inputs import StateWithInputs
+from ._uncertainty.propagation import AbstractPropagation, LinearPropagation
 
-_SAVE_T1 = diffrax.SaveAt(t1=True)
-_CONSTANT_STEPS = diffrax.ConstantStepSize()
-_CHECKPOINTED = diffrax.RecursiveCheckpointAdjoint()
-_NO_METER = diffrax.NoProgressMeter()
+_LINEAR = LinearPropagation()
 
 
 @eqx.filter_jit
@@ -45,17 +49,18 @@ def probsolve(
     y0: PyTree,
     args: Any = None,
     *,
-    saveat: diffrax.SaveAt = _SAVE_T1,
-    stepsize_controller: diffrax.AbstractStepSizeController = _CONSTANT_STEPS,
-    adjoint: diffrax.AbstractAdjoint = _CHECKPOINTED,
+    saveat: diffrax.SaveAt = SAVE_T1,
+    stepsize_controller: diffrax.AbstractStepSizeController = CONSTANT_STEPS,
+    adjoint: diffrax.AbstractAdjoint = CHECKPOINTED,
     event: diffrax.Event | None = None,
     max_steps: int | None = 4096,
     throw: bool = True,
-    progress_meter: diffrax.AbstractProgressMeter = _NO_METER,
+    progress_meter: diffrax.AbstractProgressMeter = NO_METER,
     solver_state: PyTree | None = None,
     controller_state: PyTree | None = None,
     made_jump: BoolLike | None = None,
     num_samples: int | None = None,
+    propagation: AbstractPropagation = _LINEAR,
 ) -> ProbabilisticSolution:
     """Solve an ODE, and say how uncertain the numerical solution is.
 
@@ -69,6 +74,9 @@ def probsolve(
     A randomised solver solves an ensemble of `num_samples` trajectories, by default 64.
     Then `result` is the first failure among them. Other solvers refuse `num_samples`.
 
+    `y0` and `args` may be or hold an `Uncertain`. The posterior then counts those
+    inputs too, by `propagation`.
+
     **Returns:** the fields of a `diffrax.Solution`, and `posterior`, the distribution
     of the state at the saved times given the whole solve. `ys` is its mean, passed
     through `SaveAt(fn=...)`.
@@ -76,50 +84,10 @@ def probsolve(
     The smoothing is from Krämer, *Adaptive probabilistic ODE solvers without adaptive
     memory requirements*.
     """
-    check_part("solver", solver, diffrax.AbstractSolver, "EK0()")
-    has_posterior = is_itself(solver, AbstractProbabilisticSolver)
-    if not has_posterior and any(
-        is_itself(x, AbstractProbabilisticSolver) for x in layers(solver)
-    ):
-        raise TypeError(
-            "`solver` wraps one that has a posterior of its own, which the wrapper's "
-            "steps would not fit. Pass the bare solver, such as `EK0()`."
-        )
-    if num_samples is not None:
-        if not isinstance(solver, AbstractRandomisedSolver):
-            raise ValueError(
-                "`num_samples` is the size of a randomised solver's ensemble, and "
-                f"`{type(solver).__name__}` has none. Leave it out, and draw samples "
-                "with `sol.posterior.sample(key, shape)`."
-            )
-        check_num_samples(num_samples)
-    if isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
-        raise ValueError(
-            f"`adjoint={type(adjoint).__name__}()` differentiates the exact solution, "
-            "which has no error bars. Use `RecursiveCheckpointAdjoint`, "
-            "`DirectAdjoint` or `ForwardMode`, or `diffeqsolve` for the mean alone."
-        )
-    parts = jax.tree.leaves(terms, is_leaf=is_term)
-    only_one = has_posterior and not isinstance(solver, AbstractRandomisedSolver)
-    if not parts or not all(map(is_term, [terms] if only_one else parts)):
-        raise TypeError(
-            f"`terms` must be one term, as in `diffrax.ODETerm(fn)`, got {terms!r}."
-        )
-
-    # The lifted state is built before Diffrax promotes these, so do as it does.
-    subs = jax.tree.leaves(saveat.subs, is_leaf=is_subsaveat)
-    times = [x for x in (t0, t1, dt0, *(sub.ts for sub in subs)) if x is not None]
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*times, float)
-        y0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, dtype)), y0)
-    request = SolveRequest(
-        terms=terms,
-        t0=jnp.asarray(t0, dtype),
-        t1=jnp.asarray(t1, dtype),
-        dt0=None if dt0 is None else jnp.asarray(dt0, dtype),
-        y0=y0,
-        args=args,
-        saveat=saveat,
+    check_arguments(terms, solver, adjoint, num_samples)
+    check_part("propagation", propagation, AbstractPropagation, "LinearPropagation()")
+    request = make_request(
+        *(terms, t0, t1, dt0, y0, args, saveat),
         stepsize_controller=stepsize_controller,
         event=event,
         solver_state=solver_state,
@@ -131,37 +99,22 @@ def probsolve(
             made_jump=made_jump,
         ),
         num_samples=num_samples,
-        _numbers=None if any(map(eqx.is_array, (t0, t1, dt0))) else (t0, t1, dt0),
     )
-    if has_posterior and not matches_error(solver):
-        solution, posterior = solver.solve_with_posterior(request)  # pyright: ignore[reportAttributeAccessIssue]
+    solver = throwing(solver) if throw else solver
+    request = after_reset(solver, request)
+    if holds_uncertain((y0, args)) or isinstance(request.solver_state, StateWithInputs):
+        solved = solve_with_inputs(solver, request, y0, args, propagation)
+        solution, posterior, checks = solved
     else:
-        solution, posterior = solve_with_error(solver, request)
+        (solution, posterior), checks = solve_with_error_bars(solver, request), []
 
-    def saved(sub: diffrax.SubSaveAt, posterior: AbstractPosterior) -> PyTree:
-        return _apply_save_fn(sub.fn, posterior, request)
-
-    ys = jax.tree.map(saved, saveat.subs, posterior, is_leaf=is_subsaveat)
-    solution = ProbabilisticSolution.of(dataclasses.replace(solution, ys=ys), posterior)
-    scale = solver.check_scale() if has_posterior else None  # pyright: ignore[reportAttributeAccessIssue]
-    return conclude(solution, scale, throw)
-
-
-def _apply_save_fn(
-    fn: Any, posterior: AbstractPosterior, request: SolveRequest
-) -> PyTree:
-    if fn is _SAVE_T1.subs.fn:
-        return posterior.mean
-
-    def at(point: tuple[Any, PyTree]) -> PyTree:
-        reached = all_finite(point)
-        t, y = select(reached, point, (request.t0, request.y0))
-        value = jax.tree.map(jnp.asarray, fn(t, y, request.args))
-        return select(
-            reached, value, jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), value)
-        )
-
-    return jax.lax.map(at, (posterior.ts, posterior.mean))
+    subs = jax.tree.leaves(saveat.subs, is_leaf=is_subsaveat)
+    solution = dataclasses.replace(
+        ProbabilisticSolution.of(solution, posterior),
+        ys=saved_values(request, posterior),
+        _with_end=next((i for i, sub in enumerate(subs) if sub.t1), None),
+    )
+    return conclude(solution, [*scale_checks(solver), *checks], throw)
 
 
 def smooth(
@@ -203,7 +156,8 @@ def _smooth(
     if not is_stock or dense.interpolation_cls not in smoothable:
         raise ValueError(
             "`sol` comes from a solver without a posterior to smooth. Solve with a "
-            "filter, such as `EK0()` or `EK1()`. A randomised solver needs `probsolve`."
+            "filter, such as `EK0()` or `EK1()`. A randomised solver, or "
+            "`WithResets`, needs `probsolve`."
         )
     if dense.ts.ndim != 1:
         raise ValueError(

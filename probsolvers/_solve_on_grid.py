@@ -10,9 +10,8 @@ from jaxtyping import ArrayLike, PyTree, Real
 from ._adapter.results import conclude
 from ._adapter.solver import is_itself
 from ._checks import check_part, is_traced
-from ._error_bars import match_error_on_grid, matches_error
+from ._error_bars import match_error_on_grid, matches_error, scale_checks
 from ._grid import AbstractGridSolver, as_grid, checked
-from ._posterior.base import AbstractProbabilisticSolver
 
 
 def solve_on_grid(
@@ -70,5 +69,4 @@ def _solve(
     solution = solver._solve_on_grid(terms, y0, args)
     if matches_error(solver):
         solution = match_error_on_grid(terms, solver, y0, args, solution)
-    has_scale = isinstance(solver, AbstractProbabilisticSolver)
-    return conclude(solution, solver.check_scale() if has_scale else None, throw)
+    return conclude(solution, scale_checks(solver), throw)

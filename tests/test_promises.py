@@ -186,7 +186,8 @@ def test_every_solver_makes_the_round_trip():
         perturbed = ps.Perturbed(diffrax.Heun(), key=jax.random.key(0), scale=x)
         others = [*diagonal_filters(x), *grid_solvers(x), *randomised_solvers(x)]
         iterated = ps.IteratedEK0(calibration=ps.FixedScale(x))
-        return [dense, iterated, perturbed, *others]
+        dosed = ps.WithResets(diffrax.Heun(), decay, [x])
+        return [dense, iterated, perturbed, dosed, *others]
 
     exported = [getattr(ps, name) for name in ps.__all__]
     kinds = {x for x in exported if diffrax.AbstractSolver in getattr(x, "__mro__", ())}
@@ -244,7 +245,16 @@ SIGNATURES = {
     "saveat=SaveAt(t1=True), stepsize_controller=ConstantStepSize(), "
     "adjoint=RecursiveCheckpointAdjoint(), event=None, max_steps=4096, throw=True, "
     "progress_meter=NoProgressMeter(), solver_state=None, controller_state=None, "
-    "made_jump=None, num_samples=None",
+    "made_jump=None, num_samples=None, propagation=LinearPropagation()",
+    "assimilate": "terms, solver, t0, t1, dt0, y0, args=None, *, ts, data, noise_std, "
+    "observe=None, saveat=None, stepsize_controller=ConstantStepSize(), "
+    "adjoint=RecursiveCheckpointAdjoint(), max_steps=4096, throw=True, "
+    "progress_meter=NoProgressMeter(), propagation=None",
+    "Uncertain": "mean, *, std=None, cov=None",
+    "LinearPropagation": "",
+    "CubaturePropagation": "*, num_points=512",
+    "WithResets": "solver, fn, ts",
+    "apply_reset": "fn, sol, args=None, event=None",
 }
 OTHER_NAMES = """AbstractCalibration AbstractInitialisation AbstractJacobian
     AbstractPosterior AbstractPrior AutomaticInit ForwardJacobian ForwardModeInit

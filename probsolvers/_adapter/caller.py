@@ -43,6 +43,11 @@ def solve_throws() -> bool:
     return _arguments().get("throw", True)
 
 
+def solve_argument(name: str) -> Any:
+    """Times are forward ones by then, also in the controller. Not for use in `jit`."""
+    return _arguments().get(name)
+
+
 def _arguments() -> dict[str, Any]:
     frame = inspect.currentframe()
     while frame is not None and frame.f_code is not _DIFFEQSOLVE:

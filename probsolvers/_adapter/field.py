@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._types import RealLike, Scalar, UserFunction
 from .flattening import Flattening
 from .terms import NO_MASS_MATRIX, MassMatrixTerm, SecondOrderTerm
+from .uncertain import NOT_A_NUMBER, holds_uncertain
 
 _ODE_TERMS = diffrax.ODETerm | SecondOrderTerm | MassMatrixTerm
 
@@ -39,6 +40,8 @@ class Field(eqx.Module):
         first_order: bool = False,
         takes_mass: bool = False,
     ):
+        if holds_uncertain((terms, y, args)):
+            raise TypeError(NOT_A_NUMBER)
         self.terms = terms
         self.args = args
         self.time_dtype = jnp.result_type(t)

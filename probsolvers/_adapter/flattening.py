@@ -62,6 +62,11 @@ class Flattening(eqx.Module):
         """How many real or complex numbers the state holds."""
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def precision(self) -> Float[Array, " size"]:
+        """The `eps` of each component's dtype."""
+        return self.ravel_alike([jnp.finfo(x).eps for x in self.dtypes]).ravel()
+
     def signs(self, count: int) -> Float[Array, " count"]:
         """What reversing time does to derivatives 0, 1, …"""
         return jnp.where(np.arange(count) % 2 == 1, self.direction, 1)
@@ -146,6 +151,26 @@ def flatten_series(series: PyTree, dtype: np.dtype) -> Float[Array, "times size"
     """Of any pytree whose leaves have a leading time axis."""
     leaves = [jnp.asarray(real_parts(x), dtype) for x in jax.tree.leaves(series)]
     return jnp.concatenate([x.reshape(len(x), x[0].size) for x in leaves], axis=1)
+
+
+def broadcast_like(values: PyTree, like: PyTree, dtype: np.dtype) -> PyTree:
+    """One real number, or a pytree of them, with the structure and shapes of `like`."""
+    leaves, treedef = jax.tree.flatten(like)
+    is_one = eqx.is_array_like(values)
+    parts = [values] * len(leaves) if is_one else treedef.flatten_up_to(values)
+    pairs = zip(parts, leaves, strict=True)
+    return treedef.unflatten(
+        [jnp.broadcast_to(jnp.asarray(x, dtype), leaf.shape) for x, leaf in pairs]
+    )
+
+
+def flatten_std(series: PyTree, like: PyTree) -> Float[Array, "times size"]:
+    """Where `like` is complex, each of the two parts gets half of the variance."""
+    parts = [
+        jnp.stack([x * 0.5**0.5] * 2, axis=-1) if jnp.iscomplexobj(leaf) else x
+        for x, leaf in zip(jax.tree.leaves(series), jax.tree.leaves(like), strict=True)
+    ]
+    return flatten_series(parts, parts[0].dtype)
 
 
 def _is_complex(dtype: np.dtype) -> bool:

@@ -32,12 +32,12 @@ class ScaleCheck(NamedTuple):
     message: str
 
 
-def conclude(solution: Solution, scale: ScaleCheck | None, throw: bool) -> Solution:
+def conclude(solution: Solution, checks: list[ScaleCheck], throw: bool) -> Solution:
     """With `throw`, a failure raises. Without it, nothing calls back into Python."""
-    if scale is not None:
-        result = RESULTS.where(scale.is_bad, RESULTS.nonfinite, solution.result)
+    for check in checks:
+        result = RESULTS.where(check.is_bad, RESULTS.nonfinite, solution.result)
         solution = dataclasses.replace(solution, result=result)
-        solution = eqx.error_if(solution, *scale) if throw else solution
+        solution = eqx.error_if(solution, *check) if throw else solution
     if not throw:
         return solution
     return solution.result.error_if(solution, ~diffrax.is_okay(solution.result))

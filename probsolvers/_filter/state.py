@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
+from .._adapter.carrier import AbstractCarrier
 from .._adapter.divergence import DivergenceGuard
+from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS
 from .._gaussian import Blocks, ScaledFactor
+from .._linalg import powers
 from .._types import Scalar
+from .marginal import Marginal
 from .prediction import Belief
 
 
-class FilterState(eqx.Module):
+class FilterState(AbstractCarrier):
     """What a filter carries from step to step. Diffrax holds `y`."""
 
     # These three are those of a `Belief`.
@@ -63,6 +67,28 @@ class FilterState(eqx.Module):
             self,
             (higher, factor * blocks.spread(signs), direction),
         )
+
+    def deviations(self, flattening: Flattening) -> Float[Array, "k size"]:
+        return self._of_y(flattening).deviations()
+
+    def with_deviations(
+        self, rows: Float[Array, "k size"], flattening: Flattening
+    ) -> "FilterState":
+        """The higher derivatives are left to the restart that must follow."""
+        lower = self._of_y(flattening).mapped(rows)
+        factor = self.covariance.factor.at[:, : lower.shape[1]].set(lower)
+        return eqx.tree_at(lambda x: x.covariance.factor, self, factor)
+
+    def _of_y(self, flattening: Flattening) -> Marginal:
+        factor, (count, size) = self.covariance.factor, self.higher.shape
+        order = flattening.size // size
+        group = factor.shape[1] // (order + count)
+        blocks = Blocks(len(factor), group, size // (len(factor) * group))
+        rates = powers(
+            jnp.where(self.direction < 0, -1, 1).astype(self.dt.dtype) / self.dt, order
+        )
+        units = self.covariance.unit[:, None, None] * blocks.spread(rates)
+        return Marginal(factor[:, : order * group], units, blocks)
 
     def check_overflow(self, result: diffrax.RESULTS) -> diffrax.RESULTS:
         """Means survive an overflow of the covariance's unit. A posterior does not."""

@@ -30,6 +30,13 @@ def hypot(
     return peak * safe_sqrt(jnp.square(a * (1 / peak)) + jnp.square(b * (1 / peak)))
 
 
+def norm(x: Float[Array, "*shape n"]) -> Float[Array, "*shape"]:
+    """Along the last axis, as safely as `hypot`."""
+    peak = jnp.max(jnp.abs(x), axis=-1, initial=smallest_scale(x.dtype))
+    peak = jax.lax.stop_gradient(peak)
+    return peak * safe_sqrt(jnp.sum(jnp.square(x * (1 / peak)[..., None]), axis=-1))
+
+
 def finite_part(jacobian: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Lets an iteration leave a point with no derivative, as ‖y‖y has none at 0."""
     return jnp.where(jnp.isfinite(jacobian), jacobian, 0)

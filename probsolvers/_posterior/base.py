@@ -1,16 +1,23 @@
 import abc
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._adapter.caller import is_adaptive
+from .._adapter.carrier import AbstractCarrier, deviations, with_deviations
+from .._adapter.flattening import Flattening
 from .._adapter.results import ScaleCheck
-from .._checks import check_integer
+from .._checks import check_count, check_integer
+from .._linalg import finite_part
+from .._tracing import all_finite, take
 from .._types import Scalar
 
 
@@ -40,6 +47,48 @@ class AbstractPosterior(eqx.Module):
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:
         """Whole trajectories, shaped like `mean` with `shape` as leading axes."""
+
+    def log_marginal(
+        self,
+        log_density: Callable[[PyTree], Scalar],
+        *,
+        key: PRNGKeyArray,
+        num_samples: int = 32,
+    ) -> Scalar:
+        """The log likelihood of data that need not be Gaussian, such as counts.
+
+        It is log E[exp(`log_density(trajectory)`)], estimated from samples, through
+        which gradients pass. It is too low if few of them come near the data.
+
+        **Arguments:**
+
+        - `log_density`: from a trajectory, shaped like `mean`, to one number. If the
+            trajectory holds `inf` and that is NaN, it counts as `-inf`.
+        - `key`, `num_samples`: for the samples. An ensemble uses each member once.
+        """
+        if not callable(log_density):
+            raise TypeError(
+                f"`log_density` must be a function of the states, got {log_density!r}."
+            )
+        check_count("num_samples", num_samples)
+        samples = self._equally_likely(key, num_samples)
+        values = jax.vmap(log_density)(samples)
+        if not eqx.is_array(values) or values.ndim != 1:
+            raise ValueError(
+                "`log_density` must return one number. Sum over the times and the "
+                "components."
+            )
+        values = eqx.error_if(
+            values,
+            jnp.isnan(values) & jax.vmap(all_finite)(samples),
+            "`log_density` is NaN for a finite trajectory. A Gaussian sample may leave "
+            "its domain: clip a rate to a positive number, or solve for its logarithm.",
+        )
+        values = jnp.where(jnp.isnan(values), -jnp.inf, values)
+        return jax.nn.logsumexp(values) - math.log(len(values))
+
+    def _equally_likely(self, key: PRNGKeyArray, count: int) -> PyTree:
+        return self.sample(key, (count,))
 
     def _cov_of(self, components: tuple[int, ...]) -> Float[Array, "times k k"]:
         """A few rows and columns of `cov`."""
@@ -90,6 +139,8 @@ class SolveRequest:
     # `t0`, `t1` and `dt0`, if they are Python numbers. Diffrax checks those as it
     # traces, and arrays by a callback, which `jax.export` refuses.
     _numbers: tuple[Any, Any, Any] | None = None
+    # What stands in for `diffrax.diffeqsolve`.
+    _solve: Callable[..., diffrax.Solution] | None = None
 
     def diffeqsolve(self, solver: diffrax.AbstractSolver, **changes: Any) -> Any:
         """`diffrax.diffeqsolve` with these arguments but for the `changes`.
@@ -110,7 +161,19 @@ class SolveRequest:
             solver_state=self.solver_state,
         )
         options: dict[str, Any] = arguments | self.options | changes
-        return diffrax.diffeqsolve(solver=solver, throw=False, **options)
+        solve = self._solve or diffrax.diffeqsolve
+        return solve(solver=solver, throw=False, **options)
+
+    def saving(self, subs: PyTree[diffrax.SubSaveAt]) -> "SolveRequest":
+        """With these in the place of `saveat.subs`."""
+        saveat = eqx.tree_at(
+            lambda x: x.subs, self.saveat, subs, is_leaf=lambda x: x is None
+        )
+        return dataclasses.replace(self, saveat=saveat)
+
+    def restarting(self) -> "SolveRequest":
+        """For a `y0` that is not where the `solver_state` ended."""
+        return dataclasses.replace(self, options=self.options | dict(made_jump=True))
 
     @property
     def direction(self) -> Scalar:
@@ -128,6 +191,8 @@ class ProbabilisticSolution(diffrax.Solution):
     """
 
     posterior: Any
+    # Which of the posteriors holds the end of the solve.
+    _with_end: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     @classmethod
     def of(cls, solution: diffrax.Solution, posterior: Any) -> "ProbabilisticSolution":
@@ -137,15 +202,33 @@ class ProbabilisticSolution(diffrax.Solution):
         return cls(**fields, posterior=posterior)
 
 
-class StateWithError(eqx.Module):
+class StateWithError(AbstractCarrier):
     """The `solver_state` of a solve whose error is estimated, so that it can resume."""
 
     solver_state: PyTree
     # Where the solve ended: the exact solution less the flattened state, or `inf`.
     error: Float[Array, " size"]
+    # y' there, if an event may have ended the solve. A filter's posterior has its own.
+    slope: Float[Array, " size"] | None = None
 
     def unknown_after(self, solver_state: PyTree) -> "StateWithError":
         return StateWithError(solver_state, jnp.full_like(self.error, jnp.inf))
+
+    def deviations(self, flattening: Flattening) -> Float[Array, "k size"]:
+        inner = deviations(self.solver_state, flattening)
+        return jnp.concatenate([finite_part(self.error)[None], inner])
+
+    def with_deviations(
+        self, rows: Float[Array, "k size"], flattening: Flattening
+    ) -> "StateWithError":
+        error = jnp.where(all_finite((self.error, rows[0])), rows[0], jnp.inf)
+        state = with_deviations(self.solver_state, rows[1:], flattening)
+        return StateWithError(state, error, self.slope)
+
+
+def at_end(ts: Float[Array, " times"], series: PyTree) -> PyTree:
+    """The entry at the last time that was reached."""
+    return take(series, jnp.maximum(jnp.sum(jnp.isfinite(ts)) - 1, 0))
 
 
 def is_subsaveat(node: object) -> bool:

@@ -1,3 +1,5 @@
+"""A Gauss–Markov chain over the saved times, and its Kalman filter and smoother."""
+
 import functools as ft
 
 import equinox as eqx
@@ -7,47 +9,40 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._gaussian import Blocks, Conditional, Gain, Gaussian, LinearObservation
 from .._linalg import diagonal, matmul
-from .._types import Scalar
+from .._tracing import select
 
 
 class Observations(eqx.Module):
     """At each time, `residual = matrix @ latent + noise_std * standard normal`."""
 
-    matrix: Float[Array, "times blocks size latent"]
+    matrix: Float[Array, "*times blocks size latent"]
     # Each column is filtered alike.
-    residual: Float[Array, "times blocks size columns"]
-    noise_std: Float[Array, "times blocks size"]
-    present: Bool[Array, "times blocks size"]
+    residual: Float[Array, "*times blocks size columns"]
+    noise_std: Float[Array, "*times blocks size"]
+    present: Bool[Array, "*times blocks size"]
 
 
-class Innovations(eqx.Module):
-    """Both are zero where a datum is missing."""
+class Update(eqx.Module):
+    """One of a Kalman filter. The first two are zero where a datum is missing."""
 
-    whitened: Float[Array, "times blocks size columns"]
-    # The logarithm of each one's density at zero.
-    log_peak: Float[Array, "times blocks size"]
-
-    def log_likelihood(self) -> Scalar:
-        """Of the first column. A second is added to it, times one standard normal."""
-        residual, total = self.whitened[..., 0], jnp.sum(self.log_peak)
-        if self.whitened.shape[-1] == 2:
-            shared = self.whitened[..., 1]
-            precision = 1 + jnp.sum(shared**2)
-            weight = jnp.sum(shared * residual) / precision
-            residual = residual - weight * shared
-            total = total - (weight**2 + jnp.log(precision)) / 2
-        return total - jnp.sum(residual**2) / 2
+    whitened: Float[Array, "*times blocks size columns"]
+    # The logarithm of each datum's density at a residual of zero.
+    log_peak: Float[Array, "*times blocks size"]
+    filtered: Gaussian
+    # The whitened state after the update before, given that after this one.
+    backward: Conditional
 
 
 class Chain(eqx.Module):
-    """A zero-mean Gauss–Markov chain that runs from the last time to the first.
+    """A zero-mean Gauss–Markov chain, which `reverse` runs from the last time.
 
-    Each latent state is `gain` times the next, plus `noise` times a standard normal.
-    The state after the last is standard normal.
+    Each latent state is `gain` times the one before, plus `noise` times a standard
+    normal. The state before the first is standard normal.
     """
 
     gain: Float[Array, "times blocks latent latent"]
     noise: Float[Array, "times blocks latent width"]
+    reverse: bool = eqx.field(default=True, static=True)
 
     def sample(
         self,
@@ -69,38 +64,41 @@ class Chain(eqx.Module):
 
         keys = jax.random.split(key, times + 1)
         last = jax.random.normal(keys[-1], (count, size, columns), dtype)
-        return jax.lax.scan(step, last, (self, readout, keys[:-1]), reverse=True)[1]
+        inputs = (self, readout, keys[:-1])
+        return jax.lax.scan(step, last, inputs, reverse=self.reverse)[1]
 
-    def whiten(self, observations: Observations, densify: Blocks | None) -> Innovations:
-        """Make the residuals independent, by a Kalman filter.
+    def filter(self, observations: Observations, count: int, smooths: bool) -> Update:
+        """A shared block stands for `count` of them.
 
-        With `densify`, the chain's blocks are first joined into one. Otherwise a
-        shared block is repeated for each block of the observations.
+        They are joined if the observations have one block. Unless it `smooths`, the
+        updates have an empty `backward`.
         """
-        _, count, _, size = observations.matrix.shape
+        _, num_blocks, _, size = observations.matrix.shape
         columns = observations.residual.shape[-1]
-        zeros = jnp.zeros((count, size, columns), self.gain.dtype)
+        zeros = jnp.zeros((num_blocks, size, columns), self.gain.dtype)
 
         def match(matrix: Array) -> Array:
-            if densify is not None:
-                return densify.to_dense(matrix)[None]
-            return jnp.broadcast_to(matrix, (count, *matrix.shape[1:]))
+            each = jnp.broadcast_to(matrix, (count, *matrix.shape[1:]))
+            joined = num_blocks < count
+            return Blocks.diagonal(count).to_dense(each)[None] if joined else each
 
         # Doing a step again is faster than storing its every reflection.
         @ft.partial(jax.checkpoint, prevent_cse=False)
         def step(
             latent: Gaussian, inputs: tuple["Chain", Observations]
-        ) -> tuple[Gaussian, Innovations]:
+        ) -> tuple[Gaussian, Update]:
             link, observed = inputs
             link = Conditional(match(link.gain), Gaussian(zeros, match(link.noise)))
-            return observe(link.push(latent), observed)
+            update = observe(link.push(latent), observed, size * smooths)
+            return update.filtered, update
 
-        last = Gaussian.standard(zeros)
-        return jax.lax.scan(step, last, (self, observations), reverse=True)[1]
+        inputs = (self, observations)
+        start = Gaussian.standard(zeros)
+        return jax.lax.scan(step, start, inputs, reverse=self.reverse)[1]
 
 
-def observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Innovations]:
-    """One update of a Kalman filter."""
+def observe(latent: Gaussian, observed: Observations, num_earlier: int) -> Update:
+    """The factor's first `num_earlier` sources are the whitened state before."""
     present = observed.present
     # A missing datum becomes one that says nothing about the state.
     matrix = jnp.where(present[..., None], observed.matrix, 0)
@@ -112,10 +110,48 @@ def observe(latent: Gaussian, observed: Observations) -> tuple[Gaussian, Innovat
     matrix, residual = matrix / unit, residual / unit
     residual = residual - matmul(matrix, latent.mean)
     observation = LinearObservation(residual, matrix, noise_std / unit[..., 0])
-    gain = Gain.of(observation, latent.factor, jnp.ones(len(matrix), matrix.dtype))
+    query = Gaussian.standard(latent.mean[:, :num_earlier]).factor
+    gain = Gain.of(observation, latent.factor, jnp.ones(len(unit), unit.dtype), query)
 
     log_std = jnp.log(diagonal(gain.state.observed)) + jnp.log(unit[..., 0])
     log_peak = jnp.where(present, -jnp.log(2 * jnp.pi) / 2 - log_std, 0)
     whitened = gain.whiten(residual)
-    latent = Gaussian(latent.mean + gain.state.given(whitened).mean, gain.factor)
-    return latent, Innovations(whitened, log_peak)
+    filtered = Gaussian(latent.mean + gain.state.given(whitened).mean, gain.factor)
+    return Update(whitened, log_peak, filtered, gain.backward(residual))
+
+
+def links_of(backward: Conditional, end: Conditional, reverse: bool) -> Conditional:
+    """Each whitened state of a filter, given the next. The final one has `end`.
+
+    `reverse` is the direction of the filter.
+    """
+
+    def shift(x: Array, last: Array) -> Array:
+        return jnp.concatenate([last[None], x[:-1]] if reverse else [x[1:], last[None]])
+
+    return jax.tree.map(shift, backward, end)
+
+
+def centred(links: Conditional, reverse: bool) -> tuple[Chain, Gaussian]:
+    """The chain of these links without their means, and each state's distribution."""
+
+    def step(state: Gaussian, link: Conditional) -> tuple[Gaussian, Gaussian]:
+        state = link.push(state).compress()
+        return state, state
+
+    start = Gaussian.standard(links.noise.mean[0])
+    _, marginals = jax.lax.scan(step, start, links, reverse=reverse)
+    return Chain(links.gain, links.noise.factor, reverse), marginals
+
+
+def joined(links: Conditional, kept: Bool[Array, " times"]) -> Conditional:
+    """Each state, given the next one that is `kept`. The links run from the last."""
+    identity = Conditional.identity(links.noise.mean[0])
+
+    def step(after: Conditional, inputs: tuple) -> tuple[Conditional, Conditional]:
+        link, is_kept = inputs
+        both = link.compose(after)
+        both = Conditional(both.gain, both.noise.compress())
+        return select(is_kept, identity, both), both
+
+    return jax.lax.scan(step, identity, (links, kept), reverse=True)[1]

@@ -1,20 +1,120 @@
-"""Checks and flattens the arguments of `log_likelihood`."""
+"""Measurements of the state, checked and flattened."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._adapter.flattening import flatten_series
+from .._adapter.flattening import (
+    Flattening,
+    broadcast_like,
+    flatten_series,
+    flatten_std,
+)
 from .._linalg import matmul
+from .._types import Flag, Scalar
+
+T = TypeVar("T")
 
 _NAN = complex(np.nan, np.nan)
 
 
-def check_data(
+class Data(eqx.Module):
+    """`values` are `mixing @ state`, or else the state, plus independent noise."""
+
+    # Less the offset of an affine `observe`, and zero where they are missing.
+    values: Float[Array, "times m"]
+    noise_std: Float[Array, "times m"]
+    present: Bool[Array, "times m"]
+    mixing: Float[Array, "m size"] | None
+
+    @classmethod
+    def of(
+        cls,
+        data: PyTree,
+        noise_std: PyTree,
+        observe: Callable[[PyTree], PyTree] | None,
+        flattening: Flattening,
+        states: Float[Array, "times size"],
+        reached: Bool[Array, " times"],
+    ) -> tuple["Data", Flag]:
+        """Those at the times `reached`, and whether any were given at the others.
+
+        `observe` is checked to be affine on the `states`.
+        """
+        if observe is not None and not callable(observe):
+            raise TypeError(
+                "`observe` must be a function of the state. For a matrix, pass "
+                "`observe=lambda y: matrix @ y`."
+            )
+        like, mixing, offset = flattening.unravel(states[:, None]), None, 0
+        if observe is not None:
+            like = jax.vmap(observe)(like)
+            affine = _affine_map(_on_flat(observe, flattening), states[0])
+            mixing, offset = if_affine(affine, observe, flattening, states)
+        values = _flat_data(data, like, flattening.dtype)
+        noise = _flat_noise(noise_std, like, flattening.dtype)
+        given = ~jnp.isnan(values)
+        present = given & reached[:, None]
+        noise = eqx.error_if(
+            noise,
+            present & ~(jnp.isfinite(noise) & (noise >= 0)),
+            "`noise_std` must be finite and not negative. Train its logarithm.",
+        )
+        values = eqx.error_if(
+            values,
+            present & jnp.isinf(values),
+            "`data` holds an infinity. Mark missing values with NaN.",
+        )
+        values = jnp.where(present, values - offset, 0)
+        return cls(values, noise, present, mixing), jnp.any(given & ~present)
+
+    def residual(self, states: Float[Array, "times size"]) -> Float[Array, "times m"]:
+        mixing = self.mixing
+        return self.values - (states if mixing is None else matmul(states, mixing.T))
+
+
+def if_affine(
+    value: T,
+    observe: Callable[[PyTree], PyTree],
+    flattening: Flattening,
+    states: Float[Array, "times size"],
+) -> T:
+    """`value`, or an error unless `observe` is affine on the `states`."""
+    flat = _on_flat(observe, flattening)
+    matrix, offset = _affine_map(flat, states[0])
+    gap = jax.vmap(flat)(states) - offset - matmul(states, matrix.T)
+    size = jnp.abs(offset) + matmul(jnp.abs(states), jnp.abs(matrix.T))
+    return eqx.error_if(
+        value,
+        ~(jnp.abs(gap) <= jnp.finfo(states.dtype).eps ** 0.5 * size),
+        "`observe` must be a linear function of the state. Transform the data instead, "
+        "or solve the ODE for the transformed state.",
+    )
+
+
+def traced_numbers(tree: PyTree) -> PyTree:
+    """Under `filter_jit` a number is static, so a new one would compile anew."""
+    return jax.tree.map(
+        lambda x: np.asarray(x, float) if isinstance(x, int | float) else x, tree
+    )
+
+
+def total_log_density(log_peak: Array, whitened: Array) -> Scalar:
+    """Of independent residuals, from their densities at zero."""
+    return eqx.error_if(
+        jnp.sum(log_peak) - jnp.sum(jnp.square(whitened)) / 2,
+        log_peak == jnp.inf,
+        "`noise_std` is zero where the solution is known exactly, as at `t0`, so "
+        "the data have no density. Pass a positive `noise_std`.",
+    )
+
+
+def _flat_data(
     data: PyTree, like: PyTree, dtype: np.dtype
 ) -> Float[Array, "times size"]:
     """`data`, flattened. It must have the structure and shapes of `like`."""
@@ -45,50 +145,29 @@ def _of_its_kind(data: Array, like: Array) -> Array:
     return data
 
 
-def check_noise(
+def _flat_noise(
     noise_std: PyTree, like: PyTree, dtype: np.dtype
 ) -> Float[Array, "times size"]:
-    """`noise_std`, broadcast to the shapes of `like` and flattened."""
-    leaves, treedef = jax.tree.flatten(like)
     try:
-        if eqx.is_array_like(noise_std):
-            parts = [noise_std] * len(leaves)
-        else:
-            parts = treedef.flatten_up_to(noise_std)
-        parts = [
-            jnp.broadcast_to(jnp.asarray(part, dtype), leaf.shape)
-            for part, leaf in zip(parts, leaves, strict=True)
-        ]
+        return flatten_std(broadcast_like(noise_std, like, dtype), like)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "`noise_std` must be a number, or a pytree like `data` whose leaves "
             f"broadcast to {eqx.tree_pformat(like)}, got {eqx.tree_pformat(noise_std)}."
         ) from error
-    parts = [
-        jnp.stack([part * 0.5**0.5] * 2, axis=-1) if jnp.iscomplexobj(leaf) else part
-        for part, leaf in zip(parts, leaves, strict=True)
-    ]
-    return flatten_series(parts, dtype)
 
 
-def observation_matrix(
-    observe: Callable[[Float[Array, " size"]], PyTree],
-    states: Float[Array, "times size"],
-) -> Float[Array, "outputs size"]:
-    """The matrix of `observe`, which must be affine at least on `states`."""
-
-    def flat(state: Array) -> Array:
-        series = jax.tree.map(lambda x: jnp.asarray(x)[None], observe(state))
+def _on_flat(observe: Callable, flattening: Flattening) -> Callable[[Array], Array]:
+    def flat(state: Float[Array, " size"]) -> Float[Array, " m"]:
+        value = observe(flattening.unravel(state[None]))
+        series = jax.tree.map(lambda x: jnp.asarray(x)[None], value)
         return flatten_series(series, state.dtype)[0]
 
-    origin = jnp.zeros_like(states[0])
-    matrix, offset = jax.jacrev(flat)(origin), flat(origin)[None]
-    gap = jax.vmap(flat)(states) - offset - matmul(states, matrix.T)
-    size = jnp.abs(offset) + matmul(jnp.abs(states), jnp.abs(matrix.T))
-    linear = jnp.abs(gap) <= jnp.finfo(states.dtype).eps ** 0.5 * size
-    return eqx.error_if(
-        matrix,
-        ~linear,
-        "`observe` must be a linear function of the state. Transform the data instead, "
-        "or solve the ODE for the transformed state.",
-    )
+    return flat
+
+
+def _affine_map(
+    observe: Callable[[Array], Array], like: Float[Array, " size"]
+) -> tuple[Float[Array, "m size"], Float[Array, "1 m"]]:
+    origin = jnp.zeros_like(like)
+    return jax.jacrev(observe)(origin), observe(origin)[None]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._adapter.flattening import Flattening
-from .._linalg import safe_sqrt
+from .._linalg import norm
 from .._types import Flag
 from .base import AbstractPosterior, sample_shape
 
@@ -75,12 +75,8 @@ class EnsemblePosterior(AbstractPosterior):
     @property
     @eqx.filter_jit
     def std(self) -> PyTree:
-        deviations = self._deviations()
-        # In units of the largest, or the squares of a tiny spread would underflow.
-        peak = jax.lax.stop_gradient(jnp.max(jnp.abs(deviations), axis=0))
-        unit = jnp.where(peak > 0, peak, 1)
-        squares = jnp.sum(jnp.square(deviations / unit[None]), axis=0)
-        std = unit * safe_sqrt(squares / (len(deviations) - 1))
+        deviations = jnp.moveaxis(self._deviations(), 0, -1)
+        std = norm(deviations) / (deviations.shape[-1] - 1) ** 0.5
         return self._flattening.unravel_std(self._as_rows(std))
 
     @property
@@ -103,7 +99,13 @@ class EnsemblePosterior(AbstractPosterior):
                     "An ensemble has no signed `error`. Use its `std`, or solve with a "
                     "solver that is not randomised."
                 )
-            if name in ("log_likelihood", "derivative", "output_scale"):
+            if name in ("log_likelihood", "condition"):
+                raise AttributeError(
+                    f"Only a Gaussian posterior has `{name}`, and this is an ensemble. "
+                    "Use `log_marginal` or its `samples`, or solve with a filter or a "
+                    "deterministic solver."
+                )
+            if name in ("derivative", "output_scale"):
                 raise AttributeError(
                     f"Only a filter's posterior has `{name}`, and this is an ensemble. "
                     "Work with its `samples`, or solve with `EK0()` or `EK1()`."
@@ -120,6 +122,9 @@ class EnsemblePosterior(AbstractPosterior):
         )
         reached = jnp.isfinite(self.ts)[:, None, None]
         return jnp.where(reached, products / (len(deviations) - 1), jnp.inf)
+
+    def _equally_likely(self, key: PRNGKeyArray, count: int) -> PyTree:
+        return self._as_state(self._aligned())
 
     def _aligned(self) -> Float[Array, "members times size"]:
         """The members at `ts`, with zeros in the place of infinities."""

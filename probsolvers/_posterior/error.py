@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -5,11 +7,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._adapter.flattening import Flattening
-from .._gaussian import Gaussian
-from .._linalg import hypot, matmul, safe_reciprocal
+from .._linalg import hypot
 from .base import sample_shape
-from .chain import Innovations, Observations, observe
-from .likelihood import AbstractGaussianPosterior
+from .joint import AbstractGaussianPosterior
+from .process import Process
 
 
 class ErrorPosterior(AbstractGaussianPosterior):
@@ -27,6 +28,7 @@ class ErrorPosterior(AbstractGaussianPosterior):
     _rest: Float[Array, "times size"]
     _known: Bool[Array, " times"]
     _flattening: Flattening
+    _inputs: ClassVar[None] = None
 
     @property
     @eqx.filter_jit
@@ -77,21 +79,6 @@ class ErrorPosterior(AbstractGaussianPosterior):
         self._check_unbatched()
         return self._known
 
-    def _whiten(
-        self,
-        residual: Float[Array, "times size"],
-        noise: Float[Array, "times size"],
-        present: Bool[Array, "times size"],
-        mixing: Float[Array, "size state"] | None,
-    ) -> Innovations:
-        if mixing is None:
-            std = jnp.where(present, hypot(self._rest, noise), 1)
-            columns = jnp.stack([residual, self._error], axis=-1)
-            columns = jnp.where(present[..., None], columns, 0)
-            log_peak = jnp.where(present, -jnp.log(2 * jnp.pi) / 2 - jnp.log(std), 0)
-            return Innovations(columns * safe_reciprocal(std)[..., None], log_peak)
-        # The times are independent, so each is a block.
-        columns = jnp.stack([residual, matmul(self._error, mixing.T)], axis=-1)
-        matrix = mixing[None] * self._rest[:, None]
-        latent = Gaussian.standard(jnp.zeros((*self._rest.shape, 2), noise.dtype))
-        return observe(latent, Observations(matrix, columns, noise, present))[1]
+    def _process(self) -> Process:
+        self._check_unbatched()
+        return Process.independent(self._error[..., None], self._rest)

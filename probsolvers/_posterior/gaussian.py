@@ -1,5 +1,6 @@
 import dataclasses
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,8 +14,9 @@ from .._gaussian import Blocks
 from .._linalg import hypot, matmul, powers, smallest_scale
 from .._tracing import take
 from .base import sample_shape
-from .chain import Chain, Innovations, Observations
-from .likelihood import AbstractGaussianPosterior
+from .chain import Chain
+from .joint import AbstractGaussianPosterior
+from .process import Process
 
 
 class ErrorMatch(eqx.Module):
@@ -50,6 +52,7 @@ class GaussianPosterior(AbstractGaussianPosterior):
     _blocks: Blocks = eqx.field(static=True)
     _derivative: int = eqx.field(default=0, static=True)
     _match: ErrorMatch | None = None
+    _inputs: ClassVar[None] = None
 
     @property
     @eqx.filter_jit
@@ -117,49 +120,20 @@ class GaussianPosterior(AbstractGaussianPosterior):
         gain = (rest * unit) / (width * unit)
         return dataclasses.replace(self, _match=ErrorMatch(gain, error))
 
-    def _whiten(
-        self,
-        residual: Float[Array, "times size"],
-        noise: Float[Array, "times size"],
-        present: Bool[Array, "times size"],
-        mixing: Float[Array, "size state"] | None,
-    ) -> Innovations:
-        observations = self._observations(residual, noise, present, mixing)
-        return self._chain.whiten(
-            observations, None if mixing is None else self._blocks
-        )
-
-    def _observations(
-        self,
-        residual: Float[Array, "times size"],
-        noise: Float[Array, "times size"],
-        present: Bool[Array, "times size"],
-        mixing: Float[Array, "size state"] | None,
-    ) -> Observations:
+    def _process(self) -> Process:
         blocks, match, times = self._blocks, self._matched_rows(), len(self.ts)
-        readout = jnp.multiply(*self._state_rows(self._readout))
-        columns = [residual]
-        if mixing is None:
-            # Components may differ in noise and gaps, so they cannot share a block.
-            layout = Blocks(blocks.count * blocks.columns, blocks.group, 1)
-            matrix = jnp.broadcast_to(
-                readout, (times, layout.count, *readout.shape[2:])
-            )
-            if match:
-                matrix = matrix * jax.vmap(layout.pack)(match.gain)
-                columns.append(match.error)
-        else:
-            layout = Blocks.dense(len(mixing))
-            dense = jax.vmap(lambda x: blocks.unpack_rows(blocks.to_dense(x)))(readout)
-            if match:
-                dense = dense * match.gain.reshape(times, -1, 1)
-                columns.append(matmul(match.error.reshape(times, -1), mixing.T))
-            matrix = matmul(mixing[None], dense)[:, None]
-        pack = jax.vmap(layout.pack)
-        residuals = jnp.concatenate([pack(x) for x in columns], axis=-1)
-        return Observations(
-            matrix, residuals, pack(noise)[..., 0], pack(present)[..., 0]
-        )
+        # Components may differ in noise and gaps, so they cannot share a block.
+        layout = Blocks(blocks.count * blocks.columns, blocks.group, 1)
+
+        def of_state(matrix: Array) -> Array:
+            rows = jnp.multiply(*self._state_rows(matrix))
+            rows = jnp.broadcast_to(rows, (times, layout.count, *rows.shape[2:]))
+            return rows * jax.vmap(layout.pack)(match.gain) if match else rows
+
+        error = (match.error if match else self._mean_rows()).reshape(times, -1, 1)
+        readout, factor = map(of_state, (self._readout, self._factor))
+        shared = error if match else error[..., :0]
+        return Process(shared, readout, factor, self._chain, blocks.group)
 
     @eqx.filter_jit
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> PyTree:

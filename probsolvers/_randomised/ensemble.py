@@ -7,8 +7,9 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._adapter.carrier import AbstractCarrier
 from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest, is_subsaveat
@@ -36,13 +37,21 @@ def map_members(
     return eqx.filter_vmap(call)(keys, *batched)
 
 
-class Members(eqx.Module):
+class Members(AbstractCarrier):
     """A state of which each member has its own, along a leading axis."""
 
     states: PyTree
     # With the solver's state: how far each member ended from the mean. A solve that
     # resumes adds that to `y0`, and so keeps the spread.
     offsets: PyTree = None
+
+    def deviations(self, flattening: Flattening) -> Float[Array, "members size"]:
+        return jax.vmap(flattening.ravel)(self.offsets)[:, 0]
+
+    def with_deviations(
+        self, rows: Float[Array, "members size"], flattening: Flattening
+    ) -> "Members":
+        return Members(self.states, flattening.unravel(rows[:, None]))
 
 
 class MeanInterpolation(diffrax.AbstractPath):

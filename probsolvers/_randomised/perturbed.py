@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import StepOutput, innermost, is_itself
+from .._adapter.wrapper import AbstractWrapper
 from .._grid import AbstractGridSolver
 from .._tracing import all_finite, select
 from .._types import BoolLike, RealLike, Scalar
@@ -31,7 +32,7 @@ class PerturbedState(eqx.Module):
     result: diffrax.RESULTS
 
 
-class Perturbed(diffrax.AbstractWrappedSolver, AbstractNoisySolver):
+class Perturbed(AbstractWrapper, AbstractNoisySolver):
     """Any one-step solver, with Gaussian noise added to the end of each step.
 
     Choose it for random trajectories from a Runge–Kutta, an IMEX or a symplectic
@@ -71,26 +72,9 @@ class Perturbed(diffrax.AbstractWrappedSolver, AbstractNoisySolver):
         check_one_step(self.solver)
 
     @property
-    def term_structure(self) -> PyTree:
-        return self.solver.term_structure
-
-    @property
-    def term_compatible_contr_kwargs(self) -> PyTree:
-        return self.solver.term_compatible_contr_kwargs
-
-    @property
     def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
         # Unlike a closure, this equals the last one, and so recompiles nothing.
         return eqx.Partial(PerturbedInterpolation, self.solver.interpolation_cls)
-
-    # Diffrax takes a wrapper for the solver in it, and sets these by `eqx.tree_at`.
-    @property
-    def root_finder(self) -> Any:
-        return self.solver.root_finder  # pyright: ignore[reportAttributeAccessIssue]
-
-    @property
-    def scan_kind(self) -> str | None:
-        return self.solver.scan_kind  # pyright: ignore[reportAttributeAccessIssue]
 
     def order(self, terms: PyTree) -> int:
         check_terms(terms)
@@ -100,9 +84,6 @@ class Perturbed(diffrax.AbstractWrappedSolver, AbstractNoisySolver):
         # Diffrax asks for this first, and our errors are clearer than its next ones.
         self.order(terms)
         return self.solver.error_order(terms)
-
-    def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
-        return self.solver.func(terms, t0, y0, args)
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any

@@ -4,23 +4,18 @@ import numbers
 from typing import Any
 
 import diffrax
-import jax
 from jaxtyping import PyTree
 
 from .._adapter.field import holds
 from .._adapter.solver import innermost, is_itself, layers
 from .._adapter.terms import MassMatrixTerm
+from .._adapter.wrapper import SET_TOLERANCES, check_tolerances_reach, lacks_tolerances
 from .._checks import check_part
 from .._grid import AbstractGridSolver
 from .._posterior.base import AbstractProbabilisticSolver
 
 # They step from states of their own, which the noise would not reach.
 _WITH_MEMORY = (diffrax.LeapfrogMidpoint, diffrax.ReversibleHeun)
-# The placeholder for a tolerance that `diffeqsolve` is to take from the controller.
-_UNSET = diffrax.ImplicitEuler().root_finder.rtol
-_SET_TOLERANCES = (
-    "Give it its own, as in `root_finder=optimistix.Newton(rtol=1e-8, atol=1e-8)`."
-)
 
 
 def check_one_step(solver: diffrax.AbstractSolver) -> None:
@@ -38,20 +33,14 @@ def check_one_step(solver: diffrax.AbstractSolver) -> None:
                 "state that the noise would not reach. Use `diffrax.Midpoint()` or "
                 "`diffrax.Heun()`, or the multistep `ProbAdamsBashforth`."
             )
-    if _lacks_tolerances(solver) and not is_itself(
-        solver, diffrax.AbstractImplicitSolver
-    ):
-        raise ValueError(
-            f"`solver` holds an implicit solver in a `{type(solver).__name__}`, where "
-            f"Diffrax cannot pass it the controller's tolerances. {_SET_TOLERANCES}"
-        )
+    check_tolerances_reach(solver)
 
 
 def check_constant_steps(solver: diffrax.AbstractSolver) -> None:
-    if _lacks_tolerances(solver):
+    if lacks_tolerances(solver):
         raise ValueError(
             "`fit_scale` takes constant steps, so an implicit `solver` gets no "
-            f"tolerances from a controller. {_SET_TOLERANCES}"
+            f"tolerances from a controller. {SET_TOLERANCES}"
         )
     inner: Any = innermost(solver)
     if is_itself(inner, AbstractGridSolver) and inner.grid is not None:
@@ -84,7 +73,3 @@ def checked_order(solver: diffrax.AbstractSolver, terms: PyTree) -> int:
             f"returns a positive integer, not {order!r}."
         )
     return int(order)  # pyright: ignore[reportArgumentType]
-
-
-def _lacks_tolerances(solver: diffrax.AbstractSolver) -> bool:
-    return any(leaf is _UNSET for leaf in jax.tree.leaves(solver))

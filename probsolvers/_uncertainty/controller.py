@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.results import RESULTS, fail_if
+from .._resets.times import slack
 from .._types import RealLike, Scalar
 from .method import quantised
 
@@ -29,6 +30,8 @@ class Controller(diffrax.AbstractStepSizeController):
     end: Scalar
     # It fails the solve after this many steps, which its state counts.
     budget: Int[Array, ""]
+    # Like `knots`, but its steps move with these, and start anew after them.
+    resets: Float[Array, " resets"] | None = None
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -61,7 +64,10 @@ class Controller(diffrax.AbstractStepSizeController):
         factor = quantised(_SAFETY * y_error ** (-1 / error_order))
         factor = jnp.clip(factor, _SHRINK, _GROW)
         start = jnp.where(keep, t1, t0)
-        end = self._step(start, dt * factor.astype(dt.dtype))
+        dt = dt * factor.astype(dt.dtype)
+        if self.resets is not None:
+            dt = jnp.where(keep & jnp.any(self.resets == t1), self.first, dt)
+        end = self._step(start, dt)
         finished = keep & (t1 >= self.end)
         result = RESULTS.where(finished, RESULTS.event_occurred, RESULTS.successful)
         count = controller_state + 1
@@ -75,4 +81,7 @@ class Controller(diffrax.AbstractStepSizeController):
         if self.knots is not None:
             knot = self.knots[jnp.searchsorted(self.knots, start, side="right")]
             end = jnp.where(knot < end, knot, end)
+        if self.resets is not None:
+            reset = self.resets[jnp.searchsorted(self.resets, start, side="right")]
+            end = jnp.where(reset <= end + slack(end, start), reset, end)
         return jnp.where(self.end <= end, self.end, end)

@@ -47,6 +47,11 @@ class DOP853(AbstractMethod):
     def error_order(self) -> int:
         return 8
 
+    def truncation(
+        self, differences: Float[Array, "degree+1 size"]
+    ) -> Float[Array, " size"]:
+        return _TOP_SHARE * jnp.abs(differences[-1])
+
     def propose(
         self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
     ) -> Proposal:

@@ -39,10 +39,8 @@ def estimate_errors(
     `problem.ts` holds their times, one series after another. `eps` is the precision of
     each component.
     """
-    ys = jnp.concatenate(saved)
-    finite = (problem.ts <= problem.end) & jnp.all(jnp.isfinite(ys), axis=1)
-    ys = jnp.where(finite[:, None], ys, 0)
-    peaks = jnp.maximum(jnp.max(jnp.abs(ys), axis=0), jnp.abs(problem.y0))
+    values = Values.of(problem, jnp.concatenate(saved), eps)
+    ys, finite, peaks = values.ys, values.finite, values.peaks
     order = jnp.argsort(problem.ts) if len(saved) > 1 else slice(None)
     reference = find_reference(
         eqx.tree_at(lambda x: x.ts, problem, problem.ts[order]),

@@ -87,6 +87,12 @@ class AbstractMethod(eqx.Module):
         """The power of the step in `Proposal.error`."""
 
     @abc.abstractmethod
+    def truncation(
+        self, differences: Float[Array, "degree+1 size"]
+    ) -> Float[Array, " size"]:
+        """About the error of a `Proposal`'s polynomial, from that alone."""
+
+    @abc.abstractmethod
     def propose(
         self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
     ) -> Proposal:

@@ -129,6 +129,11 @@ class Radau(AbstractMethod):
     def error_order(self) -> int:
         return self.stages + 1
 
+    def truncation(
+        self, differences: Float[Array, "degree+1 size"]
+    ) -> Float[Array, " size"]:
+        return 4.0**-self.stages * jnp.abs(differences[-1])
+
     def propose(
         self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
     ) -> Proposal:
@@ -174,8 +179,8 @@ class Radau(AbstractMethod):
             remainder = jnp.where(contracts, change**2 / (old.change - change), change)
             # The highest term bounds the step's error, which a short step keeps far
             # below the tolerance.
-            highest = jnp.max(jnp.abs(self._differences(y, rises)[-1]) / scale)
-            goal = _NEWTON_SHARE * jnp.minimum(4.0**-self.stages * highest, 1)
+            highest = jnp.max(self.truncation(self._differences(y, rises)) / scale)
+            goal = _NEWTON_SHARE * jnp.minimum(highest, 1)
             hopeful = (old.count < 2) | (change < old.change)
             unsure = (remainder > goal) | (old.count == 0)
             goes_on = unsure & hopeful & (old.count + 1 < _MAX_ITERATIONS)

@@ -15,10 +15,12 @@ from .._adapter.results import RESULTS
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.trusted import TrustedTimes
 from .._linalg import safe_reciprocal
+from .._resets.times import no_later_than
 from .._tracing import differentiate_if
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .controller import Controller
 from .method import AbstractMethod, Interval, Proposal, Tolerance, taylor_coefficients
+from .resets import Resets
 
 # A step of this many floats is accepted whatever its error, as it must be at a jump.
 _SHORTEST = 4
@@ -58,11 +60,15 @@ class Problem(eqx.Module):
     # The most steps to take, and a bound on that which is known before the solve.
     budget: Int[Array, ""]
     max_steps: int | None = eqx.field(static=True)
+    resets: Resets | None
 
     def solve(self, steps: Steps, adjoint: diffrax.AbstractAdjoint) -> Reference:
+        ts, resets = self.ts, self.resets and self.resets.ts
+        if resets is not None:
+            ts = no_later_than(resets, ts, resets, self.t0)
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(_no_field),
-            _Solver(self.method, self.direction, steps, self.count),
+            _Solver(self.method, self.direction, steps, self.count, self.resets),
             self.t0,
             # A traced `t1` takes Diffrax longer to compile than all of the loop.
             jnp.full_like(self.t0, jnp.inf),
@@ -70,9 +76,9 @@ class Problem(eqx.Module):
             jnp.pad(self.y0[None], [(0, self.count), (0, 0)]),
             saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t0=True)]),
             stepsize_controller=Controller(
-                steps.first, steps.longest, steps.knots, self.end, self.budget
+                steps.first, steps.longest, steps.knots, self.end, self.budget, resets
             ),
-            adjoint=TrustedTimes(adjoint, {0: self.ts}),
+            adjoint=TrustedTimes(adjoint, {0: ts}),
             max_steps=self.max_steps,
             throw=False,
         )
@@ -103,6 +109,9 @@ class _Interpolation(AbstractStepInterpolation):
             self.differences, solver.method.nodes, fraction, solver.count
         )
         ratio = (solver.steps.first * rate).astype(dtype)
+        if solver.resets is not None:
+            # The step before a reset at the start is too short to show derivatives.
+            ratio = jnp.where(ratio * jnp.finfo(dtype).eps ** 0.5 < 1, ratio, 0)
         return jnp.stack([*(x * ratio**k for k, x in enumerate(series)), self.error])
 
 
@@ -114,6 +123,7 @@ class _Solver(AbstractODESolver):
     direction: Scalar
     steps: Steps
     count: int = eqx.field(static=True)
+    resets: Resets | None
 
     @property
     def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -139,10 +149,12 @@ class _Solver(AbstractODESolver):
         solver_state: Float[Array, " size"],
         made_jump: BoolLike,
     ) -> StepOutput:
-        step = Interval(self.direction * t0, self.direction * t1)
+        step, y = Interval(self.direction * t0, self.direction * t1), y0[0]
+        if self.resets is not None:
+            y, solver_state = self.resets.apply(t0, y, solver_state)
         # A trial step may overflow, or leave the field's domain.
         (proposal, worst), finite = differentiate_if(
-            _propose, (self.method, step, y0[0]), self.steps.tolerance
+            _propose, (self.method, step, y), self.steps.tolerance
         )
         differences = jnp.where(finite, proposal.differences, 0)
         increment = differences[1] + solver_state

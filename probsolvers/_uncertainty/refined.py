@@ -76,6 +76,13 @@ class Refined(AbstractMethod):
     def error_order(self) -> int:
         return self.order
 
+    def truncation(
+        self, differences: Float[Array, "degree+1 size"]
+    ) -> Float[Array, " size"]:
+        # The interpolant is of lower order than the step, and mostly cubic. The factors
+        # of that term peak at about this.
+        return 0.05 * jnp.abs(differences[3])
+
     def propose(
         self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
     ) -> Proposal:
@@ -83,9 +90,7 @@ class Refined(AbstractMethod):
         rises, error = self.advance(step, y, newton)
         table = jnp.asarray(divided_differences(_NODES)[1:, 1:], y.dtype)
         differences = jnp.concatenate([y[None], matmul(table, rises)])
-        # The interpolant is of lower order than the step, and mostly cubic. The factors
-        # of that term peak at about this.
-        error = jnp.maximum(error, 0.05 * jnp.abs(differences[3]))
+        error = jnp.maximum(error, self.truncation(differences))
         scale = tolerance.at(jnp.maximum(jnp.abs(y), jnp.abs(y + rises[0])))
         return Proposal(differences, error / scale)
 

@@ -20,6 +20,8 @@ from .reference import Problem, Reference, Steps
 _EXPECTED = 0.5
 # The first tolerance on fixed steps, where nothing can be assumed.
 _FIRST_RTOL = 1e-4
+# The tolerance on fixed steps, for a solve that is not compared with them.
+_FIXED_RTOL = 1e-6
 # No component's absolute tolerance exceeds this share of its largest value.
 _RESOLUTION = 0.01
 # Local errors cancel by chance, so the next reference's may grow this much more.
@@ -48,6 +50,18 @@ class Values(eqx.Module):
     peaks: Float[Array, " size"]
     eps: Float[Array, " size"]
 
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        ys: Float[Array, "times size"],
+        eps: Float[Array, " size"],
+    ) -> "Values":
+        finite = (problem.ts <= problem.end) & jnp.all(jnp.isfinite(ys), axis=1)
+        ys = jnp.where(finite[:, None], ys, 0)
+        peaks = jnp.maximum(jnp.max(jnp.abs(ys), axis=0), jnp.abs(problem.y0))
+        return cls(ys, finite, peaks, eps)
+
 
 def find_reference(
     problem: Problem,
@@ -60,6 +74,14 @@ def find_reference(
     Its `error` is global where the search has measured that, and otherwise local.
     """
     return _find(problem, *stop_gradient((values, stepping)), adjoint=adjoint)[0]
+
+
+def steps_like_solve(problem: Problem, values: Values, stepping: Stepping) -> Steps:
+    """At the solve's own tolerance, with no search."""
+    problem, values, stepping = stop_gradient((problem, values, stepping))
+    search = _Search(problem, values, stepping)
+    factor = 1 if search.is_adaptive else _FIXED_RTOL
+    return search.steps(jnp.asarray(factor, values.ys.dtype), jnp.asarray(False))
 
 
 @eqx.filter_custom_jvp

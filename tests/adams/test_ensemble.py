@@ -86,7 +86,7 @@ def test_sample_draws_whole_members_with_replacement(sol):
 
 
 def test_what_only_filters_have_is_named(sol):
-    with pytest.raises(AttributeError, match="Only a filter.*`samples`"):
+    with pytest.raises(AttributeError, match="Only a (filter|Gaussian).*`samples`"):
         sol.posterior["y"].log_likelihood(sol.ys["y"], noise_std=1.0)
     with pytest.raises(ValueError, match="randomised solver needs `probsolve`"):
         ps.smooth(sol, TS)

@@ -1,0 +1,1 @@
+"""Resets of the state at known times, inside one solve."""

@@ -1,0 +1,61 @@
+"""When a time counts as that of a reset. All times here increase along the solve."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._adapter.caller import solve_argument, steps_are_adaptive
+from .._tracing import moving_with
+from .._types import Scalar
+
+# `ConstantStepSize` ends its steps this close to the multiples of `dt0`.
+_ROUNDINGS = 4
+
+
+def slack(t: Float[Array, "*shape"], start: Scalar) -> Float[Array, "*shape"]:
+    """How far a time may be from `t` and count as it, in a solve from `start`."""
+    size = jnp.maximum(jnp.abs(jnp.where(jnp.isfinite(t), t, 0)), jnp.abs(start))
+    return jax.lax.stop_gradient(_ROUNDINGS * jnp.finfo(size.dtype).eps * size)
+
+
+def no_later_than(
+    limits: Float[Array, " resets"],
+    ts: Float[Array, " times"],
+    resets: Float[Array, " resets"],
+    start: Scalar,
+) -> Float[Array, " times"]:
+    """`ts`, with those at one of the sorted `resets` brought back to its limit."""
+    reach = jnp.append(resets + slack(resets, start), jnp.inf)
+    limit = jnp.append(limits, jnp.inf)[jnp.searchsorted(reach, ts)]
+    is_late = (limit < ts) & jnp.isfinite(ts)
+    moved = moving_with(jnp.where(is_late, ts, 0), jax.lax.stop_gradient(limit))
+    return jnp.where(is_late, moved, ts)
+
+
+def held_if_free(t: Scalar, start: Scalar) -> Scalar:
+    """The end of a step, without a derivative if an adaptive controller chose it.
+
+    `PIDController` makes each step a multiple of the last, also after a short one onto
+    a jump. So the steps' derivatives by a jump's time grow with each later jump, until
+    they make the error of the steps the larger part of the gradient.
+    """
+    if not steps_are_adaptive():
+        return t
+    pins = [jnp.stack([solve_argument("t0"), solve_argument("t1")])]
+    pins += _jumps(solve_argument("stepsize_controller"))
+    pins = jax.lax.stop_gradient(jnp.concatenate([x.astype(t.dtype) for x in pins]))
+    is_pinned = jnp.any(jnp.abs(pins - t) <= slack(t, start))
+    return jnp.where(is_pinned, t, jax.lax.stop_gradient(t))
+
+
+def _jumps(controller: Any) -> list[Array]:
+    def clips(x: Any) -> bool:
+        return isinstance(x, diffrax.ClipStepSizeController)
+
+    found = []
+    for clip in filter(clips, jax.tree.leaves(controller, is_leaf=clips)):
+        found += [clip.jump_ts] * (clip.jump_ts is not None) + _jumps(clip.controller)
+    return found
