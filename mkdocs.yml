@@ -4,6 +4,7 @@ nav:
   - Start: index.md
   - Solvers: solvers.md
   - Error bars: error_bars.md
+  - Inputs and data: inference.md
   - Training: training.md
   - Stiff and long: stiff.md
   - Limits: compatibility.md

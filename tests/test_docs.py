@@ -197,7 +197,30 @@ def check_inverse_problem(output, quick):
     assert abs(mean - 3) < 2 * std and (0.03 if quick else 0.04) < std < 0.16
 
 
+def check_doses(output, quick):
+    """Against the exact posterior of the closed form, on a grid."""
+    logs = np.linspace(0.5, 2.5, 2001)
+    rates, ages = np.exp(logs)[:, None] / 50, np.array([11, 23])
+    each = 4 * (np.exp(-rates * ages) - np.exp(-ages)) / (1 - rates)
+    misfit = np.sum((np.cumsum(each, axis=1) - [1.5, 1.75]) ** 2, axis=1) / 0.15**2
+    weights = np.exp(-(misfit + ((logs - np.log(4)) / 0.25) ** 2) / 2)
+    mean = np.average(logs, weights=weights)
+    std = np.average((logs - mean) ** 2, weights=weights) ** 0.5
+    median, spread = numbers("after", output)
+    assert abs(np.log(median) - mean) < std / 4 and abs(spread / std - 1) < 0.15
+
+
+def check_influenza(output, quick):
+    # What a tight solve by `Tsit5` gives.
+    for name, expected in (("beta", 1.73), ("gamma", 0.53)):
+        mean, std = numbers(f"{name} from 14 days", output)
+        assert abs(mean - expected) < 0.035 and 0.03 < std < 0.07
+        assert numbers(f"{name} from 7 days", output)[1] > 1.5 * std
+
+
 CHECKS = {
+    "doses": check_doses,
+    "influenza": check_influenza,
     "quick_start": check_quick_start,
     "neural_ode": check_neural_ode,
     "fit_lotka_volterra": check_fit_lotka_volterra,
