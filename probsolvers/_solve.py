@@ -156,8 +156,8 @@ def _smooth(
     if not is_stock or dense.interpolation_cls not in smoothable:
         raise ValueError(
             "`sol` comes from a solver without a posterior to smooth. Solve with a "
-            "filter, such as `EK0()` or `EK1()`. A randomised solver, or "
-            "`WithResets`, needs `probsolve`."
+            "filter, such as `EK0()` or `EK1()`. A randomised solver needs "
+            "`probsolve`, as does `WithResets`."
         )
     if dense.ts.ndim != 1:
         raise ValueError(
