@@ -159,7 +159,7 @@ def _assimilate(
         log_likelihood=jnp.where(lost, -jnp.inf, total),
     )
     if observe is not None:
-        states = updates.filtered.mean[:, 0, : flattening.size, 0]
+        states = filter.means(filtered)
         states = jnp.where(jnp.isfinite(states), states, 0)
         solution = if_affine(solution, observe, flattening, states)
     return conclude(solution, [*scale_checks(solver), *sources.checks()], throw)

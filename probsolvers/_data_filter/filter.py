@@ -120,6 +120,10 @@ class DataFilter:
         meter.close(progress.meter)
         return progress, filtered
 
+    def means(self, filtered: Filtered) -> Float[Array, "times size"]:
+        """Of `y`, given the data up to each time."""
+        return filtered.updates.filtered.mean[:, 0, self._rows, 0]
+
     def smooth(
         self,
         filtered: Filtered,
@@ -143,14 +147,13 @@ class DataFilter:
             links, filtered = take((joined(links, is_kept), filtered), kept)
         chain, states = centred(links, reverse=True)
 
-        own = filtered.updates.filtered
-        readout = own.factor[:, :, rows]
+        readout = filtered.updates.filtered.factor[:, :, rows]
         shift, shared = jnp.split(matmul(readout, states.mean)[:, 0], [1], axis=-1)
         inputs = self.sources.inputs()
         sources = jax.tree.map(lambda x: jnp.delete(x, rows, axis=1), last)
         return ConditionedPosterior(
             ts=jnp.where(filtered.reached, ts, jnp.inf),
-            _mean=own.mean[:, 0, rows, 0] + filtered.nudges + shift[..., 0],
+            _mean=self.means(filtered) + filtered.nudges + shift[..., 0],
             _known=filtered.reached,
             _deviation=Process(
                 shared,
