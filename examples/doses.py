@@ -1,7 +1,7 @@
 """Repeated doses of a drug with an uncertain clearance, narrowed by two blood samples.
 
 A tablet enters the gut every 12 hours, and is absorbed into the blood. The numbers are
-made up: the samples are those of a patient who clears 5.2 litres an hour, plus noise.
+made up.
 """
 
 import argparse

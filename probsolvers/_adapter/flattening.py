@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from .._linalg import hypot
+from .._linalg import hypot_or_inf
 from .._types import RealLike, Scalar
 
 _COMPLEX_ON_REAL = (
@@ -97,7 +97,7 @@ class Flattening(eqx.Module):
 
     def unravel_std(self, rows: Float[Array, "*batch order d"]) -> PyTree:
         """That of a complex number is real: the root of its two parts' variances."""
-        return self._unravel(rows, _modulus)
+        return self._unravel(rows, hypot_or_inf)
 
     def flatten(self, y: PyTree) -> Float[Array, "order d"]:
         return self._reverse(self.ravel(y))
@@ -175,9 +175,3 @@ def flatten_std(series: PyTree, like: PyTree) -> Float[Array, "times size"]:
 
 def _is_complex(dtype: np.dtype) -> bool:
     return jnp.issubdtype(dtype, jnp.complexfloating)
-
-
-def _modulus(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Array:
-    infinite = jnp.isinf(a) | jnp.isinf(b)
-    a, b = (jnp.where(infinite, 0, x) for x in (a, b))
-    return jnp.where(infinite, jnp.inf, hypot(a, b))

@@ -30,6 +30,15 @@ def hypot(
     return peak * safe_sqrt(jnp.square(a * (1 / peak)) + jnp.square(b * (1 / peak)))
 
 
+def hypot_or_inf(
+    a: Float[Array, "*shape"], b: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """`hypot`, for stds that may be infinite."""
+    infinite = jnp.isinf(a) | jnp.isinf(b)
+    a, b = (jnp.where(infinite, 0, x) for x in (a, b))
+    return jnp.where(infinite, jnp.inf, hypot(a, b))
+
+
 def norm(x: Float[Array, "*shape n"]) -> Float[Array, "*shape"]:
     """Along the last axis, as safely as `hypot`."""
     peak = jnp.max(jnp.abs(x), axis=-1, initial=smallest_scale(x.dtype))

@@ -21,6 +21,10 @@ from .._types import Flag, Scalar
 T = TypeVar("T")
 
 _NAN = complex(np.nan, np.nan)
+_NOT_AFFINE = (
+    "`observe` must be a linear function of the state. Transform the data instead, "
+    "or solve the ODE for the transformed state."
+)
 
 
 class Data(eqx.Module):
@@ -54,8 +58,8 @@ class Data(eqx.Module):
         like, mixing, offset = flattening.unravel(states[:, None]), None, 0
         if observe is not None:
             like = jax.vmap(observe)(like)
-            affine = _affine_map(_on_flat(observe, flattening), states[0])
-            mixing, offset = if_affine(affine, observe, flattening, states)
+            affine, is_wrong = _affine_map(observe, flattening, states)
+            mixing, offset = eqx.error_if(affine, is_wrong, _NOT_AFFINE)
         values = _flat_data(data, like, flattening.dtype)
         noise = _flat_noise(noise_std, like, flattening.dtype)
         given = ~jnp.isnan(values)
@@ -85,16 +89,7 @@ def if_affine(
     states: Float[Array, "times size"],
 ) -> T:
     """`value`, or an error unless `observe` is affine on the `states`."""
-    flat = _on_flat(observe, flattening)
-    matrix, offset = _affine_map(flat, states[0])
-    gap = jax.vmap(flat)(states) - offset - matmul(states, matrix.T)
-    size = jnp.abs(offset) + matmul(jnp.abs(states), jnp.abs(matrix.T))
-    return eqx.error_if(
-        value,
-        ~(jnp.abs(gap) <= jnp.finfo(states.dtype).eps ** 0.5 * size),
-        "`observe` must be a linear function of the state. Transform the data instead, "
-        "or solve the ODE for the transformed state.",
-    )
+    return eqx.error_if(value, _affine_map(observe, flattening, states)[1], _NOT_AFFINE)
 
 
 def traced_numbers(tree: PyTree) -> PyTree:
@@ -157,17 +152,22 @@ def _flat_noise(
         ) from error
 
 
-def _on_flat(observe: Callable, flattening: Flattening) -> Callable[[Array], Array]:
+def _affine_map(
+    observe: Callable[[PyTree], PyTree],
+    flattening: Flattening,
+    states: Float[Array, "times size"],
+) -> tuple[tuple[Float[Array, "m size"], Float[Array, "1 m"]], Bool[Array, "times m"]]:
+    """The matrix and the offset of `observe`, and where they miss it on `states`."""
+
     def flat(state: Float[Array, " size"]) -> Float[Array, " m"]:
         value = observe(flattening.unravel(state[None]))
         series = jax.tree.map(lambda x: jnp.asarray(x)[None], value)
         return flatten_series(series, state.dtype)[0]
 
-    return flat
-
-
-def _affine_map(
-    observe: Callable[[Array], Array], like: Float[Array, " size"]
-) -> tuple[Float[Array, "m size"], Float[Array, "1 m"]]:
-    origin = jnp.zeros_like(like)
-    return jax.jacrev(observe)(origin), observe(origin)[None]
+    origin = jnp.zeros_like(states[0])
+    matrix, offset = jax.jacrev(flat)(origin), flat(origin)[None]
+    gap = jax.vmap(flat)(states) - offset - matmul(states, matrix.T)
+    size = jnp.abs(offset) + matmul(jnp.abs(states), jnp.abs(matrix.T))
+    return (matrix, offset), ~(
+        jnp.abs(gap) <= jnp.finfo(states.dtype).eps ** 0.5 * size
+    )

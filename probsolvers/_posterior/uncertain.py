@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._adapter.flattening import Flattening, flatten_series
-from .._linalg import hypot, matmul, norm
+from .._linalg import hypot_or_inf, matmul, norm
 from .base import AbstractPosterior, sample_shape
 from .joint import AbstractGaussianPosterior, Inputs
 from .process import Process
@@ -48,12 +48,7 @@ class UncertainPosterior(AbstractGaussianPosterior):
     @property
     @eqx.filter_jit
     def std(self) -> PyTree:
-        def total(a: Array, b: Array) -> Array:
-            finite = jnp.isfinite(a + b)
-            a, b = (jnp.where(finite, x, 0) for x in (a, b))
-            return jnp.where(finite, hypot(a, b), jnp.inf)
-
-        return jax.tree.map(total, self.input_std, self.numerical.std)
+        return jax.tree.map(hypot_or_inf, self.input_std, self.numerical.std)
 
     @property
     def cov(self) -> Float[Array, "times size size"]:
