@@ -41,11 +41,12 @@ def linear_propagation(quick: bool) -> Report:
         posterior = solve(ps.probsolve, solver, (first, x[k:])).posterior
         return posterior.std, posterior.mean
 
-    exact = jax.jacrev(
-        lambda x: solve(diffrax.diffeqsolve, diffrax.Tsit5(), (x[:0], x)).ys
-    )(forcing)
+    def tight(x: Array) -> Array:
+        return solve(diffrax.diffeqsolve, diffrax.Tsit5(), (x[:0], x)).ys
+
+    exact, mean_is_right = jax.jacrev(tight)(forcing), series_near(tight(forcing), 1e-2)
     stds = [0.01 * np.linalg.norm(exact[..., :k], axis=-1) for k in counts]
-    checks = [lambda x: float(np.max(x[0])), *(series_near(x, 1e-3) for x in stds)]
+    checks = [lambda x: mean_is_right(x[::-1]), *(series_near(x, 1e-3) for x in stds)]
     rows = []
     for solver in (diffrax.Tsit5(), diffrax.Kvaerno5(), ps.EK0())[: 1 if quick else 3]:
         programs = [Program(ft.partial(bars, solver, k), forcing) for k in (0, *counts)]
