@@ -13,6 +13,7 @@ from ._adapter.uncertain import Uncertain
 from ._apply_reset import apply_reset
 from ._assimilate import assimilate
 from ._bidiagonal import BlockBidiagonalOperator, CyclicReduction, Thomas
+from ._chunked.radau import Radau
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filter.calibration import (
     AbstractCalibration,
@@ -93,6 +94,7 @@ __all__ = [
     "Perturbed",
     "ProbAdamsBashforth",
     "ProbAdamsMoulton",
+    "Radau",
     "ReverseJacobian",
     "RungeKuttaInit",
     "SecondOrderTerm",

@@ -46,6 +46,16 @@ def check_part(name: str, value: object, kind: type, example: str) -> None:
     )
 
 
+def check_tolerance(name: str, value: Any) -> None:
+    if value is None or is_traced(value):
+        return
+    is_number = eqx.is_array_like(value) and np.ndim(value) == 0
+    if not (is_number and np.isrealobj(value) and 0 <= float(value) < np.inf):
+        raise ValueError(
+            f"`{name}` must be a number that is not negative, or None, got {value!r}."
+        )
+
+
 def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
 

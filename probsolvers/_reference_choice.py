@@ -14,6 +14,8 @@ from ._adams.solvers import ProbAdamsBashforth
 from ._adapter.field import Field, holds
 from ._adapter.slope import whole_field
 from ._adapter.solver import innermost
+from ._chunked.radau import Radau
+from ._collocation.matrix import BlockDiagonal, Dense
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._filter_solvers.base import AbstractODEFilter
 from ._filter_solvers.iterated import ParaIEKS
@@ -26,8 +28,8 @@ from ._resets.solver import WithResets
 from ._tracing import closed, is_opaque
 from ._types import Scalar
 from ._uncertainty.dop853 import DOP853
-from ._uncertainty.method import AbstractMethod, BlockDiagonal
-from ._uncertainty.radau import Radau
+from ._uncertainty.method import AbstractMethod
+from ._uncertainty.radau import RadauReference
 from ._uncertainty.reference import Problem
 from ._uncertainty.refined import Refined
 from ._uncertainty.resets import Resets
@@ -115,6 +117,10 @@ def _method_for(
 
     if _is_matrix_free(inner):
         return Refined.of(inner, request.terms, field, *inputs)
+    mass = None if field.mass is None else Mass.of(field.mass)
+    if isinstance(inner, Radau):
+        linearisation = inner._linearisation(field, *inputs)
+        return RadauReference(flat, linearisation, mass, max(5, inner.stages + 2))
     if isinstance(inner, AbstractODEFilter):
         jacobian = _filter_jacobian(inner, request)
     elif isinstance(inner, ChunkedImplicitEuler):
@@ -127,12 +133,11 @@ def _method_for(
         jacobian = None if is_opaque(flat, *inputs) else dense(ForwardJacobian())
     if jacobian is None:
         return DOP853(flat)
-    mass = None if field.mass is None else Mass.of(field.mass)
     stages = 5
     if count > 1:
         # The polynomial must be better than the filter's in every derivative.
         stages = 7 if count <= 6 else 9
-    return Radau(flat, closed(jacobian, *inputs), mass, stages)
+    return RadauReference(flat, Dense(closed(jacobian, *inputs)), mass, stages)
 
 
 def _is_matrix_free(solver: diffrax.AbstractSolver) -> bool:

@@ -14,7 +14,7 @@ LAYERS = [
     ["_types", "_checks", "_tracing", "_linalg", "_scan"],
     ["_gaussian", "_bidiagonal"],
     ["_priors", "_implicit"],
-    ["_model"],
+    ["_model", "_collocation"],
     ["_adapter"],
     ["_grid", "_posterior"],
     ["_resets"],

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._adapter.results import RESULTS, fail_if
-from .._implicit.collocation import radau, radau_differentiation
+from .._collocation.tables import radau, radau_differentiation
 from .._implicit.jacobian import AbstractJacobian
 from .._implicit.newton import differentiable_root
 from .._linalg import finite_part, matmul

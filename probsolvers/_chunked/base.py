@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools as ft
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._adapter.caller import jit_step
 from .._adapter.field import Field
 from .._adapter.results import RESULTS, result_of_start
 from .._adapter.solver import StepOutput
@@ -30,18 +31,21 @@ from .._implicit.jacobian import (
     value_and_jacobian,
 )
 from .._implicit.mass import Mass
-from .._tracing import stop_gradient, without_gradient
+from .._tracing import replace_where, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import EqualInterpolation, GridInterpolation
 from .linearised import LinearSolve
 from .schemes import AbstractScheme
 from .search import Found
 
+# A solved chunk, its local error, and the solver's state after it.
+Advance: TypeAlias = tuple[Found, Float[Array, " d"], Any]
+
 
 class AbstractChunkedSolver(AbstractGridSolver):
-    """An Euler method that solves for all the sub-steps of a step at once."""
+    """A method that solves for all the sub-steps of a step at once."""
 
-    _scheme: eqx.AbstractClassVar[type[AbstractScheme]]
+    _takes_mass: eqx.AbstractClassVar[bool]
 
     chunk_size: eqx.AbstractVar[int]
     linear_solver: eqx.AbstractVar[lx.AbstractLinearSolver]
@@ -55,11 +59,17 @@ class AbstractChunkedSolver(AbstractGridSolver):
         check_full_jacobian(type(self).__name__, self.jacobian)
 
     @abc.abstractmethod
-    def _search(self, scheme: Any) -> Found:
+    def _scheme(
+        self, field: Field, steps: SubSteps, y0: Float[Array, " d"]
+    ) -> AbstractScheme:
+        """The equations of a chunk."""
+
+    @abc.abstractmethod
+    def _advance(self, scheme: Any, state: Any, made_jump: BoolLike) -> Advance:
         """Solve a chunk. It is never differentiated."""
 
     @abc.abstractmethod
-    def _linear_solve(self, scheme: Any, ys: Float[Array, "k d"]) -> LinearSolve:
+    def _linear_solve(self, scheme: Any, ys: Float[Array, "k width"]) -> LinearSolve:
         """The `solve_linearised` of a chunk, for `with_implicit_derivative`."""
 
     @property
@@ -74,63 +84,75 @@ class AbstractChunkedSolver(AbstractGridSolver):
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
-    ) -> IterationCounts:
+    ) -> Any:
         return IterationCounts.zero()
+
+    def _may_be_inconsistent(self, state: Any, y: Float[Array, " d"]) -> BoolLike:
+        """Whether to solve for the algebraic variables at the start of this step."""
+        return True
 
     def _max_sub_steps(self) -> int:
         return self.chunk_size
 
-    @eqx.filter_jit  # Diffrax traces a step several times.
+    @jit_step
     def _step_over(
         self,
         terms: PyTree,
         steps: SubSteps,
         y0: PyTree,
         args: Any,
-        solver_state: IterationCounts,
+        solver_state: Any,
         made_jump: BoolLike,
     ) -> StepOutput:
         field = self._field(terms, steps.times[0], y0, args)
         flattening = field.flattening
         start = flattening.flatten(y0)[0]
-        scheme = self._scheme(field, self.jacobian, steps, start)
-        mass = None if field.mass is None else Mass.of(field.mass)
-        begun = RESULTS.successful
-        if mass is not None:
-            consistent = mass.make_consistent(scheme.tangent_at_start, start)
-            scheme = dataclasses.replace(scheme, y0=consistent.y)
-            # The algebraic variables jump when the field does.
-            needed = (solver_state.num_iterations == 0) | jnp.asarray(made_jump)
-            begun = RESULTS.where(needed, result_of_start(consistent), begun)
-        found = without_gradient(lambda: self._search(scheme))
+        scheme, begun = self._scheme(field, steps, start), RESULTS.successful
+        if field.mass is not None:
+            scheme, begun = self._make_consistent(scheme, solver_state, made_jump)
+        found, error, state = without_gradient(
+            lambda: self._advance(scheme, solver_state, made_jump)
+        )
         has_begun = begun == RESULTS.successful
         result = RESULTS.where(has_begun, _result(found), begun)
         count = jnp.where(has_begun, found.num_solved, 0)
         failed = count < len(found.ys)
 
-        # What follows a failure becomes padding, so no derivative meets its NaNs.
-        scheme = dataclasses.replace(scheme, steps=steps.first(count))
-        ys = self._differentiable(scheme, _hold(scheme.y0, found.ys, count))
-        error = jnp.where(failed, jnp.inf, stop_gradient(scheme.local_error(ys, mass)))
-        error = jnp.where(has_begun, error, 0)
+        scheme, ys = scheme.until(count, found.ys)
+        points = scheme.points(self._differentiable(scheme, ys))
+        error = jnp.where(has_begun, jnp.where(failed, jnp.inf, error), 0)
         dense_info = dict(
             times=scheme.steps.times,
-            ys=jnp.concatenate([scheme.y0[None], ys]),
+            ys=points,
             failed=failed.astype(start.dtype),
             flattening=flattening,
         )
         # Diffrax would take a change in `y` for an event, and forget the failure.
-        y1 = flattening.unflatten(jnp.where(failed, start, ys[-1])[None])
-        counts = solver_state + found.counts
-        return y1, flattening.unravel(error[None]), dense_info, counts, result
+        y1 = flattening.unflatten(jnp.where(failed, start, points[-1])[None])
+        return y1, flattening.unravel(error[None]), dense_info, state, result
+
+    def _make_consistent(
+        self, scheme: AbstractScheme, state: Any, made_jump: BoolLike
+    ) -> tuple[AbstractScheme, diffrax.RESULTS]:
+        def solve() -> tuple[Array, diffrax.RESULTS]:
+            assert scheme.field.mass is not None
+            found = Mass.of(scheme.field.mass).make_consistent(scheme.tangent_at_start, scheme.y0)
+            # The algebraic variables jump when the field does.
+            matters = (state.num_iterations == 0) | jnp.asarray(made_jump)
+            return found.y, RESULTS.where(matters, result_of_start(found), fine)
+
+        fine = RESULTS.successful
+        needed = self._may_be_inconsistent(state, scheme.y0)
+        needed = needed is True or needed | made_jump
+        y0, result = replace_where(needed, solve, (scheme.y0, fine))
+        return dataclasses.replace(scheme, y0=y0), result
 
     def _field(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Field:
-        takes_mass = self._scheme.takes_mass
-        return Field(terms, t, y, args, first_order=True, takes_mass=takes_mass)
+        return Field(terms, t, y, args, first_order=True, takes_mass=self._takes_mass)
 
     def _differentiable(
-        self, scheme: AbstractScheme, ys: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
+        self, scheme: AbstractScheme, ys: Float[Array, "k width"]
+    ) -> Float[Array, "k width"]:
         """A chunk's solution. Its derivative's transpose is the chunked adjoint."""
         solve_linearised = self._linear_solve(scheme, ys)
         return with_implicit_derivative(ys, scheme.residual, solve_linearised)
@@ -165,13 +187,16 @@ class AbstractChunkedSolver(AbstractGridSolver):
         def revisit(y: Array, chunk: tuple[Array, Array]) -> tuple[Array, tuple]:
             index, ys = chunk
             steps = SubSteps.of_grid(safe_grid, index, count)
-            ys = self._differentiable(self._scheme(field, self.jacobian, steps, y), ys)
-            return ys[-1], (steps.times, jnp.concatenate([y[None], ys]))
+            scheme = self._scheme(field, steps, y)
+            points = scheme.points(self._differentiable(scheme, ys.reshape(count, -1)))
+            return points[-1], (steps.times, points)
 
         chunks = (jnp.arange(len(stored), dtype=jnp.int32), stored)
         _, (times, ys) = jax.lax.scan(revisit, start, chunks)
 
-        rows = jnp.concatenate([start[None], ys[:, 1:].reshape(-1, len(start))])
+        stages = stored.shape[1] // count
+        ends = ys[:, stages::stages].reshape(-1, len(start))
+        rows = jnp.concatenate([start[None], ends])
         rows = jnp.where(reached[:, None], rows[: len(grid)], jnp.inf)
         times = times * dense.direction.astype(times.dtype)
         dense = dataclasses.replace(dense, infos=dense.infos | dict(times=times, ys=ys))
@@ -187,13 +212,10 @@ class AbstractChunkedSolver(AbstractGridSolver):
         )
 
 
-def _hold(
-    start: Float[Array, " d"], ys: Float[Array, "k d"], count: Int[Array, ""]
-) -> Float[Array, "k d"]:
-    """The first `count` states, with the last of them repeated after."""
-    last = jnp.where(count == 0, start, ys[count - 1])
-    solved = jnp.arange(len(ys), dtype=count.dtype) < count
-    return jnp.where(solved[:, None], ys, last[None])
+def advance_chunk(
+    scheme: AbstractScheme, found: Found, counts: IterationCounts
+) -> Advance:
+    return found, scheme.local_error(found.ys), counts + found.counts
 
 
 def _result(found: Found) -> diffrax.RESULTS:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator, Elimination
+from .._implicit.linear import solve_by_lineax
 from .._linalg import inverse, line
 from .._tracing import replace_where
 from .._types import Flag
@@ -42,13 +43,7 @@ def solve_factorised(
     """`solver.compute`. The result is `None` for a solver that cannot fail unseen."""
     if isinstance(solver, AbstractBidiagonalSolver):
         return solver.compute(factors, rhs, {})[0], None
-    # An iterative solver would take a right-hand side below its `atol` for zero.
-    size = jnp.max(jnp.abs(rhs))
-    regular = (size > 0) & jnp.all(jnp.isfinite(rhs))
-    x, result, _ = solver.compute(factors, jnp.where(regular, rhs / size, 1), {})
-    results: Any = lx.RESULTS
-    x = jnp.where(regular, size * x, rhs)
-    return x, results.where(regular, result, results.successful)
+    return solve_by_lineax(solver, factors, rhs)
 
 
 def invert_blocks(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:

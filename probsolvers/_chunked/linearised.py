@@ -11,9 +11,12 @@ import lineax as lx
 from jaxtyping import Array, Float
 
 from .._bidiagonal import BlockBidiagonalOperator
+from .._collocation.matrix import AbstractLinearisation, Dense
+from .._collocation.newton import solve_linearised
+from .._collocation.stages import Stages
 from .._tracing import closed, stop_gradient
 from .blocks import factorise, invert_blocks, solve_factorised
-from .schemes import AbstractScheme, ForwardEuler
+from .schemes import AbstractScheme, Collocation, ForwardEuler
 
 # From a chunk's root and a right-hand side.
 LinearSolve: TypeAlias = Callable[[Array, Array], Float[Array, "k d"]]
@@ -22,6 +25,10 @@ _UNSOLVED = (
     "`linear_solver` failed on the derivative of a chunk, so the gradient would be "
     "wrong. Allow it more steps, choose a smaller `chunk_size`, or use `Thomas()`."
 )
+_NOT_CONVERGED = (
+    "The derivative of a step did not converge, so the gradient would be wrong. Check "
+    "that the Jacobian has the form that `linear_solver` takes, or take shorter steps."
+)
 
 
 def by_blocks(
@@ -29,6 +36,18 @@ def by_blocks(
 ) -> LinearSolve:
     blocks = closed(lambda ys: scheme.linearise(ys, guarded=False)[1], ys)
     return eqx.Partial(_solve_blocks, solver, blocks, scheme.unit_coupling)
+
+
+def by_iteration(
+    scheme: Collocation,
+    ys: Float[Array, "1 width"],
+    linearisation: AbstractLinearisation,
+) -> LinearSolve:
+    """For one sub-step. Unless that fails, it has only matrices of the state's size."""
+    blocks = None
+    if isinstance(linearisation, Dense):
+        blocks = closed(lambda ys: scheme.linearise(ys, guarded=False)[1].diagonal, ys)
+    return eqx.Partial(_iterate, scheme.stages_of(0, scheme.y0), linearisation, blocks)
 
 
 def by_substitution(scheme: ForwardEuler) -> LinearSolve:
@@ -60,6 +79,28 @@ def _solve_blocks(
     return jax.lax.custom_linear_solve(
         operator.mv, rhs, ft.partial(solve, factors), ft.partial(solve, transposed)
     )
+
+
+def _iterate(
+    stages: Stages,
+    linearisation: AbstractLinearisation,
+    blocks: Callable[[Array], Float[Array, "1 width width"]] | None,
+    ys: Float[Array, "1 width"],
+    rhs: Float[Array, "1 width"],
+) -> Float[Array, "1 width"]:
+    points, middle = ys.reshape(len(stages.times), -1), len(stages.times) // 2
+    linearise, inputs, frozen = stop_gradient(
+        (linearisation, (stages, stages.times[middle], points[middle]), (blocks, ys))
+    )
+    return solve_linearised(
+        stages.residual,
+        linearise(*inputs),
+        points - stages.y[None],
+        rhs.reshape(points.shape),
+        accuracy=float(jnp.finfo(ys.dtype).eps) ** 0.5,
+        message=_NOT_CONVERGED,
+        exact=None if blocks is None else lambda: frozen[0](frozen[1])[0],
+    ).reshape(rhs.shape)
 
 
 def _substitute(

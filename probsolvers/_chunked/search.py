@@ -1,4 +1,4 @@
-"""Finds the root of a chunk that step-by-step Euler would find.
+"""Finds the root of a chunk that a step-by-step solver would find.
 
 Newton runs on the whole chunk from a constant guess. Every sub-step that it leaves
 unsettled, or that may have landed on another root, is then solved alone.
@@ -39,13 +39,13 @@ _SAME_BLOCK = 1e-6
 
 class Found(eqx.Module):
     # Only the first `num_solved` are answers. The next shows what went wrong.
-    ys: Float[Array, "k d"]
+    ys: Float[Array, "k width"]
     num_solved: Int[Array, ""]
     counts: IterationCounts
 
 
 class _Iterate(eqx.Module):
-    ys: Float[Array, "k d"]
+    ys: Float[Array, "k width"]
     change: Change
     settled: Bool[Array, " k"]
     num_iterations: Int[Array, ""]
@@ -70,9 +70,10 @@ def search(
 
 def _solve_together(
     scheme: AbstractScheme, linear_solver: lx.AbstractLinearSolver, tolerance: Tolerance
-) -> tuple[_Iterate, Float[Array, "k d d"]]:
+) -> tuple[_Iterate, Float[Array, "k width width"]]:
     """Also returns the inverses of the last diagonal blocks."""
-    large = len(scheme.y0) >= _LARGE_BLOCK
+    y0 = scheme.at_rest(scheme.y0)
+    large = len(y0) >= _LARGE_BLOCK
     contraction, remainder = _CONTRACTIONS[large], _REMAINDERS[large]
 
     def correct(old: _Iterate, residual: Array, factors: Any) -> _Iterate:
@@ -116,8 +117,7 @@ def _solve_together(
         iterate, _, num_jacobians = carry
         return iterate.unfinished & (num_jacobians < _MAX_JACOBIANS)
 
-    count, y0 = len(scheme.lengths), scheme.y0
-    zero = jnp.zeros((), jnp.int32)
+    count, zero = len(scheme.lengths), jnp.zeros((), jnp.int32)
     guess = jnp.broadcast_to(y0, (count, len(y0)))
     start = _Iterate(
         guess, Change.unknown((count,), y0.dtype), jnp.zeros(count, bool), zero
@@ -130,7 +130,7 @@ def _cut_back(
     scheme: AbstractScheme,
     tolerance: Tolerance,
     iterate: _Iterate,
-    misses: Float[Array, "k d"],
+    misses: Float[Array, "k width"],
 ) -> _Iterate:
     """Hold the state from where the linearised equations stopped being right.
 
@@ -145,11 +145,11 @@ def _cut_back(
     # The first step always stays, or the iteration would start over.
     last = jnp.maximum(jnp.min(jnp.where(sound, len(ys), indices)) - 1, 0)
     kept = indices <= last
-    ys = jnp.where(kept[:, None], ys, ys[last][None])
+    ys = jnp.where(kept[:, None], ys, scheme.at_rest(ys[last])[None])
     return dataclasses.replace(iterate, ys=ys, settled=iterate.settled & kept)
 
 
-def _invert(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
+def _invert(blocks: Float[Array, "k width width"]) -> Float[Array, "k width width"]:
     if blocks.shape[-1] < _LARGE_BLOCK:
         return invert_blocks(blocks)
     # At the constant guess on equal steps, the blocks are often all the same.
@@ -162,7 +162,7 @@ def _invert(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
 
 
 class _Progress(eqx.Module):
-    ys: Float[Array, "k d"]
+    ys: Float[Array, "k width"]
     index: Int[Array, ""]
     # Whether every answer so far is the one that the whole chunk gave.
     intact: Flag
@@ -185,7 +185,8 @@ def _solve_alone(
 
     def solve_one(old: _Progress) -> _Progress:
         index = old.index
-        start = jnp.where(index == 0, scheme.y0, old.ys[index - 1])
+        end = old.ys[index - 1, -len(scheme.y0) :]
+        start = scheme.at_rest(jnp.where(index == 0, scheme.y0, end))
         earlier = old.ys[index]
 
         def agrees(y: Array) -> Flag:

@@ -7,16 +7,17 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.field import Field
 from .._adapter.solver import time_derivative
 from .._bidiagonal import Thomas
-from .._checks import is_traced
-from .._grid import IterationCounts, as_grid
+from .._checks import check_tolerance
+from .._grid import IterationCounts, SubSteps, as_grid
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian
 from .._implicit.newton import Tolerance
-from .._types import RealLike
-from .base import AbstractChunkedSolver
+from .._types import BoolLike, RealLike
+from .base import AbstractChunkedSolver, Advance, advance_chunk
 from .linearised import LinearSolve, by_blocks, by_substitution
-from .schemes import AbstractScheme, BackwardEuler, ForwardEuler
+from .schemes import Collocation, ForwardEuler
 from .search import Found, search
 
 
@@ -43,7 +44,7 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
     ODEs*.
     """
 
-    _scheme: ClassVar[type[AbstractScheme]] = BackwardEuler
+    _takes_mass: ClassVar[bool] = True
 
     chunk_size: int = eqx.field(default=32, static=True)
     _: dataclasses.KW_ONLY
@@ -54,18 +55,24 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
     jacobian: AbstractJacobian = ForwardJacobian()
 
     def __check_init__(self) -> None:
-        _check_tolerance("rtol", self.rtol)
-        _check_tolerance("atol", self.atol)
+        check_tolerance("rtol", self.rtol)
+        check_tolerance("atol", self.atol)
 
     def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
         return time_derivative(terms, self.jacobian, t0, y0, args)
 
-    def _search(self, scheme: BackwardEuler) -> Found:
+    def _scheme(
+        self, field: Field, steps: SubSteps, y0: Float[Array, " d"]
+    ) -> Collocation:
+        return Collocation(field, self.jacobian, steps, y0, 1)
+
+    def _advance(self, scheme: Collocation, state: Any, made_jump: BoolLike) -> Advance:
         tolerance = Tolerance.of(self.rtol, self.atol, scheme.y0.dtype)
-        return search(scheme, self.linear_solver, tolerance)
+        found = search(scheme, self.linear_solver, tolerance)
+        return advance_chunk(scheme, found, state)
 
     def _linear_solve(
-        self, scheme: BackwardEuler, ys: Float[Array, "k d"]
+        self, scheme: Collocation, ys: Float[Array, "k d"]
     ) -> LinearSolve:
         return by_blocks(scheme, ys, self.linear_solver)
 
@@ -82,13 +89,21 @@ class ChunkedEuler(AbstractChunkedSolver):
     ODEs*.
     """
 
-    _scheme: ClassVar[type[AbstractScheme]] = ForwardEuler
+    _takes_mass: ClassVar[bool] = False
 
     chunk_size: int = eqx.field(default=32, static=True)
     _: dataclasses.KW_ONLY
     grid: Float[Array, " points"] | None = eqx.field(default=None, converter=as_grid)
     linear_solver: lx.AbstractLinearSolver = Thomas()
     jacobian: AbstractJacobian = ForwardJacobian()
+
+    def _scheme(
+        self, field: Field, steps: SubSteps, y0: Float[Array, " d"]
+    ) -> ForwardEuler:
+        return ForwardEuler(field, self.jacobian, steps, y0, 1)
+
+    def _advance(self, scheme: ForwardEuler, state: Any, made_jump: BoolLike) -> Advance:
+        return advance_chunk(scheme, self._search(scheme), state)
 
     def _search(self, scheme: ForwardEuler) -> Found:
         if not isinstance(self.linear_solver, Thomas):
@@ -105,13 +120,3 @@ class ChunkedEuler(AbstractChunkedSolver):
         if isinstance(self.linear_solver, Thomas):
             return by_substitution(scheme)
         return by_blocks(scheme, ys, self.linear_solver)
-
-
-def _check_tolerance(name: str, value: Any) -> None:
-    if value is None or is_traced(value):
-        return
-    is_number = eqx.is_array_like(value) and np.ndim(value) == 0
-    if not (is_number and np.isrealobj(value) and 0 <= float(value) < np.inf):
-        raise ValueError(
-            f"`{name}` must be a number that is not negative, or None, got {value!r}."
-        )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks
-from .._implicit.collocation import radau
+from .._collocation.tables import radau
 from .._implicit.derivative import with_implicit_derivative
 from .._implicit.mass import Mass
 from .._linalg import finite_part, inverse, matmul, powers

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks import check_callable, check_part
+from .._linalg import finite_part, matvec
 from .._tracing import traces
 from .._types import FlatField, Scalar, UserFunction
 
@@ -137,6 +138,19 @@ def value_and_jacobian(
     """`jacobian.matrix`, for an ODE of first order."""
     value, matrix = jacobian.matrix(field, t, y[None])
     return value, matrix[:, 0]
+
+
+def jacobian_product(
+    jacobian: AbstractJacobian,
+    field: FlatField,
+    t: Scalar,
+    y: Float[Array, " d"],
+    vector: Float[Array, " d"],
+) -> Float[Array, " d"]:
+    """In forward mode it forms no matrix."""
+    if isinstance(jacobian, ForwardJacobian):
+        return _linearise(field, t, y[None])[1](vector[None])
+    return matvec(finite_part(value_and_jacobian(jacobian, field, t, y)[1]), vector)
 
 
 def check_full_jacobian(solver: str, jacobian: object) -> None:

@@ -66,8 +66,14 @@ class Tolerance(eqx.Module):
         self, state: Float[Array, "*batch d"], origin: Float[Array, "*batch d"]
     ) -> Float[Array, "*batch d"]:
         """The change that is negligible in a state that was reached from `origin`."""
-        floor = jnp.minimum(self.atol, _rounding(state, origin))
-        return self.rtol * jnp.abs(state) + floor + jnp.finfo(state.dtype).tiny
+        return self.rtol * jnp.abs(state) + self.floor(state, origin)
+
+    def floor(
+        self, state: Float[Array, "*batch d"], origin: Float[Array, "*batch d"]
+    ) -> Float[Array, "*batch 1"]:
+        """The `allowance` of a component that is zero."""
+        tiny = jnp.finfo(state.dtype).tiny
+        return jnp.minimum(self.atol, _rounding(state, origin)) + tiny
 
     def measure(
         self,

@@ -12,12 +12,6 @@ from jaxtyping import Array, Float
 
 from .._types import Scalar
 
-# Independent blocks on the Jacobian's diagonal, or a guess of them that Newton's method
-# converges with. Row i of block b is component i * blocks + b.
-BlockDiagonal: TypeAlias = Callable[
-    [Scalar, Float[Array, " size"]], Float[Array, "blocks rows rows"]
-]
-
 
 class Interval(eqx.Module):
     """One step, in the user's time. `end` may lie before `start`."""

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from probsolvers._collocation.matrix import Dense
 from probsolvers._tracing import closed
 from probsolvers._uncertainty.dop853 import DOP853
 from probsolvers._uncertainty.method import Interval, Tolerance, taylor_coefficients
-from probsolvers._uncertainty.radau import Radau
+from probsolvers._uncertainty.radau import RadauReference
 
 INPUTS = (np.float64(0), np.ones(1))
 
@@ -19,7 +20,7 @@ def field(t, y):
 
 def radau(stages):
     jacobian = closed(lambda t, y: jax.jacfwd(field, 1)(t, y)[None], *INPUTS)
-    return Radau(closed(field, *INPUTS), jacobian, None, stages)
+    return RadauReference(closed(field, *INPUTS), Dense(jacobian), None, stages)
 
 
 @pytest.mark.quick

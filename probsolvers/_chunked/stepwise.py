@@ -1,0 +1,190 @@
+"""A Radau step on its own, by the simplified Newton iteration.
+
+A solver does not see the controller's tolerances. So on adaptive steps the iteration
+goes on to a small share of the step's own error, and what it leaves counts as error.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._collocation.error import local_error
+from .._collocation.matrix import (
+    MAX_INVERTED,
+    AbstractLinearisation,
+    AbstractNewtonMatrix,
+    Dense,
+)
+from .._collocation.newton import NEWTON_SHARE, Iterate, contraction, simplified_newton
+from .._collocation.stages import Increments, Stages, truncation
+from .._collocation.tables import lagrange_weights, radau
+from .._grid import IterationCounts
+from .._implicit.newton import Root, Tolerance
+from .._linalg import finite_part, matmul
+from .._tracing import replace_where
+from .._types import BoolLike, Flag, Scalar
+from .schemes import Collocation
+from .search import Found
+
+# An old factorisation serves while an iteration leaves at most this share of an error.
+_MAX_CONTRACTION = 0.2
+# On fixed steps, the share of Newton's tolerance that a linear convergence must reach.
+_REMAINDER = 1e-5
+# How many times its own size an error that Newton's method leaves counts.
+_REMAINDER_WEIGHT = 10
+# The last step's polynomial is the guess for a step up to this many times as long.
+_MAX_EXTRAPOLATION = 3
+
+
+class StepwiseState(eqx.Module):
+    counts: IterationCounts
+    num_factorisations: Int[Array, ""]
+    # Of the last step. Before the first, its length is zero.
+    length: Scalar
+    increments: Increments
+    end: Float[Array, " d"]
+    # Small matrices are not kept: to test one would cost as much as to make it.
+    matrix: AbstractNewtonMatrix | None
+
+    @classmethod
+    def start(
+        cls, scheme: Collocation, linearisation: AbstractLinearisation
+    ) -> "StepwiseState":
+        y, stages, matrix = scheme.y0, scheme.stages_of(0, scheme.y0), None
+        if isinstance(linearisation, Dense) and len(y) > MAX_INVERTED:
+            shapes = jax.eval_shape(lambda: linearisation(stages, stages.times[0], y))
+            matrix = jax.tree.map(jnp.zeros_like, shapes)
+        counts, zeros = IterationCounts.zero(), jnp.zeros((scheme.stages, len(y)), y.dtype)
+        length = jnp.zeros((), y.dtype)
+        return cls(counts, counts.num_iterations, length, zeros, zeros[0], matrix)
+
+    @property
+    def num_iterations(self) -> Int[Array, ""]:
+        return self.counts.num_iterations
+
+    def continues_at(self, y: Float[Array, " d"]) -> Flag:
+        return (self.length > 0) & jnp.all(y == self.end)
+
+    def as_stats(self) -> dict[str, Int[Array, ""]]:
+        return self.counts.as_stats()
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepwise:
+    """A chunk of one sub-step."""
+
+    scheme: Collocation
+    linearisation: AbstractLinearisation
+    tolerance: Tolerance
+
+    def advance(
+        self, state: StepwiseState, made_jump: BoolLike, is_adaptive: bool
+    ) -> tuple[Found, Float[Array, " d"], StepwiseState]:
+        """The step, its local error, and the state after it."""
+        scheme, y = self.scheme, self.scheme.y0
+        stages = scheme.stages_of(0, y)
+        matrix, is_new = self._matrix(stages, state.matrix)
+        if is_adaptive:
+            guess = jnp.where(made_jump, 0, _extrapolate(state, stages.length))
+            last, solved = self._to_own_error(stages, matrix, guess)
+            increments, remainder = last.increments, last.remainder
+            counts = IterationCounts(last.count, jnp.zeros_like(last.count))
+        else:
+            increments, solved, counts = self._to_tolerance(stages, matrix)
+            remainder = jnp.zeros_like(y)
+
+        error = local_error(stages, increments, matrix, scheme.probe_times(0))
+        ys = y[None] + increments
+        state = StepwiseState(
+            counts=state.counts + counts,
+            num_factorisations=state.num_factorisations + is_new.astype(jnp.int32),
+            length=stages.length,
+            increments=finite_part(increments),
+            end=finite_part(ys[-1]),
+            matrix=state.matrix and jax.tree.map(finite_part, matrix),
+        )
+        solved = (solved & jnp.all(jnp.isfinite(ys))).astype(jnp.int32)
+        found = Found(ys.reshape(1, -1), solved, counts)
+        return found, jnp.maximum(error, _REMAINDER_WEIGHT * remainder), state
+
+    def _matrix(
+        self, stages: Stages, old: AbstractNewtonMatrix | None
+    ) -> tuple[AbstractNewtonMatrix, Flag]:
+        """The one to iterate with, and whether it is new."""
+        t, y = self.scheme.steps.times[0], stages.y
+        if old is None:
+            return self.linearisation(stages, t, y), jnp.asarray(True)
+        # Away from zero, beyond which a concentration has no rate.
+        weights = np.random.default_rng(0).uniform(0.5, 1, len(y)).astype(y.dtype)
+        sizes = jnp.abs(y) + jnp.mean(jnp.abs(y))
+        probe = jnp.finfo(y.dtype).eps ** 0.5 * weights * jnp.where(sizes > 0, sizes, 1)
+        stale = contraction(stages, old, t, probe) > _MAX_CONTRACTION
+        return replace_where(stale, lambda: self.linearisation(stages, t, y), old), stale
+
+    def _to_own_error(
+        self, stages: Stages, matrix: AbstractNewtonMatrix, guess: Increments
+    ) -> tuple[Iterate, Flag]:
+        eps, y = jnp.finfo(guess.dtype).eps, stages.y
+
+        def goal(increments: Increments) -> Float[Array, " d"]:
+            error, size = truncation(increments), stages.size(increments)
+            # A component whose error passes through zero need not be exact.
+            relative = finite_part(jnp.max(error) / jnp.max(size))
+            return NEWTON_SHARE * (error + relative * size) + 4 * eps * size
+
+        last = simplified_newton(
+            lambda x: matrix.solve(stages.residual(x)),
+            guess,
+            goal,
+            noise=self.tolerance.floor(y, y),
+        )
+        end = y + last.increments[-1]
+        is_noise = self.tolerance.measure(last.change, end, y).mixed <= 1
+        return last, last.converged | last.contracts | is_noise
+
+    def _to_tolerance(
+        self, stages: Stages, matrix: AbstractNewtonMatrix
+    ) -> tuple[Increments, Flag, IterationCounts]:
+        """No shorter step is tried, so it falls back on a new Jacobian each time."""
+        y, tolerance = stages.y, self.tolerance
+        zeros = jnp.zeros((self.scheme.stages, len(y)), y.dtype)
+
+        def goal(increments: Increments) -> Float[Array, " d"]:
+            size = stages.size(increments)
+            share = jnp.maximum(_REMAINDER * tolerance.rtol, 4 * jnp.finfo(y.dtype).eps)
+            return share * size + tolerance.floor(size, size)
+
+        def renewing(increments: Increments) -> Increments:
+            at_end = self.linearisation(stages, stages.times[-1], y + increments[-1])
+            return at_end.solve(stages.residual(increments))
+
+        def fall_back() -> Root:
+            if isinstance(self.linearisation, Dense):
+                start = self.scheme.at_rest(y)
+                root = self.scheme.solve_alone(0, start, tolerance, None)
+                return dataclasses.replace(root, value=root.value - start)
+            last = simplified_newton(renewing, zeros, goal, max_iterations=100, patience=100)
+            change = tolerance.measure(last.change, y + last.increments[-1], y)
+            converged = last.converged | (change.mixed <= 1)
+            return Root(last.increments.ravel(), converged, last.count)
+
+        last = simplified_newton(
+            lambda x: matrix.solve(stages.residual(x)), zeros, goal, max_iterations=24
+        )
+        first = Root(last.increments.ravel(), last.converged, jnp.zeros_like(last.count))
+        root = replace_where(~last.converged, fall_back, first)
+        fell_back = (~last.converged).astype(jnp.int32)
+        counts = IterationCounts(last.count + root.num_iterations, fell_back)
+        return root.value.reshape(zeros.shape), root.converged, counts
+
+
+def _extrapolate(state: StepwiseState, length: Scalar) -> Increments:
+    """The last step's polynomial, at the stages of the next."""
+    stages, ratio = len(state.increments), length / state.length
+    places = 1 + ratio * jnp.asarray(radau(stages)[0], length.dtype)
+    guess = matmul(lagrange_weights(stages, places), state.increments)
+    return jnp.where(ratio <= _MAX_EXTRAPOLATION, guess - state.increments[-1:], 0)

@@ -1,0 +1,252 @@
+"""The matrix of the simplified Newton iteration: D ⊗ M − I ⊗ h J, with one Jacobian.
+
+In the eigenvectors of D it falls apart into μ M − h J for each eigenvalue μ. Of a
+conjugate pair, one is enough.
+"""
+
+import abc
+import functools as ft
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .._implicit.jacobian import AbstractJacobian, jacobian_product, value_and_jacobian
+from .._implicit.linear import solve_by_lineax
+from .._linalg import finite_part, identity, inverse, matmul
+from .._tracing import closed
+from .._types import FlatField, Scalar
+from .stages import Increments, Stages
+from .tables import eigensystem
+
+# Independent blocks on the Jacobian's diagonal, or a guess of them that Newton's method
+# converges with. Row i of block b is component i * blocks + b.
+BlockDiagonal: TypeAlias = Callable[
+    [Scalar, Float[Array, " size"]], Float[Array, "blocks rows rows"]
+]
+# The Jacobian at a time and a state, times a vector.
+JacobianProduct: TypeAlias = Callable[[Scalar, Array, Array], Float[Array, " size"]]
+# Right-hand sides for the first few eigenvalues.
+_Parts: TypeAlias = Complex[Array, "values k size"]
+
+# Above this size a factorisation is cheaper than an inverse, and worth keeping.
+MAX_INVERTED = 16
+
+
+class AbstractNewtonMatrix(eqx.Module):
+    stages: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def _solve_shifted(self, parts: _Parts) -> _Parts:
+        """With μ M − h J."""
+
+    def solve(self, rhs: Increments) -> Increments:
+        _, right, left = eigensystem(self.stages)
+        return _transformed(right, self._solve_shifted, left, rhs)
+
+    def solve_transposed(self, rhs: Increments) -> Increments:
+        return jax.linear_transpose(self.solve, rhs)(rhs)[0]
+
+    def solve_first(self, rhs: Inexact[Array, "k size"]) -> Complex[Array, "k size"]:
+        """With the first eigenvalue's matrix alone."""
+        return self._solve_shifted(rhs.astype(_complex(rhs.dtype))[None])[0]
+
+
+class Inverses(AbstractNewtonMatrix):
+    inverses: Complex[Array, "values blocks rows rows"]
+    stages: int = eqx.field(static=True)
+
+    def _solve_shifted(self, parts: _Parts) -> _Parts:
+        matrices = self.inverses[: len(parts)]
+        return _by_block(ft.partial(matmul, matrices), matrices.shape[-1], parts)
+
+
+class Factors(AbstractNewtonMatrix):
+    # For each eigenvalue, the LU factors of the blocks and their permutations.
+    factors: tuple[tuple[Array, Array], ...]
+    stages: int = eqx.field(static=True)
+
+    def _solve_shifted(self, parts: _Parts) -> _Parts:
+        def solve(factors: tuple[Array, Array], rhs: Array) -> Array:
+            packed, permutation = factors
+
+            def substitute(x: Array) -> Array:
+                step = ft.partial(jax.lax.linalg.triangular_solve, left_side=True)
+                x = jnp.take_along_axis(x[0], permutation[..., None], axis=1)
+                return step(packed, step(packed, x, lower=True, unit_diagonal=True))
+
+            return _by_block(lambda x: substitute(x)[None], packed.shape[-1], rhs[None])[0]
+
+        return _each_value(solve, self.factors, self.stages, parts)
+
+
+class Operators(AbstractNewtonMatrix):
+    solver: lx.AbstractLinearSolver
+    # For each eigenvalue, from `solver.init`.
+    states: tuple[Any, ...]
+    stages: int = eqx.field(static=True)
+
+    def _solve_shifted(self, parts: _Parts) -> _Parts:
+        def solve(state: Any, rhs: Array) -> Array:
+            x, result = solve_by_lineax(self.solver, state, rhs)
+            return jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
+
+        def each_row(state: Any, rows: Array) -> Array:
+            return jax.lax.map(ft.partial(solve, state), rows)
+
+        return _each_value(each_row, self.states, self.stages, parts)
+
+    def solve_transposed(self, rhs: Increments) -> Increments:
+        states = tuple(self.solver.transpose(x, {})[0] for x in self.states)
+        solve = Operators(self.solver, states, self.stages)._solve_shifted
+        _, right, left = eigensystem(self.stages)
+        return _transformed(left.T, solve, right.T, rhs)
+
+
+class AbstractLinearisation(eqx.Module):
+    """The form in which a step has the Jacobian."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, stages: Stages, t: Scalar, y: Float[Array, " size"]
+    ) -> AbstractNewtonMatrix:
+        """With the Jacobian at `t` and `y`."""
+
+    @abc.abstractmethod
+    def matrix(self, t: Scalar, y: Float[Array, " size"]) -> Float[Array, "size size"]:
+        """The Jacobian, for a mass matrix, which is dense anyway."""
+
+
+class Dense(AbstractLinearisation):
+    jacobian: BlockDiagonal
+
+    @classmethod
+    def of(
+        cls, jacobian: AbstractJacobian, field: FlatField, t: Scalar, y: Array
+    ) -> "Dense":
+        def blocks(t: Scalar, y: Array) -> Array:
+            return value_and_jacobian(jacobian, field, t, y)[1][None]
+
+        return cls(closed(blocks, t, y))
+
+    def matrix(self, t: Scalar, y: Float[Array, " size"]) -> Float[Array, "size size"]:
+        return self.jacobian(t, y)[0]
+
+    def __call__(
+        self, stages: Stages, t: Scalar, y: Float[Array, " size"]
+    ) -> Inverses | Factors:
+        jacobian = stages.length * finite_part(self.jacobian(t, y))
+        rows, count = jacobian.shape[-1], len(stages.times)
+        mass = identity(rows, y.dtype) if stages.mass is None else stages.mass
+
+        def shifted(values: Array) -> Array:
+            shifts = values[..., None, None, None]
+            shape = (*values.shape, *jacobian.shape)
+            m, j = (jnp.broadcast_to(x, shape) for x in (mass, jacobian))
+            return shifts * m.astype(values.dtype) - j.astype(values.dtype)
+
+        if rows <= MAX_INVERTED:
+            values = jnp.asarray(eigensystem(count)[0], _complex(y.dtype))
+            return Inverses(inverse(shifted(values)), count)
+        factors = (jax.lax.linalg.lu(shifted(x)) for x in _eigenvalues(count, y.dtype))
+        return Factors(tuple((x[0], x[2]) for x in factors), count)
+
+
+class MatrixFree(AbstractLinearisation):
+    """A lineax solver gets each μ M − h J as a function."""
+
+    product: JacobianProduct
+    solver: lx.AbstractLinearSolver
+
+    @classmethod
+    def of(
+        cls,
+        jacobian: AbstractJacobian,
+        field: FlatField,
+        t: Scalar,
+        y: Array,
+        solver: lx.AbstractLinearSolver,
+    ) -> "MatrixFree":
+        return cls(closed(ft.partial(jacobian_product, jacobian, field), t, y, y), solver)
+
+    def matrix(self, t: Scalar, y: Float[Array, " size"]) -> Float[Array, "size size"]:
+        columns = jax.vmap(self.product, (None, None, 0), out_axes=1)
+        return columns(t, y, identity(len(y), y.dtype))
+
+    def __call__(
+        self, stages: Stages, t: Scalar, y: Float[Array, " size"]
+    ) -> Operators:
+        # To choose a solver for such a structure is to say that the matrix has it.
+        structures = {lx.Tridiagonal: lx.tridiagonal_tag, lx.Diagonal: lx.diagonal_tag}
+        tags = [x for kind, x in structures.items() if isinstance(self.solver, kind)]
+
+        def state(value: Array) -> Any:
+            apply = eqx.Partial(_shifted_product, self.product, stages, t, y, value)
+            shape = jax.ShapeDtypeStruct(y.shape, value.dtype)
+            return self.solver.init(lx.FunctionLinearOperator(apply, shape, tags), {})
+
+        count = len(stages.times)
+        states = tuple(map(state, _eigenvalues(count, y.dtype)))
+        return Operators(self.solver, states, count)
+
+
+def _shifted_product(
+    product: JacobianProduct,
+    stages: Stages,
+    t: Scalar,
+    y: Float[Array, " size"],
+    value: Inexact[Array, ""],
+    vector: Inexact[Array, " size"],
+) -> Inexact[Array, " size"]:
+    def both(x: Array) -> Array:
+        return jnp.stack([stages.weigh(x[None])[0], stages.length * product(t, y, x)])
+
+    if jnp.iscomplexobj(vector):
+        weighed, moved = jax.lax.complex(both(vector.real), both(vector.imag))
+    else:
+        weighed, moved = both(vector)
+    return value * weighed - moved
+
+
+def _complex(dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.complex64)
+
+
+def _eigenvalues(stages: int, dtype: np.dtype) -> list[Inexact[Array, ""]]:
+    """A real one has a real dtype, which saves three quarters of its work."""
+    values, real = eigensystem(stages)[0], stages % 2
+    pairs = [jnp.asarray(x, _complex(dtype)) for x in values[real:]]
+    return [jnp.asarray(x.real, dtype) for x in values[:real]] + pairs
+
+
+def _transformed(
+    right: np.ndarray,
+    solve: Callable[[_Parts], _Parts],
+    left: np.ndarray,
+    rhs: Increments,
+) -> Increments:
+    dtype = _complex(rhs.dtype)
+    parts = solve(matmul(jnp.asarray(left, dtype), rhs.astype(dtype))[:, None])
+    return matmul(jnp.asarray(right, dtype), parts[:, 0]).real
+
+
+def _each_value(
+    solve: Callable[[Any, Array], Array],
+    systems: tuple[Any, ...],
+    stages: int,
+    parts: _Parts,
+) -> _Parts:
+    inputs = [x.real if i < stages % 2 else x for i, x in enumerate(parts)]
+    return jnp.stack([x.astype(parts.dtype) for x in map(solve, systems, inputs)])
+
+
+def _by_block(
+    solve: Callable[[Array], Array], rows: int, rhs: Inexact[Array, "values k size"]
+) -> Inexact[Array, "values k size"]:
+    x = rhs.reshape(*rhs.shape[:2], rows, -1).swapaxes(1, 3)
+    return solve(x).swapaxes(1, 3).reshape(rhs.shape)
