@@ -22,7 +22,7 @@ from ._filter.calibration import (
     FixedScale,
     MLEScale,
 )
-from ._filter_solvers.filters import EK0, EK1, DiagonalEK1, IteratedEK0
+from ._filter_solvers.filters import EK0, EK1, BlockEK1, DiagonalEK1, IteratedEK0
 from ._filter_solvers.iterated import ParaIEKS
 from ._implicit.jacobian import (
     AbstractJacobian,
@@ -66,6 +66,7 @@ __all__ = [
     "AnalyticJacobian",
     "AutomaticInit",
     "BlockBidiagonalOperator",
+    "BlockEK1",
     "ChunkedEuler",
     "ChunkedImplicitEuler",
     "CubaturePropagation",

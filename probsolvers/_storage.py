@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._adams.divergence import AdamsGuard
-from ._filter.interpolation import StepRecord
+from ._filter.interpolation import Segment, StepRecord
 from ._filter.state import FilterState
 from ._posterior.base import StateWithError
 from ._smoother.iterated.advance import WindowState
@@ -34,7 +34,7 @@ _Arrays = collections.deque[np.ndarray]
 
 _VERSION = 2
 # Their layouts are not those of the first release.
-_CHANGED = (FilterState, WindowState, StateWithError, StepRecord, AdamsGuard)
+_CHANGED = (FilterState, WindowState, StateWithError, Segment, StepRecord, AdamsGuard)
 _CURE = "Build `like` with the same solver, options and shapes as what was stored."
 
 
@@ -213,6 +213,9 @@ def _name_arrays(arrays: _Arrays, like: PyTree, prefix: tuple) -> dict[str, np.n
     for keys, node in jax.tree.leaves_with_path(like, is_leaf=has_changed):
         if has_changed(node):
             named |= _name_arrays(arrays, node, prefix + keys)
+        elif isinstance(like, FilterState | Segment) and keys[0].name == "shift":
+            # The first release skipped no transient.
+            named[_name(prefix + keys)] = np.zeros(node.shape, node.dtype)
         elif _is_stored(node) and arrays:
             named[_name(prefix + keys)] = arrays.popleft()
 
@@ -238,7 +241,7 @@ def _is_counter(direction: np.ndarray | None) -> bool:
 
 def _insert_num_changes(arrays: _Arrays, like: WindowState) -> None:
     """It was the whole part of that count."""
-    names = list(_named(like))
+    names = [x for x in _named(like) if x != "tree.filter.shift"]
     index = names.index("tree.filter.direction")
     if len(arrays) >= len(names) - 1 and _is_counter(arrays[index]):
         arrays.insert(names.index("tree.num_changes"), arrays[index].astype(np.int32))

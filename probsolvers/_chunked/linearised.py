@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._bidiagonal import BlockBidiagonalOperator
 from .._collocation.matrix import AbstractLinearisation, Dense
-from .._collocation.newton import solve_linearised
+from .._collocation.derivative import solve_with_new_matrix
 from .._collocation.stages import Stages
 from .._tracing import closed, stop_gradient
 from .blocks import factorise, invert_blocks, solve_factorised
@@ -88,18 +88,14 @@ def _iterate(
     ys: Float[Array, "1 width"],
     rhs: Float[Array, "1 width"],
 ) -> Float[Array, "1 width"]:
-    points, middle = ys.reshape(len(stages.times), -1), len(stages.times) // 2
-    linearise, inputs, frozen = stop_gradient(
-        (linearisation, (stages, stages.times[middle], points[middle]), (blocks, ys))
-    )
-    return solve_linearised(
-        stages.residual,
-        linearise(*inputs),
-        points - stages.y[None],
-        rhs.reshape(points.shape),
-        accuracy=float(jnp.finfo(ys.dtype).eps) ** 0.5,
+    shape, (frozen, root) = stages.at_rest().shape, stop_gradient((blocks, ys))
+    return solve_with_new_matrix(
+        stages,
+        linearisation,
+        ys.reshape(shape) - stages.y[None],
+        rhs.reshape(shape),
         message=_NOT_CONVERGED,
-        exact=None if blocks is None else lambda: frozen[0](frozen[1])[0],
+        exact=None if frozen is None else lambda: frozen(root)[0],
     ).reshape(rhs.shape)
 
 

@@ -19,7 +19,7 @@ from .._collocation.matrix import (
     AbstractNewtonMatrix,
     Dense,
 )
-from .._collocation.newton import NEWTON_SHARE, Iterate, contraction, simplified_newton
+from .._collocation.newton import NEWTON_SHARE, Iterate, contraction, newton_to_tolerance, renewing_newton, simplified_newton
 from .._collocation.stages import Increments, Stages, truncation
 from .._collocation.tables import lagrange_weights, radau
 from .._grid import IterationCounts
@@ -32,8 +32,6 @@ from .search import Found
 
 # An old factorisation serves while an iteration leaves at most this share of an error.
 _MAX_CONTRACTION = 0.2
-# On fixed steps, the share of Newton's tolerance that a linear convergence must reach.
-_REMAINDER = 1e-5
 # How many times its own size an error that Newton's method leaves counts.
 _REMAINDER_WEIGHT = 10
 # The last step's polynomial is the guess for a step up to this many times as long.
@@ -142,44 +140,26 @@ class Stepwise:
             goal,
             noise=self.tolerance.floor(y, y),
         )
-        end = y + last.increments[-1]
-        is_noise = self.tolerance.measure(last.change, end, y).mixed <= 1
-        return last, last.converged | last.contracts | is_noise
+        return last, last.converged | last.contracts | last.is_within(self.tolerance, y)
 
     def _to_tolerance(
         self, stages: Stages, matrix: AbstractNewtonMatrix
     ) -> tuple[Increments, Flag, IterationCounts]:
-        """No shorter step is tried, so it falls back on a new Jacobian each time."""
-        y, tolerance = stages.y, self.tolerance
-        zeros = jnp.zeros((self.scheme.stages, len(y)), y.dtype)
-
-        def goal(increments: Increments) -> Float[Array, " d"]:
-            size = stages.size(increments)
-            share = jnp.maximum(_REMAINDER * tolerance.rtol, 4 * jnp.finfo(y.dtype).eps)
-            return share * size + tolerance.floor(size, size)
-
-        def renewing(increments: Increments) -> Increments:
-            at_end = self.linearisation(stages, stages.times[-1], y + increments[-1])
-            return at_end.solve(stages.residual(increments))
+        """No shorter step is tried, so it falls back on the iteration of a chunk."""
 
         def fall_back() -> Root:
-            if isinstance(self.linearisation, Dense):
-                start = self.scheme.at_rest(y)
-                root = self.scheme.solve_alone(0, start, tolerance, None)
-                return dataclasses.replace(root, value=root.value - start)
-            last = simplified_newton(renewing, zeros, goal, max_iterations=100, patience=100)
-            change = tolerance.measure(last.change, y + last.increments[-1], y)
-            converged = last.converged | (change.mixed <= 1)
-            return Root(last.increments.ravel(), converged, last.count)
+            if not isinstance(self.linearisation, Dense):
+                return renewing_newton(stages, self.linearisation, self.tolerance)
+            start = self.scheme.at_rest(stages.y)
+            root = self.scheme.solve_alone(0, start, self.tolerance, None)
+            increments = (root.value - start).reshape(first.value.shape)
+            return dataclasses.replace(root, value=increments)
 
-        last = simplified_newton(
-            lambda x: matrix.solve(stages.residual(x)), zeros, goal, max_iterations=24
-        )
-        first = Root(last.increments.ravel(), last.converged, jnp.zeros_like(last.count))
-        root = replace_where(~last.converged, fall_back, first)
-        fell_back = (~last.converged).astype(jnp.int32)
-        counts = IterationCounts(last.count + root.num_iterations, fell_back)
-        return root.value.reshape(zeros.shape), root.converged, counts
+        first = newton_to_tolerance(stages, matrix, self.tolerance)
+        root = replace_where(~first.converged, fall_back, first)
+        fell_back = (~first.converged).astype(jnp.int32)
+        count = first.num_iterations + fell_back * root.num_iterations
+        return root.value, root.converged, IterationCounts(count, fell_back)
 
 
 def _extrapolate(state: StepwiseState, length: Scalar) -> Increments:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._implicit.jacobian import AbstractJacobian, jacobian_product, value_and_jacobian
 from .._implicit.linear import solve_by_lineax
-from .._linalg import finite_part, identity, inverse, matmul
+from .._linalg import finite_part, identity, inverse, matmul, solve_lu
 from .._tracing import closed
 from .._types import FlatField, Scalar
 from .stages import Increments, Stages
@@ -73,14 +73,7 @@ class Factors(AbstractNewtonMatrix):
 
     def _solve_shifted(self, parts: _Parts) -> _Parts:
         def solve(factors: tuple[Array, Array], rhs: Array) -> Array:
-            packed, permutation = factors
-
-            def substitute(x: Array) -> Array:
-                step = ft.partial(jax.lax.linalg.triangular_solve, left_side=True)
-                x = jnp.take_along_axis(x[0], permutation[..., None], axis=1)
-                return step(packed, step(packed, x, lower=True, unit_diagonal=True))
-
-            return _by_block(lambda x: substitute(x)[None], packed.shape[-1], rhs[None])[0]
+            return _by_block(ft.partial(solve_lu, *factors), factors[0].shape[-1], rhs)
 
         return _each_value(solve, self.factors, self.stages, parts)
 
@@ -246,7 +239,7 @@ def _each_value(
 
 
 def _by_block(
-    solve: Callable[[Array], Array], rows: int, rhs: Inexact[Array, "values k size"]
-) -> Inexact[Array, "values k size"]:
-    x = rhs.reshape(*rhs.shape[:2], rows, -1).swapaxes(1, 3)
-    return solve(x).swapaxes(1, 3).reshape(rhs.shape)
+    solve: Callable[[Array], Array], rows: int, rhs: Inexact[Array, "*values k size"]
+) -> Inexact[Array, "*values k size"]:
+    x = rhs.reshape(*rhs.shape[:-1], rows, -1).swapaxes(-3, -1)
+    return solve(x).swapaxes(-3, -1).reshape(rhs.shape)

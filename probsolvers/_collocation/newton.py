@@ -1,4 +1,4 @@
-"""The simplified Newton iteration on a step's stages, and on their derivatives."""
+"""The simplified Newton iteration on a step's stages."""
 
 import functools as ft
 from collections.abc import Callable
@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._implicit.derivative import raise_unless_solved
-from .._tracing import replace_where
+from .._implicit.newton import Root, Tolerance
 from .._types import Flag, Scalar
-from .matrix import AbstractNewtonMatrix
+from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
 from .tables import eigensystem
 
 # The share of a step's error that is left to Newton's method. Unlike the rest of that
 # error, it does not vanish at the step's end, and so it adds up.
 NEWTON_SHARE = 0.003
-_MAX_SWEEPS = 60
+# The share of Newton's tolerance that a linear convergence must reach.
+_REMAINDER = 1e-5
+_MAX_ITERATIONS = 100
 
 
 class Iterate(eqx.Module):
@@ -31,6 +32,10 @@ class Iterate(eqx.Module):
     contracts: Flag
     converged: Flag
     goes_on: Flag
+
+    def is_within(self, tolerance: Tolerance, y: Float[Array, " size"]) -> Flag:
+        """Whether the last correction may be rounding."""
+        return tolerance.measure(self.change, y + self.increments[-1], y).mixed <= 1
 
 
 def simplified_newton(
@@ -74,6 +79,47 @@ def simplified_newton(
     return jax.lax.while_loop(lambda x: x.goes_on, iterate, start)
 
 
+def newton_to_tolerance(
+    stages: Stages, matrix: AbstractNewtonMatrix, tolerance: Tolerance
+) -> Root:
+    """From zero, to as many digits as Newton's method has once it meets `tolerance`."""
+    last = simplified_newton(
+        lambda x: matrix.solve(stages.residual(x)),
+        stages.at_rest(),
+        ft.partial(_final_goal, stages, tolerance),
+        max_iterations=_MAX_ITERATIONS // 4,
+    )
+    return Root(last.increments, last.converged, last.count)
+
+
+def renewing_newton(
+    stages: Stages, linearisation: AbstractLinearisation, tolerance: Tolerance
+) -> Root:
+    """`newton_to_tolerance`, with the Jacobian at the last stage of each iterate."""
+
+    def correction(increments: Increments) -> Increments:
+        matrix = linearisation(stages, stages.times[-1], stages.y + increments[-1])
+        return matrix.solve(stages.residual(increments))
+
+    last = simplified_newton(
+        correction,
+        stages.at_rest(),
+        ft.partial(_final_goal, stages, tolerance),
+        max_iterations=_MAX_ITERATIONS,
+        patience=_MAX_ITERATIONS,
+    )
+    settled = last.converged | last.is_within(tolerance, stages.y)
+    return Root(last.increments, settled, last.count)
+
+
+def _final_goal(
+    stages: Stages, tolerance: Tolerance, increments: Increments
+) -> Float[Array, " size"]:
+    size = stages.size(increments)
+    share = jnp.maximum(_REMAINDER * tolerance.rtol, 4 * jnp.finfo(size.dtype).eps)
+    return share * size + tolerance.floor(size, size)
+
+
 def contraction(
     stages: Stages,
     matrix: AbstractNewtonMatrix,
@@ -93,60 +139,3 @@ def contraction(
     found = matrix.solve_first(value * weighed - moved[None])[0]
     left = jnp.abs(found - probe.astype(dtype)) / jnp.abs(probe)
     return jnp.max(jnp.where(jnp.isnan(left), jnp.inf, left))
-
-
-def solve_linearised(
-    residual: Callable[[Increments], Increments],
-    matrix: AbstractNewtonMatrix,
-    increments: Increments,
-    rhs: Increments,
-    *,
-    accuracy: float,
-    message: str,
-    exact: Callable[[], Float[Array, "stages*size stages*size"]] | None = None,
-) -> Increments:
-    """With the Jacobian at each stage, by the iteration that finds the stages.
-
-    If it misses that relative `accuracy`, it solves with the `exact` matrix. Without
-    one, the result is NaN in forward mode, and reverse mode raises the `message`.
-    """
-    _, apply = jax.linearize(residual, increments)
-
-    def solve(transposed: bool, apply: Callable[[Array], Array], rhs: Array) -> Array:
-        precondition = matrix.solve_transposed if transposed else matrix.solve
-        x, change = _richardson(precondition, apply, rhs)
-        size = jnp.max(jnp.abs(x))
-        converged = (change <= accuracy * size) & jnp.all(jnp.isfinite(x))
-        if exact is not None:
-
-            def directly() -> Array:
-                whole = exact().T if transposed else exact()
-                return jnp.linalg.solve(whole, rhs.ravel()).reshape(rhs.shape)
-
-            return replace_where(~converged, directly, x)
-        # It cannot raise: forward mode also comes here on steps that are then rejected.
-        x = jnp.where(converged, x, jnp.nan)
-        return raise_unless_solved(x, rhs, message) if transposed else x
-
-    return jax.lax.custom_linear_solve(
-        apply, rhs, ft.partial(solve, False), ft.partial(solve, True)
-    )
-
-
-def _richardson(
-    precondition: Callable[[Array], Array], apply: Callable[[Array], Array], rhs: Array
-) -> tuple[Array, Scalar]:
-    """The solution, and the size of its last correction."""
-
-    def unfinished(carry: tuple[Array, ...]) -> Flag:
-        count, x, change = carry
-        small = jnp.finfo(x.dtype).eps ** 0.75 * jnp.max(jnp.abs(x))
-        return (change > small) & (count < _MAX_SWEEPS)
-
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, _ = carry
-        correction = precondition(rhs - apply(x))
-        return count + 1, x + correction, jnp.max(jnp.abs(correction))
-
-    start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), jnp.max(jnp.abs(rhs)))
-    return jax.lax.while_loop(unfinished, sweep, start)[1:]

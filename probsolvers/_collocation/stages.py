@@ -85,6 +85,9 @@ class Stages(eqx.Module):
         """The field, times the step."""
         return self.length * map_over_time(self.field, times, self.y[None] + increments)
 
+    def at_rest(self) -> Increments:
+        return jnp.zeros((len(self.times), len(self.y)), self.y.dtype)
+
     def weigh(self, rows: Float[Array, "k size"]) -> Float[Array, "k size"]:
         return rows if self.mass is None else matmul(rows, self.mass.T)
 

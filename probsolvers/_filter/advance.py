@@ -53,8 +53,9 @@ def advance(
 ) -> Advance:
     """With a mass matrix, `start` says whether the algebraic variables were found."""
     calibrate = ft.partial(filter.calibrate, state.num_updates == 0)
+    shifted, state, shift = state.shifted(y)
     step = filter.step(
-        state.belief(y), t1, t1 - t0, calibrate=calibrate, query=query, **options
+        state.belief(shifted), t1, t1 - t0, calibrate=calibrate, query=query, **options
     )
     predicted, belief, model = step.predicted, step.belief, step.model
     error = jax.lax.stop_gradient(predicted.in_units_of_y(step.local.error))
@@ -84,13 +85,15 @@ def advance(
         error = jnp.where(start == RESULTS.successful, error, 0)
 
     segment, record = resting = filter.without_update(y, state)
-    observation = dataclasses.replace(model.observation, rounding=None)
+    observation = model.observation
+    if filter.equation.mass is not None:
+        observation = dataclasses.replace(observation, rounding=None)
     model = dataclasses.replace(
         model, prior=record.model.prior, observation=observation
     )
     one, totals = jnp.ones_like(model.dt), (updated.total_misfit, updated.num_updates)
     stepped = (
-        Segment(predicted.start, step.correction, model.dt, one, segment.flattening),
+        Segment(predicted.start, step.correction, model.dt, one, segment.flattening, shift),
         StepRecord(model, one, record.calibration, *totals),
     )
     segment, record = select(skipped, resting, stepped)
@@ -167,11 +170,7 @@ def _residual_inside(
     _, mean = filter.prior.extrapolate(
         transition, predicted.start, predicted.dt, fraction
     )
-    if equation.mass is None:
-        equation = dataclasses.replace(equation, jacobian=None)
     t = t1 - ((1 - fraction) * predicted.length).astype(equation.field.time_dtype)
     y = predicted.in_units_of_y(mean)
-    residual = filter.blocks.unpack(
-        equation.linearise(t, y, mean, predicted.dt).residual
-    )
+    residual = equation.blocks.unpack(equation.residual(t, y, mean, predicted.dt))
     return predicted.in_units_of_y(jnp.broadcast_to(residual, y.shape))

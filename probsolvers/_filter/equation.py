@@ -1,4 +1,4 @@
-"""One ODE as a filter sees it: linearised in the blocks of its covariance."""
+"""One ODE as a filter sees it: linearised in the blocks of its Jacobian."""
 
 import dataclasses
 import math
@@ -54,6 +54,13 @@ class Equation:
         if self.mass is None:
             return ODEObservation.of(value, jacobian, mean, dt, self.blocks)
         return ODEObservation.with_mass(self.mass, value, jacobian[0, :, 0], mean, dt)
+
+    def residual(
+        self, t: RealLike, y: Float[Array, "order d"], mean: Float[Array, "n d"], dt: Scalar
+    ) -> Float[Array, "blocks group columns"]:
+        """That of `linearise`. It needs no Jacobian, unless there is a mass."""
+        plain = dataclasses.replace(self, jacobian=None) if self.mass is None else self
+        return plain.linearise(t, y, mean, dt).residual
 
     def system_jacobian(
         self, t: Scalar, y: Float[Array, "order d"]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._adapter.divergence import DivergenceGuard
-from .._gaussian import Blocks, ScaledFactor
-from .._linalg import powers, rms
+from .._gaussian import Blocks, BlockUpdate, ScaledFactor
+from .._linalg import identity, powers, rms
 from .._model.initialisation import AbstractInitialisation
 from .._model.observation import ODEObservation
 from .._priors import AbstractPrior
@@ -19,6 +19,8 @@ from .equation import Equation
 from .interpolation import Segment, StepRecord
 from .local_error import AbstractLocalError, LocalError
 from .prediction import Belief, Prediction
+from .relinearise import near_update
+from .transient import past_transient
 from .short_step import first_unit
 from .state import FilterState
 from .step import Step, StepModel, filter_step
@@ -35,10 +37,14 @@ class Filter:
     iterations: int
     check_divergence: bool
     is_adaptive: bool
+    is_implicit: bool
+    # Those of the covariance.
+    blocks: Blocks
 
     @property
-    def blocks(self) -> Blocks:
-        return self.equation.blocks
+    def is_coupled(self) -> bool:
+        """Whether the Jacobian couples the blocks."""
+        return self.blocks != self.equation.blocks
 
     def step(self, belief: Belief, t1: RealLike, dt: RealLike, **options: Any) -> Step:
         """`filter_step`, on the ODE at `t1`. The `options` must have `calibrate`."""
@@ -47,12 +53,19 @@ class Filter:
             observation = self.equation.linearise(t1, at.y, at.mean, at.length)
             return observation.without_rounding(at.y, at.change)
 
+        def linearise_near_update(at: Prediction) -> ODEObservation:
+            def residual(at: Prediction) -> Array:
+                return self.equation.residual(t1, at.y, at.mean, at.length)
+
+            return near_update(at, self.equation.blocks, linearise, residual)
+
+        relinearises = self.is_implicit and self.is_adaptive
         return filter_step(
             belief,
             dt,
             prior=self.prior,
             blocks=self.blocks,
-            linearise=linearise,
+            linearise=linearise_near_update if relinearises else linearise,
             estimate_error=self.local_error,
             iterations=self.iterations,
             **options,
@@ -91,7 +104,7 @@ class Filter:
     def blank(self, y: Float[Array, "order d"]) -> FilterState:
         """A state with the shapes of `start`'s, at no cost."""
         higher = jnp.zeros((self.num_derivatives + 1 - len(y), y.shape[1]), y.dtype)
-        return self._exact(y, higher, jnp.ones((), y.dtype))
+        return self._exact(y, higher, jnp.ones((), y.dtype), jnp.zeros_like(y))
 
     def restart(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"], state: FilterState
@@ -103,6 +116,7 @@ class Filter:
         kept = kept * self.blocks.spread(powers(ratio, order))
         # Derivatives that did not vary with `y` would pin it down at the next update.
         observation = self.equation.linearise(t0, y, fresh.belief(y).mean(), fresh.dt)
+        observation = observation.diagonal() if self.is_coupled else observation
         factor = observation.extend(kept, self.num_derivatives + 1)
         noise = old.noise * ratio ** (self.num_derivatives + 0.5)
         return dataclasses.replace(
@@ -127,10 +141,15 @@ class Filter:
             order=len(y),
             algebraic=state.algebraic,
         )
+        if self.is_coupled:
+            shape = (count, len(y) + 1, len(y) + 1)
+            factor = jnp.broadcast_to(identity(shape[1], y.dtype), shape)
+            observation = BlockUpdate(jnp.zeros_like(factor[..., :1]), factor)
+        shift = jax.tree.map(jnp.zeros_like, state.shift)
         prior, calibration = jax.tree.map(jnp.asarray, (self.prior, self.calibration))
         model = StepModel(prior, state.dt, state.covariance, observation, self.blocks)
         return (
-            Segment(start, jnp.zeros_like(start), state.dt, zero + 1, flattening),
+            Segment(start, jnp.zeros_like(start), state.dt, zero + 1, flattening, shift),
             StepRecord(model, zero, calibration, state.total_misfit, state.num_updates),
         )
 
@@ -140,20 +159,27 @@ class Filter:
 
     def _expand(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
-    ) -> tuple[Float[Array, "n-order d"], Scalar]:
+    ) -> tuple[Float[Array, "n-order d"], Scalar, Float[Array, "order d"]]:
+        """The higher coefficients, their unit of time, and the shift of `y`."""
         dt = jnp.where(t1 > t0, t1 - t0, 1).astype(y.dtype)
         degree = self.num_derivatives + 1 - len(y)
         higher = self.equation.expand(self.initialisation, t0, dt, y, degree)
-        return first_unit(higher, dt, len(y))
+        shift = jnp.zeros_like(y)
+        # A controller resolves a transient, and an exponential prior follows it.
+        if self.is_implicit and not self.is_adaptive and self.prior.linear_part() is None:
+            higher, shift = past_transient(self.equation, t0, dt, y, higher)
+        return *first_unit(higher, dt, len(y)), shift
 
     def _exact(
-        self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar
+        self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar, shift: Float[Array, "order d"],
     ) -> FilterState:
         """The state before any step, without uncertainty."""
         count, group, mass = self.blocks.count, self.blocks.group, self.equation.mass
         rows = (self.num_derivatives + 1) * group
         zero, ones = jnp.zeros_like(dt), jnp.ones(count, y.dtype)
-        factor = jnp.zeros((count, rows, rows - group), y.dtype)
+        # The ODE fixes one row of a block, unless it couples that to other blocks.
+        rank = rows if self.is_coupled else rows - group
+        factor = jnp.zeros((count, rows, rank), y.dtype)
         belief = Belief(y, higher, dt, ScaledFactor(factor, ones, ones))
         return FilterState(
             higher=higher,
@@ -166,4 +192,5 @@ class Filter:
             last_error=zero,
             guard=DivergenceGuard.start(y[-1], belief.slope),
             algebraic=mass and mass.algebraic,
+            shift=shift if self.is_implicit else None,
         )

@@ -14,7 +14,7 @@ from .._adapter.flattening import Flattening
 from .._adapter.interpolation import AbstractStepInterpolation
 from .._linalg import matmul, powers, safe_reciprocal
 from .._priors import log_noise_unit, shift_polynomial
-from .._types import RealLike, Scalar
+from .._types import BoolLike, RealLike, Scalar
 from .calibration import AbstractCalibration
 from .step import StepModel
 
@@ -31,6 +31,16 @@ class Segment(eqx.Module):
     # Zero if the step failed. Flags are floats, since Diffrax pads with infinities.
     valid: Scalar
     flattening: Flattening
+    # How far `start` lies from the step's initial value, past a stiff transient.
+    shift: Float[Array, "order d"] | None = None
+
+    def start_for(self, is_initial: BoolLike) -> Float[Array, "n d"]:
+        """`start`, or at the step's very beginning that of the initial value."""
+        if self.shift is None:
+            return self.start
+        shift = self.shift * powers(self.dt, len(self.shift))[:, None]
+        shift = jnp.pad(shift, [(0, len(self.start) - len(shift)), (0, 0)])
+        return self.start - jnp.where(is_initial, shift, 0)
 
     def fraction(self, elapsed: RealLike) -> Scalar:
         """The time into the step, in units of `dt`."""
@@ -93,7 +103,7 @@ class FilterInterpolation(AbstractStepInterpolation):
     def _at(self, t: RealLike, left: bool) -> PyTree:
         segment, order = self.segment, self.segment.flattening.order
         change = segment.increment(self.record.model, segment.fraction(t - self.t0))
-        rows = segment.start[:order] + change
+        rows = segment.start_for(t <= self.t0)[:order] + change
         if order == 2:
             rows = rows * safe_reciprocal(powers(segment.dt, order))[:, None]
         # A failed step has no answer. Diffrax marks unreached times the same way.

@@ -10,6 +10,7 @@ The residual alone is a poor estimate, and every correction of it is here:
 """
 
 import abc
+import dataclasses
 import math
 
 import equinox as eqx
@@ -17,13 +18,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks, split
-from .._linalg import safe_reciprocal
+from .._linalg import identity, linear_solver, matmul, safe_reciprocal
 from .._model.observation import ODEObservation
 from .._priors import Transition, wiener_noise_factor
 from .._types import Scalar
 
-# With more, the higher derivatives drift until the steps collapse on Robertson's ODE.
-_MAX_STIFF_DISCOUNT = 30
 # On 14 textbook problems, the global error is then 0.3 to 0.8 of the tolerance in the
 # geometric mean. That of `Tsit5` is 1.4 to 6.
 _ITERATED_DISCOUNT = 8
@@ -82,8 +81,30 @@ class CorrectionError(AbstractLocalError):
         sizes = jnp.abs(blocks.unpack(joint.given(whitened).mean) * to_residual)
         # Each row's correction vanishes at one growth rate, but never both at once.
         size = jnp.maximum(sizes[:order], sizes[order:])
-        least = jnp.abs(blocks.unpack(residual)) / _MAX_STIFF_DISCOUNT
-        return LocalError(whitened, _by_row(jnp.maximum(size, least), order))
+        return LocalError(whitened, _by_row(size, order))
+
+
+class CoupledError(AbstractLocalError):
+    """`CorrectionError`, for a dense Jacobian and one block for each component.
+
+    Each component is corrected along its own gain, by as much as the whole linearised
+    ODE needs. That takes one LU decomposition, where the exact update takes a QR.
+    """
+
+    def __call__(
+        self, observation: ODEObservation, noise_factor: Transition, blocks: Blocks
+    ) -> LocalError:
+        own, size = observation.diagonal(), blocks.size
+        rows = observation.order + 1
+        noise = blocks.lift(noise_factor)[:, :rows, :rows]
+        observed = own.observed(noise)
+        gains = matmul(noise, observed.mT) / matmul(observed, observed.mT)
+        assert observation.coupling is not None
+        coupling = observation.coupling.reshape(size, -1, size)
+        matrix = gains[:, -1] * identity(size, gains.dtype) - jnp.sum(coupling * gains[:, :-1, 0].T[None], axis=1)
+        residual = linear_solver(matrix[None])(observation.residual).swapaxes(0, 1)
+        own = dataclasses.replace(own, residual=residual)
+        return CorrectionError()(own, noise_factor, blocks)
 
 
 def _by_row(size: Float[Array, "#order d"], order: int) -> Float[Array, "order d"]:

@@ -36,6 +36,17 @@ class FilterState(AbstractCarrier):
     guard: DivergenceGuard
     # For a `MassMatrixTerm`, the projector onto the algebraic variables.
     algebraic: Float[Array, "d d"] | None
+    # For an implicit filter, the stiff transient that its next step skips.
+    shift: Float[Array, "order d"] | None
+
+    def shifted(
+        self, y: Float[Array, "order d"]
+    ) -> tuple[Float[Array, "order d"], "FilterState", Float[Array, "order d"] | None]:
+        """Where the next step starts, this state once it has, and the shift."""
+        if self.shift is None:
+            return y, self, None
+        state = dataclasses.replace(self, shift=jnp.zeros_like(y))
+        return y + self.shift, state, self.shift
 
     def belief(self, y: Float[Array, "order d"]) -> Belief:
         return Belief(y, self.higher, self.dt, self.covariance)

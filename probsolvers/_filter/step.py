@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._gaussian import AbstractObservation, Blocks, Conditional, Gain, ScaledFactor
+from .._gaussian import AbstractObservation, Blocks, BlockUpdate, Conditional, Gain, ScaledFactor
 from .._priors import AbstractPrior, Transition, discretise_blocks
 from .._types import RealLike, Scalar
 from .local_error import LocalError
@@ -53,7 +53,20 @@ class StepModel(eqx.Module):
         query: Float[Array, "blocks k width"] | None,
     ) -> Gain:
         factor = self.factor(*discretised)
-        return Gain.of(self.observation, factor, self.covariance.unit, query)
+        return self.observation.gain(factor, self.covariance.unit, query)
+
+    def in_blocks(self, discretised: tuple[Transition, Transition]) -> "StepModel":
+        """If the observation couples the blocks, with what it does to each alone."""
+        observation, size = self.observation, self.blocks.count
+        if len(observation.residual) == size:
+            return self
+        update = BlockUpdate.of(
+            observation.coupling.reshape(size, -1, size),
+            observation.residual.ravel(),
+            self.factor(*discretised),
+            self.covariance.unit,
+        )
+        return dataclasses.replace(self, observation=update)
 
 
 class Step(eqx.Module):
@@ -91,8 +104,10 @@ def filter_step(
     observation = linearise(predicted)
     local = estimate_error(hold(observation), hold(predicted.noise_factor), blocks)
     covariance = calibrate(hold(predicted), local)
+    discretised = hold((predicted.transition, predicted.noise_factor))
     model = StepModel(prior, predicted.dt, covariance, observation, blocks)
-    gain = hold(model).gain(hold((predicted.transition, predicted.noise_factor)), query)
+    model = model.in_blocks(discretised)
+    gain = hold(model).gain(discretised, query)
 
     def update_again(_: int, residual: Array) -> Array:
         """From the same prediction and with the same gain, linearised at the update."""
@@ -100,7 +115,7 @@ def filter_step(
         again = linearise(predicted.moved(blocks.unpack(change)))
         return again.residual + gain.observation.observed(change)
 
-    residual = observation.residual
+    residual = model.observation.residual
     if iterations > 1:
         residual = jax.lax.fori_loop(1, iterations, update_again, residual)
     correction = blocks.unpack(gain.correction(residual))

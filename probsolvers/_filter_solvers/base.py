@@ -19,7 +19,7 @@ from .._filter.derivative import with_gains_held, with_radau_derivative
 from .._filter.equation import BlockJacobian, Equation
 from .._filter.filter import Filter
 from .._filter.interpolation import FilterInterpolation
-from .._filter.local_error import CorrectionError, ResidualError
+from .._filter.local_error import CorrectionError, CoupledError, ResidualError
 from .._filter.state import FilterState
 from .._gaussian import Blocks, Conditional
 from .._implicit.mass import Mass
@@ -88,6 +88,10 @@ class AbstractODEFilter(AbstractGaussianSolver):
         `linear_part` is the prior's, and stands in for what the solver leaves out.
         """
 
+    def _jacobian_blocks(self, blocks: Blocks) -> Blocks:
+        """The structure of the Jacobian, given that of the covariance."""
+        return blocks
+
     @property
     def _has_exact_jacobian(self) -> bool:
         return False
@@ -136,6 +140,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
             )
         prior = self.prior.in_forward_time(flattening.direction)
         blocks = refine_blocks(prior, self._blocks(flattening.size))
+        jacobian_blocks = self._jacobian_blocks(blocks)
         if blocks.group > 1:
             name, limit = type(self).__name__, self.max_covariance_size
             check_covariance_size(name, blocks.size, self.num_derivatives, limit)
@@ -145,19 +150,22 @@ class AbstractODEFilter(AbstractGaussianSolver):
                     "`calibration` cannot have a scale per dimension. Use one scale."
                 )
         rate = prior.linear_part()
-        rate = None if rate is None else linear_blocks(rate, blocks)
-        jacobian = self._block_jacobian(blocks, rate)
+        rate = None if rate is None else linear_blocks(rate, jacobian_blocks)
+        jacobian = self._block_jacobian(jacobian_blocks, rate)
+        local_error = CorrectionError() if blocks == jacobian_blocks else CoupledError()
         mass = None if field.mass is None else Mass.of(field.mass)
         return Filter(
-            equation=Equation(field, blocks, jacobian, self._has_exact_jacobian, mass),
+            equation=Equation(field, jacobian_blocks, jacobian, self._has_exact_jacobian, mass),
             num_derivatives=self.num_derivatives,
             prior=prior,
             calibration=self.calibration,
-            local_error=ResidualError() if jacobian is None else CorrectionError(),
+            local_error=ResidualError() if jacobian is None else local_error,
             initialisation=self.initialisation,
             iterations=self.iterations,
             check_divergence=self.check_divergence,
             is_adaptive=steps_are_adaptive(),
+            is_implicit=self._is_implicit,
+            blocks=blocks,
         )
 
     @jit_step
@@ -207,7 +215,7 @@ def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:
     if rows > limit:
         raise ValueError(
             f"`{name}` on {size} components needs a covariance of {rows} rows, above "
-            f"`max_covariance_size={limit}`. Raise that, or use `DiagonalEK1` or "
+            f"`max_covariance_size={limit}`. Raise that, or use `BlockEK1`, `DiagonalEK1` or "
             "`EK0`, without a matrix `rate`. `BacksolveAdjoint` adds every "
             "parameter to the state: give it its own "
             "solver, `BacksolveAdjoint(solver=...)`."

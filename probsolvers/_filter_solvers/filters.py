@@ -95,11 +95,52 @@ class IteratedEK0(AbstractEK0):
         check_count("iterations", self.iterations)
 
 
-class EK1(AbstractODEFilter):
+class AbstractEK1(AbstractODEFilter):
+    """A filter with the whole Jacobian."""
+
+    jacobian: eqx.AbstractVar[AbstractJacobian]
+    _is_implicit: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
+        if isinstance(self.jacobian, AnalyticDiagonal):
+            raise ValueError(
+                f"`{name}` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`, "
+                "or use `AnalyticDiagonal` with `DiagonalEK1`."
+            )
+        calibration = self.calibration
+        if isinstance(calibration, AbstractCalibration) and calibration.per_dimension:
+            raise ValueError(
+                f"`{name}` couples the components, so its `calibration` cannot have a "
+                "scale per dimension. Use one scale, or `EK0` or `DiagonalEK1`."
+            )
+
+    @property
+    def _has_exact_jacobian(self) -> bool:
+        return isinstance(self.jacobian, ForwardJacobian | ReverseJacobian)
+
+    def _jacobian_blocks(self, blocks: Blocks) -> Blocks:
+        return Blocks.dense(blocks.size)
+
+    def _block_jacobian(
+        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
+    ) -> BlockJacobian:
+        def full(
+            field: Field, t: Scalar, y: Float[Array, "order d"]
+        ) -> tuple[Float[Array, " d"], Float[Array, "1 d order d"]]:
+            value, matrix = self.jacobian.matrix(field, t, y)
+            return value, matrix[None]
+
+        return full
+
+
+class EK1(AbstractEK1):
     """The semi-implicit ODE filter, for stiff problems and full covariances.
 
-    A step evaluates the field and its Jacobian once. Its cost is cubic in the state
-    size.
+    A step evaluates the field and its Jacobian once. On adaptive steps it does
+    so again where the field is not linear over the update. Its cost is cubic in the
+    state size: above about 20 components, choose `BlockEK1`.
 
     **Arguments:** those of `EK0`, with one scale for all components, and
 
@@ -117,26 +158,7 @@ class EK1(AbstractODEFilter):
     jacobian: AbstractJacobian = ForwardJacobian()
     max_covariance_size: int = eqx.field(default=2048, static=True)
     iterations: ClassVar[int] = 1
-    _is_implicit: ClassVar[bool] = True
     _takes_mass: ClassVar[bool] = True
-
-    def __check_init__(self) -> None:
-        check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
-        if isinstance(self.jacobian, AnalyticDiagonal):
-            raise ValueError(
-                "`EK1` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`, "
-                "or use `AnalyticDiagonal` with `DiagonalEK1`."
-            )
-        calibration = self.calibration
-        if isinstance(calibration, AbstractCalibration) and calibration.per_dimension:
-            raise ValueError(
-                "`EK1` couples the components, so its `calibration` cannot have a "
-                "scale per dimension. Use one scale, or `EK0` or `DiagonalEK1`."
-            )
-
-    @property
-    def _has_exact_jacobian(self) -> bool:
-        return isinstance(self.jacobian, ForwardJacobian | ReverseJacobian)
 
     def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
         return time_derivative(terms, self.jacobian, t0, y0, args)
@@ -144,16 +166,43 @@ class EK1(AbstractODEFilter):
     def _blocks(self, size: int) -> Blocks:
         return Blocks.dense(size)
 
-    def _block_jacobian(
-        self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None
-    ) -> BlockJacobian:
-        def full(
-            field: Field, t: Scalar, y: Float[Array, "order d"]
-        ) -> tuple[Float[Array, " d"], Float[Array, "1 d order d"]]:
-            value, matrix = self.jacobian.matrix(field, t, y)
-            return value, matrix[None]
 
-        return full
+class BlockEK1(AbstractEK1):
+    """`EK1` with one covariance block for each of 20 to 2,000 stiff components.
+
+    It updates the mean with the whole Jacobian, and then drops the covariances between
+    components. So a step factorises a matrix of the state's size, where `EK1` has one
+    `num_derivatives + 1` times as large. For a diagonal Jacobian it is `DiagonalEK1`.
+    Its default error bars have the size of the error.
+
+    **Arguments:** those of `EK1`, and
+
+    - `max_state_size`: refuse a state with more components than this.
+    """
+
+    num_derivatives: int = eqx.field(default=3, static=True)
+    _: dataclasses.KW_ONLY
+    calibration: AbstractCalibration = ErrorMatchedScale(hold_on_equal_steps=True)
+    jacobian: AbstractJacobian = ForwardJacobian()
+    prior: AbstractPrior = IntegratedWiener()
+    initialisation: AbstractInitialisation = AutomaticInit()
+    check_divergence: bool = eqx.field(default=True, static=True)
+    max_state_size: int = eqx.field(default=2048, static=True)
+    max_covariance_size: int = eqx.field(default=2048, static=True)
+    iterations: ClassVar[int] = 1
+
+    def __check_init__(self) -> None:
+        check_count("max_state_size", self.max_state_size)
+
+    def _blocks(self, size: int) -> Blocks:
+        if size > self.max_state_size:
+            raise ValueError(
+                f"`BlockEK1` on {size} components needs a dense Jacobian, and is above "
+                f"`max_state_size={self.max_state_size}`. Raise that, or use `Radau` "
+                "with a `linear_solver`. `BacksolveAdjoint` adds every parameter to "
+                "the state: give it its own solver, `BacksolveAdjoint(solver=...)`."
+            )
+        return Blocks.diagonal(size)
 
 
 class DiagonalEK1(AbstractODEFilter):

@@ -191,12 +191,12 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
             return filter.restart(t0, without_short_steps(steps).times[1], y, state)
 
         def step() -> WindowAdvance:
-            fresh = replace_where(made_jump, restart, state)
+            start, fresh, shift = replace_where(made_jump, restart, state).shifted(y)
             # Equal sub-steps are all needed, however short beside the last window's.
             kept = without_short_steps(steps, fresh.dt if on_grid else 0)
             layout = Layout.of(kept.lengths, fresh, *options, solver_state.num_changes)
-            window = Window(filter, self._schedule, kept, layout, y, fresh)
-            return advance(window, solver_state, self.max_iterations, self.fallback)
+            window = Window(filter, self._schedule, kept, layout, start, fresh)
+            return advance(window, shift, solver_state, self.max_iterations, self.fallback)
 
         if self._differentiates_solution():
             out = without_gradient(step)

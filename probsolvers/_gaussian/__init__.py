@@ -8,3 +8,4 @@ from .conditioning import Gain as Gain
 from .conditioning import LinearObservation as LinearObservation
 from .scaled import ScaledFactor as ScaledFactor
 from .scaled import smallest_noise as smallest_noise
+from .coupled import BlockUpdate as BlockUpdate

@@ -37,6 +37,14 @@ class AbstractObservation(eqx.Module):
     ) -> Float[Array, "blocks rows width"]:
         """Every row of x from the free ones, where H x is `residual`, or zero."""
 
+    def gain(
+        self,
+        factor: Float[Array, "blocks rows sources"],
+        unit: Float[Array, " blocks"],
+        query: Float[Array, "blocks k width"] | None,
+    ) -> "Gain":
+        return Gain.of(self, factor, unit, query)
+
 
 class LinearObservation(AbstractObservation):
     """H is `matrix`. The noise is independent, and without `noise_std` it is zero."""

@@ -98,7 +98,7 @@ def _rounding(state: Array, origin: Array) -> Float[Array, "*batch 1"]:
 
 
 class Root(eqx.Module):
-    value: Float[Array, " d"]
+    value: Float[Array, "*shape"]
     converged: Flag
     num_iterations: Int[Array, ""]
 

@@ -18,10 +18,10 @@ from .elementwise import (
     smallest_scale,
 )
 from .lapack import without_lapack
-from .orthogonal import orthogonalise, triangularise
+from .orthogonal import orthogonalise, orthonormal_rows, triangularise
 from .product import matmul, matvec
 from .slicing import diagonal, identity, line
-from .solving import inverse, solve, solve_lower
+from .solving import inverse, linear_solver, solve, solve_lower, solve_lu
 
 __all__ = [
     "apart",
@@ -32,10 +32,12 @@ __all__ = [
     "identity",
     "inverse",
     "line",
+    "linear_solver",
     "matmul",
     "matvec",
     "norm",
     "orthogonalise",
+    "orthonormal_rows",
     "powers",
     "rms",
     "safe_reciprocal",
@@ -43,6 +45,7 @@ __all__ = [
     "smallest_scale",
     "solve",
     "solve_lower",
+    "solve_lu",
     "triangularise",
     "without_lapack",
 ]

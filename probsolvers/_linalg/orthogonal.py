@@ -11,7 +11,7 @@ from .lapack import MAX_PLAIN_PIVOTS, uses_lapack
 from .panels import lower_and_basis
 from .platforms import by_platform
 from .product import matmul
-from .slicing import diagonal, line, mask, pad
+from .slicing import diagonal, identity, line, mask, pad
 from .solving import solve_lower
 
 _MAX_PIVOTS_IN_ONE_STAGE = 14
@@ -48,6 +48,17 @@ def orthogonalise(
     )
 
 
+def orthonormal_rows(
+    matrix: Float[Array, "rows width"], num_triangular: int = 0
+) -> Float[Array, "rows width"]:
+    """The Q of M = L Q, where M has full rank. `num_triangular` is as above."""
+    size, width = matrix.shape
+    if uses_lapack(size, MAX_PLAIN_PIVOTS):
+        return _qr(matrix, size, num_triangular)[1]
+    both = jnp.concatenate([matrix, identity(width, matrix.dtype)])
+    return orthogonalise(both, size)[0][size:].T
+
+
 def _orthogonalise_by_library(
     matrix: Float[Array, "*batch rows width"], num_pivots: int, num_triangular: int
 ) -> tuple[Float[Array, "*batch rows pivots"], Float[Array, "*batch rest full"]]:
@@ -61,8 +72,8 @@ def _orthogonalise_by_library(
     # with no negative pivot.
     q1, q2 = jnp.split(basis, [num_pivots], axis=-1)
     r1, r2 = jnp.split(rest, [num_pivots], axis=-1)
-    identity = jnp.broadcast_to(jnp.eye(num_pivots, dtype=matrix.dtype), q1.shape)
-    return lower, r2 - matmul(r1, solve_lower(identity + q1, q2))
+    ones = jnp.broadcast_to(jnp.eye(num_pivots, dtype=matrix.dtype), q1.shape)
+    return lower, r2 - matmul(r1, solve_lower(ones + q1, q2))
 
 
 def _orthogonalise_by_reflections(

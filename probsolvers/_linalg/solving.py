@@ -1,9 +1,12 @@
 """Linear systems and inverses."""
 
+import functools as ft
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact, Int
 
 from .elementwise import safe_reciprocal
 from .lapack import MAX_PLAIN_PIVOTS, uses_lapack
@@ -78,6 +81,27 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, 
     if uses_lapack(len(matrix), _MAX_PLAIN_SOLVE):
         return jnp.linalg.solve(matrix, rhs)
     return matvec(inverse(matrix), rhs)
+
+
+def linear_solver(
+    matrix: Float[Array, "blocks n n"],
+) -> Callable[[Float[Array, "blocks n k"]], Float[Array, "blocks n k"]]:
+    """One factorisation, for right-hand sides that come one after another."""
+    if uses_lapack(matrix.shape[-1], _MAX_PLAIN_INVERSE):
+        packed, _, order = jax.lax.linalg.lu(matrix)
+        return ft.partial(solve_lu, packed, order)
+    return ft.partial(matmul, inverse(matrix))
+
+
+def solve_lu(
+    packed: Inexact[Array, "blocks n n"],
+    order: Int[Array, "blocks n"],
+    rhs: Inexact[Array, "blocks n k"],
+) -> Inexact[Array, "blocks n k"]:
+    """With the factors and the permutation of `jax.lax.linalg.lu`."""
+    rhs = jnp.take_along_axis(rhs, order[..., None], axis=-2)
+    halfway = _substitute_by_library(packed, rhs)
+    return jax.lax.linalg.triangular_solve(packed, halfway, left_side=True)
 
 
 def _inverse_by_library(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:

@@ -66,6 +66,13 @@ class ODEObservation(AbstractObservation):
         coupling = matmul(to_fixed, matmul(jacobian, mass.differential))
         return cls(residual[None, :, None], coupling[None], 1, mass.algebraic)
 
+    def diagonal(self) -> "ODEObservation":
+        """From one dense block to a block for each component, without their coupling."""
+        assert self.coupling is not None
+        size = self.residual.shape[1]
+        own = jnp.diagonal(self.coupling.reshape(size, self.order, size), 0, 0, 2)
+        return ODEObservation(self.residual.swapaxes(0, 1), own.T[:, None], self.order)
+
     def joint(
         self, factor: Float[Array, "blocks rows width"], unit: Float[Array, " blocks"]
     ) -> tuple[Float[Array, "blocks rows width"], int]:

@@ -58,7 +58,8 @@ class Target(eqx.Module):
         fraction = segment.fraction(t - step_start)
         # Not `clip`, which halves the gradient at its bounds.
         fraction = jnp.where(fraction < 0, 0, jnp.where(fraction > 1, 1, fraction))
-        return cls(step_start, segment.start, fraction, valid, record, carried)
+        start = segment.start_for(t <= step_start)
+        return cls(step_start, start, fraction, valid, record, carried)
 
     def pack(self) -> Packed:
         means = _means(self)

@@ -120,10 +120,11 @@ def _exact_start(dense: diffrax.DenseInterpolation) -> tuple[Segment, StepRecord
     flattening = dataclasses.replace(segment.flattening, direction=direction)
     y0 = flattening.flatten(dense.y0_if_trivial)
     start = jnp.pad(y0, [(0, len(segment.start) - len(y0)), (0, 0)])
+    shift = jax.tree.map(jnp.zeros_like, segment.shift)
     model = eqx.tree_at(
         lambda x: x.covariance.factor, record.model, replace_fn=jnp.zeros_like
     )
     return (
-        dataclasses.replace(segment, start=start, flattening=flattening),
+        dataclasses.replace(segment, start=start, flattening=flattening, shift=shift),
         dataclasses.replace(record, model=model, updated=zero, num_updates=zero),
     )

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from .._collocation.error import local_error, probes
 from .._collocation.matrix import AbstractLinearisation, AbstractNewtonMatrix
-from .._collocation.newton import NEWTON_SHARE, simplified_newton, solve_linearised
+from .._collocation.newton import NEWTON_SHARE, simplified_newton
+from .._collocation.derivative import solve_linearised
 from .._collocation.stages import Increments, Stages, truncation
 from .._collocation.tables import radau
 from .._implicit.derivative import with_implicit_derivative
@@ -94,10 +95,9 @@ class RadauReference(AbstractMethod):
             share = jnp.minimum(jnp.max(truncation(increments) / scale), 1)
             return NEWTON_SHARE * share * scale
 
-        guess = jnp.zeros((self.stages, len(y)), y.dtype)
         last = simplified_newton(
             lambda x: matrix.solve(stages.residual(x)),
-            guess,
+            stages.at_rest(),
             goal,
             noise=jnp.finfo(y.dtype).eps * tolerance.at(jnp.abs(y)),
         )

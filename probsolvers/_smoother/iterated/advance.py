@@ -1,6 +1,7 @@
 """One window of the iterated smoother."""
 
 import dataclasses
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -50,8 +51,9 @@ class WindowAdvance(eqx.Module):
 
 
 def advance(
-    whole: Window, before: WindowState, max_iterations: int, fallback: bool
+    whole: Window, shift: Any, before: WindowState, max_iterations: int, fallback: bool
 ) -> WindowAdvance:
+    """The window starts `shift` from Diffrax's `y`, as in a `Segment`."""
     steps = whole.steps
     short, short_y, short_state, short_error = _extrapolate(whole)
     window = whole.first(jnp.where(short, 0, whole.layout.count))
@@ -70,7 +72,7 @@ def advance(
     error = jnp.where(short, short_error, jnp.max(errors, axis=0))
     y, state = select(short, (short_y, short_state), (y, state))
     # Diffrax takes a NaN for an event, so a failed window returns its input.
-    y, state = select(failed, (whole.y, whole.state), (y, state))
+    y, state = select(failed, (whole.y - shift, whole.state), (y, state))
     changed = jnp.abs(state.dt / whole.state.dt - 1) > 1e-3
     num_changes = before.num_changes + changed.astype(jnp.int32)
     times = jnp.where(short, steps.times[-1], window.steps.times[1:])
@@ -80,7 +82,7 @@ def advance(
         error=jnp.where(failed, jnp.inf, error),
         state=WindowState(state, before.counts + spent, num_changes),
         result=found.result,
-        trace=_trace(window, found.reference, nodes, records, times, failed),
+        trace=_trace(window, found.reference, nodes, records, times, failed, shift),
     )
 
 
@@ -185,6 +187,7 @@ def _trace(
     records: StepRecord,
     times: Float[Array, " k+1"],
     failed: Flag,
+    shift: Float[Array, "order d"],
 ) -> Trace:
     size, dts = reference.shape[1], records.model.dt
     ratios = window.layout.ratios(size)[..., None]
@@ -194,9 +197,10 @@ def _trace(
     corrections = (means[1:] - starts) - matmul(window.growth[None], starts)
     flattening = repeat(window.filter.equation.field.flattening, len(dts))
     corrections = corrections * records.updated[:, None, None]
+    shifts = jnp.pad(shift[None], [(0, len(dts) - 1), (0, 0), (0, 0)])
     return Trace(
         times=times,
-        segments=Segment(starts, corrections, dts, jnp.ones_like(dts), flattening),
+        segments=Segment(starts, corrections, dts, jnp.ones_like(dts), flattening, shifts),
         starts=(reference + nodes.filtered)[:-1] * ratios,
         records=records,
         failed=failed.astype(dts.dtype),

@@ -1,0 +1,116 @@
+"""The start of an implicit filter, if a fixed step does not resolve a stiff transient.
+
+The solution's Taylor series then diverges over the step. The filter starts instead on
+the slow solution that the transient decays to, so `y` gets a shift too. That solution
+is a parabola through the last of a few L-stable steps. A higher degree would magnify
+what is left of the transient, and in float32 the rounding.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._collocation.matrix import Dense
+from .._collocation.newton import renewing_newton
+from .._collocation.derivative import solve_with_new_matrix
+from .._collocation.stages import Increments, Stages
+from .._collocation.tables import radau
+from .._implicit.derivative import with_implicit_derivative
+from .._implicit.newton import Tolerance
+from .._linalg import identity, matmul
+from .._tracing import closed, replace_where, select, stop_gradient
+from .._types import Flag, RealLike, Scalar
+from .equation import Equation
+
+_NUM_STEPS, _STAGES, _DEGREE = 4, 2, 2
+_UNSOLVED = (
+    "The derivative of a stiff start did not converge, so the gradient would be wrong. "
+    "Give the solver the whole and exact `jacobian`, or take a shorter first step."
+)
+
+# The Taylor coefficients that `y` does not hold, and the shift of `y`.
+Start = tuple[Float[Array, "n-order d"], Float[Array, "order d"]]
+
+
+def past_transient(
+    equation: Equation,
+    t0: RealLike,
+    dt: Scalar,
+    y: Float[Array, "order d"],
+    higher: Float[Array, "n-order d"],
+) -> Start:
+    """`higher` is the solution's own series, for the unit `dt`."""
+    sizes = jnp.max(jnp.abs(jax.lax.stop_gradient(higher)), axis=1)
+    exact = (higher, jnp.zeros_like(y))
+
+    def damped() -> Start:
+        ends, solved = _sub_steps(equation, t0, dt, y)
+        change = ends[-1, 0]
+        predicted = jnp.sum(higher, axis=0) + (dt * y[1] if len(y) == 2 else 0)
+        useless = jnp.max(jnp.abs(predicted - change)) > 2 * jnp.max(jnp.abs(change))
+        return select(solved & useless, _parabola(ends, y, dt, len(higher)), exact)
+
+    return replace_where(sizes[-1] > jnp.max(sizes[:-1], initial=0), damped, exact)
+
+
+def _parabola(
+    ends: Float[Array, "steps order d"],
+    y: Float[Array, "order d"],
+    dt: Scalar,
+    count: int,
+) -> Start:
+    """Through the last `ends` of the last row of `y`."""
+    size = min(_DEGREE, count) + 1
+    nodes = np.arange(1, _NUM_STEPS + 1)[-size:] / _NUM_STEPS
+    table = jnp.asarray(np.linalg.inv(np.vander(nodes, increasing=True)), y.dtype)
+    shift, higher = jnp.split(matmul(table, ends[-size:, -1]), [1])
+    if len(y) == 2:
+        higher = dt * higher / np.arange(2, size + 1, dtype=y.dtype)[:, None]
+        change = dt * (y[1] + shift[0]) + jnp.sum(higher, axis=0)
+        shift = jnp.stack([ends[-1, 0] - change, shift[0]])
+    return jnp.pad(higher, [(0, count - len(higher)), (0, 0)]), shift
+
+
+def _sub_steps(
+    equation: Equation, t0: RealLike, dt: Scalar, y: Float[Array, "order d"]
+) -> tuple[Float[Array, "steps order d"], Flag]:
+    """How far `y` has moved after each, and whether all were solved."""
+    t0, start = jnp.asarray(t0, equation.field.time_dtype), y.ravel()
+    mass = None if equation.mass is None else equation.mass.matrix
+
+    def system(t: Scalar, x: Array) -> Array:
+        rows = x.reshape(y.shape)
+        return jnp.concatenate([rows[1:], equation.field(t, rows)[None]]).ravel()
+
+    field = closed(system, t0, start)
+    jacobian = closed(lambda t, x: equation.system_jacobian(t, x.reshape(y.shape)), t0, start)
+
+    def step(moved: Array, places: Array) -> tuple[Array, tuple[Array, Flag]]:
+        times = t0 + places * dt.astype(t0.dtype)
+        stages = Stages(field, mass, times, dt / _NUM_STEPS, start + moved)
+        increments, solved = _solve(stages, Dense(jacobian))
+        return moved + increments[-1], (moved + increments[-1], solved)
+
+    places = (np.arange(_NUM_STEPS)[:, None] + radau(_STAGES)[0]) / _NUM_STEPS
+    # The field may jump at the step's end.
+    places = jnp.asarray(places * (1 - 4 * float(jnp.finfo(y.dtype).eps)), t0.dtype)
+    ends, solved = jax.lax.scan(step, jnp.zeros_like(start), places)[1]
+    return ends.reshape(-1, *y.shape), jnp.all(solved)
+
+
+def _solve(stages: Stages, linearisation: Dense) -> tuple[Increments, Flag]:
+    frozen, linearise = stop_gradient((stages, linearisation))
+    tolerance = Tolerance.of(None, None, stages.y.dtype)
+    root = renewing_newton(frozen, linearise, tolerance)
+    # A failure becomes a step of zero, so that no derivative meets its NaNs.
+    increments, length = select(root.converged, (root.value, stages.length), (0, 0))
+    mass = stages.mass
+    if mass is not None:
+        mass = jnp.where(root.converged, mass, identity(len(mass), mass.dtype))
+    stages = dataclasses.replace(stages, length=length, mass=mass)
+    solve = eqx.Partial(solve_with_new_matrix, stages, linearisation, message=_UNSOLVED)
+    return with_implicit_derivative(increments, stages.residual, solve), root.converged
