@@ -15,8 +15,8 @@ from ._adapter.field import Field, holds
 from ._adapter.slope import whole_field
 from ._adapter.solver import innermost
 from ._chunked.radau import Radau
-from ._collocation.matrix import BlockDiagonal, Dense
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
+from ._collocation.matrix import BlockDiagonal, Dense
 from ._filter_solvers.base import AbstractODEFilter
 from ._filter_solvers.iterated import ParaIEKS
 from ._grid import AbstractGridSolver

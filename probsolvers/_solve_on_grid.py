@@ -31,7 +31,8 @@ def solve_on_grid(
     **Arguments:**
 
     - `terms`, `y0`, `args`, `throw`: as for `diffrax.diffeqsolve`.
-    - `solver`: `ChunkedImplicitEuler`, `ChunkedEuler` or `ParaIEKS`, without a `grid`.
+    - `solver`: `Radau`, `ChunkedImplicitEuler`, `ChunkedEuler` or `ParaIEKS`, without
+        a `grid`.
     - `grid`: the times, strictly increasing or decreasing. `y0` is at `grid[0]`.
 
     **Returns:** a `diffrax.Solution` with `ys` at every point, and `inf` after a
@@ -43,8 +44,8 @@ def solve_on_grid(
     if not is_itself(solver, AbstractGridSolver):
         raise TypeError(
             "`solver` must be `ChunkedImplicitEuler`, `ChunkedEuler` or `ParaIEKS`, "
-            f"got `{type(solver).__name__}`. For others, use `diffrax.diffeqsolve` "
-            "with `stepsize_controller=diffrax.StepTo(grid)`."
+            f"or `Radau`, got `{type(solver).__name__}`. For others, use "
+            "`diffrax.diffeqsolve` with `stepsize_controller=diffrax.StepTo(grid)`."
         )
     if solver.grid is not None:  # pyright: ignore[reportAttributeAccessIssue]
         raise ValueError(

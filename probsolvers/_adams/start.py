@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._adapter.results import RESULTS, fail_if
-from .._collocation.tables import radau, radau_differentiation
+from .._collocation.stages import stage_matrix, stage_slopes
+from .._collocation.tables import radau
 from .._implicit.jacobian import AbstractJacobian
 from .._implicit.newton import differentiable_root
 from .._linalg import finite_part, matmul
@@ -50,11 +51,11 @@ def implicit_start(
     step: Step, slope: Float[Array, " d"], order: int, jacobian: AbstractJacobian
 ) -> Proposal:
     """By Newton's method. This is Radau IIA, which is stable at any stiffness."""
-    nodes, matrix = (jnp.asarray(x, slope.dtype) for x in radau(order))
+    nodes = jnp.asarray(radau(order)[0], slope.dtype)
     shape, size = (order, len(slope)), order * len(slope)
 
     def mismatch(increments: Array, slopes: Array) -> Array:
-        return increments - step.dt * matmul(matrix, slopes).ravel()
+        return (stage_slopes(increments.reshape(shape)) - step.dt * slopes).ravel()
 
     def residual(increments: Array) -> Array:
         return mismatch(increments, _slopes(step, nodes, increments.reshape(shape)))
@@ -64,9 +65,8 @@ def implicit_start(
             lambda point: step.linearise(jacobian, *point),
             (step.times(nodes), increments.reshape(shape)),
         )
-        blocks = matrix[:, None, :, None] * finite_part(jacobians).swapaxes(0, 1)[None]
-        system = jnp.eye(size, dtype=slope.dtype) - step.dt * blocks.reshape(size, size)
-        return mismatch(increments, slopes), system
+        matrix = stage_matrix(step.dt * finite_part(jacobians))
+        return mismatch(increments, slopes), matrix
 
     guess = jnp.zeros(size, slope.dtype)
     increments, root = differentiable_root(
@@ -74,7 +74,7 @@ def implicit_start(
     )
     increments = increments.reshape(shape)
     # Not from the field, which would magnify the iteration's error by the stiffness.
-    rises = matmul(jnp.asarray(radau_differentiation(order), slope.dtype), increments)
+    rises = stage_slopes(increments)
     return _proposal(step, slope, nodes, rises, increments[-1], 0, result_of(root))
 
 

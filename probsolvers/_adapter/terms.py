@@ -11,8 +11,9 @@ from .._types import RealLike, UserFunction
 _BAD_MASS = "`mass` must be finite and real: a square matrix, or its diagonal"
 NO_MASS_MATRIX = (
     "A `MassMatrixTerm` must be the only term, and needs `EK1` or "
-    "`ChunkedImplicitEuler`, with any adjoint but `BacksolveAdjoint`. If `mass` is "
-    "invertible, other solvers take `ODETerm` with the field `solve(mass, fn(...))`."
+    "`ChunkedImplicitEuler` or `Radau`, with any adjoint but `BacksolveAdjoint`. If "
+    "`mass` is invertible, other solvers take `ODETerm` with the field "
+    "`solve(mass, fn(...))`."
 )
 
 
@@ -63,11 +64,11 @@ class SecondOrderTerm(diffrax.AbstractTerm):
 
 
 class MassMatrixTerm(diffrax.AbstractTerm):
-    """The equation `mass` y' = fn(t, y, args), for `EK1` and `ChunkedImplicitEuler`.
+    """The equation `mass` y' = fn(t, y, args).
 
-    A singular `mass` makes it a differential-algebraic equation. Its index must be 1.
-    The algebraic variables in `y0` are a guess, from which the solver finds them. Every
-    other solver refuses the term.
+    It is for `Radau`, `ChunkedImplicitEuler` and `EK1`, and every other solver refuses
+    it. A singular `mass` makes it a differential-algebraic equation. Its index must be
+    1. The algebraic variables in `y0` are a guess, from which the solver finds them.
 
     **Arguments:**
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._adapter.caller import jit_step
 from .._adapter.field import Field
@@ -136,7 +136,9 @@ class AbstractChunkedSolver(AbstractGridSolver):
     ) -> tuple[AbstractScheme, diffrax.RESULTS]:
         def solve() -> tuple[Array, diffrax.RESULTS]:
             assert scheme.field.mass is not None
-            found = Mass.of(scheme.field.mass).make_consistent(scheme.tangent_at_start, scheme.y0)
+            found = Mass.of(scheme.field.mass).make_consistent(
+                scheme.tangent_at_start, scheme.y0
+            )
             # The algebraic variables jump when the field does.
             matters = (state.num_iterations == 0) | jnp.asarray(made_jump)
             return found.y, RESULTS.where(matters, result_of_start(found), fine)

@@ -11,8 +11,8 @@ import lineax as lx
 from jaxtyping import Array, Float
 
 from .._bidiagonal import BlockBidiagonalOperator
-from .._collocation.matrix import AbstractLinearisation, Dense
 from .._collocation.derivative import solve_with_new_matrix
+from .._collocation.matrix import AbstractLinearisation, Dense
 from .._collocation.stages import Stages
 from .._tracing import closed, stop_gradient
 from .blocks import factorise, invert_blocks, solve_factorised

@@ -101,7 +101,9 @@ class Radau(AbstractChunkedSolver):
         self, field: Field, t: RealLike, y: Float[Array, " d"]
     ) -> AbstractLinearisation:
         t, jacobian = jnp.asarray(t, field.time_dtype), self.jacobian
-        if self.chunk_size > 1 or isinstance(self.linear_solver, AbstractBidiagonalSolver):
+        if self.chunk_size > 1 or isinstance(
+            self.linear_solver, AbstractBidiagonalSolver
+        ):
             return Dense.of(jacobian, field, t, y)
         return MatrixFree.of(jacobian, field, t, y, self.linear_solver)
 

@@ -104,7 +104,9 @@ class AbstractScheme(abc.ABC):
         self, count: Int[Array, ""], ys: Float[Array, "k width"]
     ) -> tuple[Self, Float[Array, "k width"]]:
         """With padding after `count` sub-steps, so no derivative meets their NaNs."""
-        last = self.at_rest(jnp.where(count == 0, self.y0, ys[count - 1, -len(self.y0) :]))
+        last = self.at_rest(
+            jnp.where(count == 0, self.y0, ys[count - 1, -len(self.y0) :])
+        )
         solved = jnp.arange(len(ys), dtype=count.dtype) < count
         scheme = dataclasses.replace(self, steps=self.steps.first(count))
         return scheme, jnp.where(solved[:, None], ys, last[None])
@@ -254,7 +256,10 @@ class Collocation(AbstractScheme):
         if self.field.mass is None:
             before = length * self.slope(t, self.y0)
         else:
-            mass, (_, jacobian) = Mass.of(self.field.mass), self.tangent_at_start(self.y0)
+            mass, (_, jacobian) = (
+                Mass.of(self.field.mass),
+                self.tangent_at_start(self.y0),
+            )
             before = length * mass.slope(self.field, t, self.y0[None], jacobian, length)
         before = jnp.where(jnp.isfinite(before), before, 0)
         return _largest_bend(jnp.concatenate([before[None], ys - self.starts(ys)]))
@@ -292,7 +297,9 @@ class ForwardEuler(AbstractScheme):
         self, ys: Float[Array, "k width"], guarded: bool
     ) -> tuple[Float[Array, "k width"], BlockBidiagonalOperator]:
         times, identities = self.steps.times[:-1], self._masses(self.lengths)
-        slopes, matrices = self._tangents(times, self.starts(ys), self.lengths[:, 0], guarded)
+        slopes, matrices = self._tangents(
+            times, self.starts(ys), self.lengths[:, 0], guarded
+        )
         operator = BlockBidiagonalOperator(identities, -(identities + matrices)[1:])
         return self.residual(ys, slopes), operator
 

@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
@@ -102,7 +101,9 @@ class ChunkedEuler(AbstractChunkedSolver):
     ) -> ForwardEuler:
         return ForwardEuler(field, self.jacobian, steps, y0, 1)
 
-    def _advance(self, scheme: ForwardEuler, state: Any, made_jump: BoolLike) -> Advance:
+    def _advance(
+        self, scheme: ForwardEuler, state: Any, made_jump: BoolLike
+    ) -> Advance:
         return advance_chunk(scheme, self._search(scheme), state)
 
     def _search(self, scheme: ForwardEuler) -> Found:

@@ -19,7 +19,14 @@ from .._collocation.matrix import (
     AbstractNewtonMatrix,
     Dense,
 )
-from .._collocation.newton import NEWTON_SHARE, Iterate, contraction, newton_to_tolerance, renewing_newton, simplified_newton
+from .._collocation.newton import (
+    NEWTON_SHARE,
+    Iterate,
+    contraction,
+    newton_to_tolerance,
+    renewing_newton,
+    simplified_newton,
+)
 from .._collocation.stages import Increments, Stages, truncation
 from .._collocation.tables import lagrange_weights, radau
 from .._grid import IterationCounts
@@ -56,7 +63,10 @@ class StepwiseState(eqx.Module):
         if isinstance(linearisation, Dense) and len(y) > MAX_INVERTED:
             shapes = jax.eval_shape(lambda: linearisation(stages, stages.times[0], y))
             matrix = jax.tree.map(jnp.zeros_like, shapes)
-        counts, zeros = IterationCounts.zero(), jnp.zeros((scheme.stages, len(y)), y.dtype)
+        counts, zeros = (
+            IterationCounts.zero(),
+            jnp.zeros((scheme.stages, len(y)), y.dtype),
+        )
         length = jnp.zeros((), y.dtype)
         return cls(counts, counts.num_iterations, length, zeros, zeros[0], matrix)
 
@@ -121,7 +131,9 @@ class Stepwise:
         sizes = jnp.abs(y) + jnp.mean(jnp.abs(y))
         probe = jnp.finfo(y.dtype).eps ** 0.5 * weights * jnp.where(sizes > 0, sizes, 1)
         stale = contraction(stages, old, t, probe) > _MAX_CONTRACTION
-        return replace_where(stale, lambda: self.linearisation(stages, t, y), old), stale
+        return replace_where(
+            stale, lambda: self.linearisation(stages, t, y), old
+        ), stale
 
     def _to_own_error(
         self, stages: Stages, matrix: AbstractNewtonMatrix, guess: Increments

@@ -30,7 +30,15 @@ def solve_with_new_matrix(
     inputs = (stages, stages.times[middle], stages.y + increments[middle])
     linearise, inputs = stop_gradient((linearisation, inputs))
     accuracy = float(jnp.finfo(rhs.dtype).eps) ** 0.5
-    return solve_linearised(stages.residual, linearise(*inputs), increments, rhs, accuracy=accuracy, message=message, exact=exact)
+    return solve_linearised(
+        stages.residual,
+        linearise(*inputs),
+        increments,
+        rhs,
+        accuracy=accuracy,
+        message=message,
+        exact=exact,
+    )
 
 
 def solve_linearised(

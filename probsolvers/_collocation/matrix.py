@@ -165,7 +165,9 @@ class MatrixFree(AbstractLinearisation):
         y: Array,
         solver: lx.AbstractLinearSolver,
     ) -> "MatrixFree":
-        return cls(closed(ft.partial(jacobian_product, jacobian, field), t, y, y), solver)
+        return cls(
+            closed(ft.partial(jacobian_product, jacobian, field), t, y, y), solver
+        )
 
     def matrix(self, t: Scalar, y: Float[Array, " size"]) -> Float[Array, "size size"]:
         columns = jax.vmap(self.product, (None, None, 0), out_axes=1)

@@ -135,7 +135,9 @@ def contraction(
     before, after = stages.changes(jnp.stack([t, t]), moves)
     value = complex(eigensystem(matrix.stages)[0][0])
     dtype = jnp.result_type(jax.lax.complex(probe, probe))
-    weighed, moved = (x.astype(dtype) for x in (stages.weigh(probe[None]), after - before))
+    weighed, moved = (
+        x.astype(dtype) for x in (stages.weigh(probe[None]), after - before)
+    )
     found = matrix.solve_first(value * weighed - moved[None])[0]
     left = jnp.abs(found - probe.astype(dtype)) / jnp.abs(probe)
     return jnp.max(jnp.where(jnp.isnan(left), jnp.inf, left))

@@ -93,7 +93,9 @@ def advance(
     )
     one, totals = jnp.ones_like(model.dt), (updated.total_misfit, updated.num_updates)
     stepped = (
-        Segment(predicted.start, step.correction, model.dt, one, segment.flattening, shift),
+        Segment(
+            predicted.start, step.correction, model.dt, one, segment.flattening, shift
+        ),
         StepRecord(model, one, record.calibration, *totals),
     )
     segment, record = select(skipped, resting, stepped)

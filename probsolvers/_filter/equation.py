@@ -56,7 +56,11 @@ class Equation:
         return ODEObservation.with_mass(self.mass, value, jacobian[0, :, 0], mean, dt)
 
     def residual(
-        self, t: RealLike, y: Float[Array, "order d"], mean: Float[Array, "n d"], dt: Scalar
+        self,
+        t: RealLike,
+        y: Float[Array, "order d"],
+        mean: Float[Array, "n d"],
+        dt: Scalar,
     ) -> Float[Array, "blocks group columns"]:
         """That of `linearise`. It needs no Jacobian, unless there is a mass."""
         plain = dataclasses.replace(self, jacobian=None) if self.mass is None else self

@@ -20,10 +20,10 @@ from .interpolation import Segment, StepRecord
 from .local_error import AbstractLocalError, LocalError
 from .prediction import Belief, Prediction
 from .relinearise import near_update
-from .transient import past_transient
 from .short_step import first_unit
 from .state import FilterState
 from .step import Step, StepModel, filter_step
+from .transient import past_transient
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +149,9 @@ class Filter:
         prior, calibration = jax.tree.map(jnp.asarray, (self.prior, self.calibration))
         model = StepModel(prior, state.dt, state.covariance, observation, self.blocks)
         return (
-            Segment(start, jnp.zeros_like(start), state.dt, zero + 1, flattening, shift),
+            Segment(
+                start, jnp.zeros_like(start), state.dt, zero + 1, flattening, shift
+            ),
             StepRecord(model, zero, calibration, state.total_misfit, state.num_updates),
         )
 
@@ -166,12 +168,20 @@ class Filter:
         higher = self.equation.expand(self.initialisation, t0, dt, y, degree)
         shift = jnp.zeros_like(y)
         # A controller resolves a transient, and an exponential prior follows it.
-        if self.is_implicit and not self.is_adaptive and self.prior.linear_part() is None:
+        if (
+            self.is_implicit
+            and not self.is_adaptive
+            and self.prior.linear_part() is None
+        ):
             higher, shift = past_transient(self.equation, t0, dt, y, higher)
         return *first_unit(higher, dt, len(y)), shift
 
     def _exact(
-        self, y: Float[Array, "order d"], higher: Float[Array, "n-order d"], dt: Scalar, shift: Float[Array, "order d"],
+        self,
+        y: Float[Array, "order d"],
+        higher: Float[Array, "n-order d"],
+        dt: Scalar,
+        shift: Float[Array, "order d"],
     ) -> FilterState:
         """The state before any step, without uncertainty."""
         count, group, mass = self.blocks.count, self.blocks.group, self.equation.mass

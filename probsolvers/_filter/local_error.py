@@ -101,7 +101,9 @@ class CoupledError(AbstractLocalError):
         gains = matmul(noise, observed.mT) / matmul(observed, observed.mT)
         assert observation.coupling is not None
         coupling = observation.coupling.reshape(size, -1, size)
-        matrix = gains[:, -1] * identity(size, gains.dtype) - jnp.sum(coupling * gains[:, :-1, 0].T[None], axis=1)
+        matrix = gains[:, -1] * identity(size, gains.dtype) - jnp.sum(
+            coupling * gains[:, :-1, 0].T[None], axis=1
+        )
         residual = linear_solver(matrix[None])(observation.residual).swapaxes(0, 1)
         own = dataclasses.replace(own, residual=residual)
         return CorrectionError()(own, noise_factor, blocks)

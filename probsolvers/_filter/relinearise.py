@@ -53,8 +53,7 @@ def near_update(
         return predicted.moved(gain * blocks.unpack(move))
 
     def solver(observation: ODEObservation) -> Callable[[_Move], _Move]:
-        matrix = observation.observed(blocks.lift(gain[: order + 1]))
-        return linear_solver(matrix)
+        return linear_solver(observation.response(gain[: order + 1]))
 
     def negligible(miss: _Move, move: _Move) -> Flag:
         rounding = jnp.finfo(move.dtype).eps * jnp.abs(predicted.mean[order - 1])
@@ -90,7 +89,9 @@ def near_update(
     def from_there() -> ODEObservation:
         there = linearise(moved(move))
         change = blocks.pack(gain * blocks.unpack(move))
-        return dataclasses.replace(there, residual=there.residual + there.observed(change))
+        return dataclasses.replace(
+            there, residual=there.residual + there.observed(change)
+        )
 
     move, needed, converged = without_gradient(search)
     observation = replace_where(needed, from_there, first)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._gaussian import Blocks
 from .._collocation.tables import radau, radau_differentiation
+from .._gaussian import Blocks
 from .._linalg import finite_part, inverse, matmul, safe_reciprocal
 from .._priors import AbstractPrior, discretise_blocks, linear_blocks, shift_polynomial
 from .._tracing import moving_with

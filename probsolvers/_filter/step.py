@@ -9,7 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._gaussian import AbstractObservation, Blocks, BlockUpdate, Conditional, Gain, ScaledFactor
+from .._gaussian import (
+    AbstractObservation,
+    Blocks,
+    BlockUpdate,
+    Conditional,
+    Gain,
+    ScaledFactor,
+)
 from .._priors import AbstractPrior, Transition, discretise_blocks
 from .._types import RealLike, Scalar
 from .local_error import LocalError

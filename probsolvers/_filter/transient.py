@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._collocation.derivative import solve_with_new_matrix
 from .._collocation.matrix import Dense
 from .._collocation.newton import renewing_newton
-from .._collocation.derivative import solve_with_new_matrix
 from .._collocation.stages import Increments, Stages
 from .._collocation.tables import radau
 from .._implicit.derivative import with_implicit_derivative
@@ -87,7 +87,9 @@ def _sub_steps(
         return jnp.concatenate([rows[1:], equation.field(t, rows)[None]]).ravel()
 
     field = closed(system, t0, start)
-    jacobian = closed(lambda t, x: equation.system_jacobian(t, x.reshape(y.shape)), t0, start)
+    jacobian = closed(
+        lambda t, x: equation.system_jacobian(t, x.reshape(y.shape)), t0, start
+    )
 
     def step(moved: Array, places: Array) -> tuple[Array, tuple[Array, Flag]]:
         times = t0 + places * dt.astype(t0.dtype)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._gaussian import Blocks
+from .._collocation.stages import stage_matrix
 from .._collocation.tables import radau
+from .._gaussian import Blocks
 from .._implicit.derivative import with_implicit_derivative
 from .._implicit.mass import Mass
 from .._linalg import finite_part, inverse, matmul, powers
@@ -196,10 +197,7 @@ class _Stages(eqx.Module):
             slopes = self.length * slopes
         else:
             slopes = matmul(self.weights, slopes)
-        stages, count, rows, _ = slopes.shape
-        own = jnp.eye(stages, dtype=slopes.dtype)[None, :, None, :, None]
-        diagonal = own * slopes.swapaxes(0, 1)[:, :, :, None]
-        matrix = self._slopes_matrix - diagonal.reshape(count, stages * rows, -1)
+        matrix = stage_matrix(slopes.swapaxes(0, 1), slopes=self._slopes_matrix)
         return finite_part(inverse(matrix))
 
     @property

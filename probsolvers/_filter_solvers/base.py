@@ -155,7 +155,9 @@ class AbstractODEFilter(AbstractGaussianSolver):
         local_error = CorrectionError() if blocks == jacobian_blocks else CoupledError()
         mass = None if field.mass is None else Mass.of(field.mass)
         return Filter(
-            equation=Equation(field, jacobian_blocks, jacobian, self._has_exact_jacobian, mass),
+            equation=Equation(
+                field, jacobian_blocks, jacobian, self._has_exact_jacobian, mass
+            ),
             num_derivatives=self.num_derivatives,
             prior=prior,
             calibration=self.calibration,
@@ -215,8 +217,8 @@ def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:
     if rows > limit:
         raise ValueError(
             f"`{name}` on {size} components needs a covariance of {rows} rows, above "
-            f"`max_covariance_size={limit}`. Raise that, or use `BlockEK1`, `DiagonalEK1` or "
-            "`EK0`, without a matrix `rate`. `BacksolveAdjoint` adds every "
-            "parameter to the state: give it its own "
-            "solver, `BacksolveAdjoint(solver=...)`."
+            f"`max_covariance_size={limit}`. Raise that, or use `BlockEK1`, "
+            "`DiagonalEK1` or `EK0`, without a matrix `rate`. `BacksolveAdjoint` adds "
+            "every parameter to the state: give it its own solver, "
+            "`BacksolveAdjoint(solver=...)`."
         )

@@ -196,7 +196,9 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
             kept = without_short_steps(steps, fresh.dt if on_grid else 0)
             layout = Layout.of(kept.lengths, fresh, *options, solver_state.num_changes)
             window = Window(filter, self._schedule, kept, layout, start, fresh)
-            return advance(window, shift, solver_state, self.max_iterations, self.fallback)
+            return advance(
+                window, shift, solver_state, self.max_iterations, self.fallback
+            )
 
         if self._differentiates_solution():
             out = without_gradient(step)

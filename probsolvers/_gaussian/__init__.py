@@ -6,6 +6,6 @@ from .blocks import Blocks as Blocks
 from .conditioning import AbstractObservation as AbstractObservation
 from .conditioning import Gain as Gain
 from .conditioning import LinearObservation as LinearObservation
+from .coupled import BlockUpdate as BlockUpdate
 from .scaled import ScaledFactor as ScaledFactor
 from .scaled import smallest_noise as smallest_noise
-from .coupled import BlockUpdate as BlockUpdate

@@ -9,7 +9,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import identity, matmul, norm, orthonormal_rows, safe_reciprocal, triangularise
+from .._linalg import (
+    identity,
+    matmul,
+    norm,
+    orthonormal_columns,
+    safe_reciprocal,
+    triangularise,
+)
 from .algebra import Conditional, Gaussian, Split, split
 
 
@@ -31,22 +38,29 @@ class BlockUpdate(eqx.Module):
         size, last = coupling.shape[:2]
         unit = unit / jnp.max(unit)
         lower = triangularise(factor[:, : last + 1]) * unit[:, None, None]
-        # The condition fixes each block's last u, as `offset + weights @ others`.
+        # The condition fixes each block's last u, as `residual * rates + weights @ others`.
         coupled = matmul(coupling.transpose(2, 0, 1), lower[:, :last, :last])
         own = identity(size, unit.dtype)[..., None] * lower[:, None, last, :last]
         rates = 1 / lower[:, last, last]
-        weights = ((coupled - own) * rates[None, :, None]).mT.reshape(-1, size)
-        offset = (residual * rates)[:, None]
+        weights = ((coupled - own) * rates[None, :, None]).swapaxes(0, 1)
 
         # An orthonormal basis of the u that meet it without a residual is a factor of
         # their covariance. No difference of variances is taken, however stiff the ODE.
-        count = len(weights)
-        solutions = jnp.concatenate([weights, identity(count, unit.dtype)], axis=1)
-        fixed, others = jnp.split(orthonormal_rows(solutions, count).T, [size])
-        basis = jnp.concatenate([others.reshape(size, last, -1), fixed[:, None]], axis=1)
-        start = jnp.pad(offset[..., None], [(0, 0), (last, 0), (0, 0)])
-        mean = start - matmul(basis.reshape(-1, count), matmul(fixed.T, offset)).reshape(start.shape)
-        return cls(mean * unit[:, None, None], _gram_schmidt(basis))
+        count = size * last
+        solutions = [weights.reshape(size, count), identity(count, unit.dtype)]
+        basis = orthonormal_columns(jnp.concatenate(solutions))
+        # The mean is any solution, less its part in that basis. Twice, as most cancels.
+        mean = jnp.pad(residual * rates, (0, count))[None]
+        for _ in range(2):
+            mean = mean - matmul(matmul(mean, basis), basis.T)
+
+        def by_block(rows: Array) -> Float[Array, "d k width"]:
+            others = rows[size:].reshape(size, last, -1)
+            return jnp.concatenate([others, rows[:size, None]], axis=1)
+
+        return cls(
+            by_block(mean.T) * unit[:, None, None], _gram_schmidt(by_block(basis))
+        )
 
     def gain(
         self,
@@ -81,7 +95,9 @@ class BlockGain(eqx.Module):
 
     def backward(self, residual: Float[Array, "d k 1"]) -> Conditional:
         cross = self.joint.cross
-        offset = matmul(cross[..., : residual.shape[1]], residual / self.unit[:, None, None])
+        offset = matmul(
+            cross[..., : residual.shape[1]], residual / self.unit[:, None, None]
+        )
         return Conditional(self._updated(cross), Gaussian(offset, self.joint.rest))
 
     def _updated(self, rows: Float[Array, "d n rows"]) -> Float[Array, "d n rows"]:

@@ -18,7 +18,7 @@ from .elementwise import (
     smallest_scale,
 )
 from .lapack import without_lapack
-from .orthogonal import orthogonalise, orthonormal_rows, triangularise
+from .orthogonal import orthogonalise, orthonormal_columns, triangularise
 from .product import matmul, matvec
 from .slicing import diagonal, identity, line
 from .solving import inverse, linear_solver, solve, solve_lower, solve_lu
@@ -37,7 +37,7 @@ __all__ = [
     "matvec",
     "norm",
     "orthogonalise",
-    "orthonormal_rows",
+    "orthonormal_columns",
     "powers",
     "rms",
     "safe_reciprocal",

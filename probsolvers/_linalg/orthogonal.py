@@ -48,15 +48,19 @@ def orthogonalise(
     )
 
 
-def orthonormal_rows(
-    matrix: Float[Array, "rows width"], num_triangular: int = 0
-) -> Float[Array, "rows width"]:
-    """The Q of M = L Q, where M has full rank. `num_triangular` is as above."""
-    size, width = matrix.shape
-    if uses_lapack(size, MAX_PLAIN_PIVOTS):
-        return _qr(matrix, size, num_triangular)[1]
-    both = jnp.concatenate([matrix, identity(width, matrix.dtype)])
-    return orthogonalise(both, size)[0][size:].T
+def orthonormal_columns(matrix: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """A basis of the columns of a matrix of full rank."""
+    rows, size = matrix.shape
+    if not uses_lapack(size, MAX_PLAIN_PIVOTS):
+        both = jnp.concatenate([matrix.T, identity(rows, matrix.dtype)])
+        return orthogonalise(both, size)[0][size:]
+    # After Peters and Wilkinson: pivoting leaves the ill conditioning in U, so L can go
+    # through a Cholesky factor. That takes under half the time of reflections.
+    packed, _, order = jax.lax.linalg.lu(matrix)
+    lower = jnp.tril(packed, -1) + jnp.eye(rows, size, dtype=matrix.dtype)
+    lower = lower[jnp.argsort(order)]
+    factor = jnp.linalg.cholesky(matmul(lower.T, lower), symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(factor, lower, lower=True, transpose_a=True)
 
 
 def _orthogonalise_by_library(

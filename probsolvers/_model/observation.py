@@ -116,6 +116,17 @@ class ODEObservation(AbstractObservation):
             return rows[:, start:end]
         return rows[:, start:end] - matmul(self.coupling, rows[:, :start])
 
+    def response(
+        self, gain: Float[Array, "order+1 1"]
+    ) -> Float[Array, "blocks group group"]:
+        """`observed`, of the moves of each component alone along `gain`."""
+        count, group, _ = self.residual.shape
+        blocks = Blocks(count, group, 1)
+        if self.algebraic is not None or self.coupling is None:
+            return self.observed(blocks.lift(gain))
+        parts = jnp.split(self.coupling, self.order, axis=-1)
+        return blocks.lift(gain[-1:]) - sum(x * gain[k, 0] for k, x in enumerate(parts))
+
     def free(
         self, rows: Float[Array, "blocks rows width"]
     ) -> Float[Array, "blocks rank width"]:

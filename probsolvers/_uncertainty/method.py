@@ -1,8 +1,6 @@
 """What a method must do to serve in a reference solve."""
 
 import abc
-from collections.abc import Callable
-from typing import TypeAlias
 
 import equinox as eqx
 import jax

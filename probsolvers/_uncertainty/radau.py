@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._collocation.derivative import solve_linearised
 from .._collocation.error import local_error, probes
 from .._collocation.matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .._collocation.newton import NEWTON_SHARE, simplified_newton
-from .._collocation.derivative import solve_linearised
 from .._collocation.stages import Increments, Stages, truncation
 from .._collocation.tables import radau
 from .._implicit.derivative import with_implicit_derivative
@@ -103,4 +103,8 @@ class RadauReference(AbstractMethod):
         )
         scale = tolerance.at(stages.size(last.increments))
         error = local_error(stages, last.increments, matrix, times) / scale
-        return last.increments, matrix, jnp.maximum(error, jnp.max(last.remainder / scale))
+        return (
+            last.increments,
+            matrix,
+            jnp.maximum(error, jnp.max(last.remainder / scale)),
+        )

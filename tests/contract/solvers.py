@@ -8,6 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
@@ -161,11 +162,13 @@ CONFIGS = [
     Config(
         "DiagonalEK1", ps.DiagonalEK1(), ("filter",), matrix_solver=ps.DiagonalEK1(3)
     ),
+    Config("BlockEK1", ps.BlockEK1(), ("filter",)),
     Config(
         "ParaIEKS",
         ps.ParaIEKS(3, window_size=8, parallel=False),
         matrix_solver=ps.ParaIEKS(2, window_size=8, parallel=False),
     ),
+    Config("Radau", ps.Radau(), ("chunked",)),
     Config(
         "ChunkedImplicitEuler",
         ps.ChunkedImplicitEuler(8),
@@ -211,6 +214,10 @@ CONFIGS = [
         **_MASS,
         **_FIRST_ORDER,
     ),
+    _extra("Radau-mass", ps.Radau(), **_MASS),
+    _extra("Radau-chunks", ps.Radau(2, chunk_size=4)),
+    _off_matrix("Radau5", ps.Radau(5)),
+    _off_matrix("Radau-LU", ps.Radau(linear_solver=lx.LU())),
     _off_matrix("Moulton4", _randomised(ps.ProbAdamsMoulton, 4)),
 ]
 

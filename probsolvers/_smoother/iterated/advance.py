@@ -200,7 +200,9 @@ def _trace(
     shifts = jnp.pad(shift[None], [(0, len(dts) - 1), (0, 0), (0, 0)])
     return Trace(
         times=times,
-        segments=Segment(starts, corrections, dts, jnp.ones_like(dts), flattening, shifts),
+        segments=Segment(
+            starts, corrections, dts, jnp.ones_like(dts), flattening, shifts
+        ),
         starts=(reference + nodes.filtered)[:-1] * ratios,
         records=records,
         failed=failed.astype(dts.dtype),
