@@ -15,8 +15,8 @@ ERRORS = (1e-4, 1e-7)
 ROUGHEST = 0.1
 # A method that never gets this close is not converging.
 _CONVERGED = 1e-3
-# A line ends at its first solve that takes longer: once it has reached every one of
-# `ERRORS`, and before.
+# A line ends at its first solve that takes longer: once it has reached the finest
+# error that is compared, and before.
 _SLOW_SECONDS, _HOPELESS_SECONDS = 0.2, 2.0
 _MIN_POINTS = 2
 
@@ -48,10 +48,15 @@ class Line:
 
 
 def measure(
-    methods: Mapping[str, Method], rtols: Sequence[float], check: Check
+    methods: Mapping[str, Method],
+    rtols: Sequence[float],
+    check: Check,
+    finest: float = min(ERRORS),
 ) -> dict[str, Line]:
     """All points of all lines, in one race. `rtols` goes from loose to tight."""
-    screened = {x: _screen(x, method, rtols, check) for x, method in methods.items()}
+    screened = {
+        x: _screen(x, method, rtols, check, finest) for x, method in methods.items()
+    }
     everything = [x for programs, _ in screened.values() for x in programs]
     timings = iter(race(everything, check, seconds=1))
     lines = {}
@@ -81,7 +86,7 @@ def footnote(refused: Sequence[str]) -> list[str]:
 
 
 def _screen(
-    name: str, method: Method, rtols: Sequence[float], check: Check
+    name: str, method: Method, rtols: Sequence[float], check: Check, finest: float
 ) -> tuple[list[AbstractProgram], list[float]]:
     programs, errors, refused = [], [np.inf], []
     for rtol in rtols:
@@ -93,7 +98,7 @@ def _screen(
             programs.append(program)
         except WrongAnswer:
             refused.append(rtol)
-        limit = _SLOW_SECONDS if min(errors) <= min(ERRORS) else _HOPELESS_SECONDS
+        limit = _SLOW_SECONDS if min(errors) <= finest else _HOPELESS_SECONDS
         slow = time.perf_counter() - start > limit
         if slow and len(programs) >= _MIN_POINTS and min(errors) <= _CONVERGED:
             break

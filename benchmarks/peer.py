@@ -27,12 +27,14 @@ def probdiffeq_solve(
     smoother: bool = False,
     dynamic: bool = True,
     few_steps: bool = False,
+    num_ensembles: int | None = None,
     while_loop: Callable = jax.lax.while_loop,
 ) -> Any:
     """Its `EK1` if `dense`, and otherwise its `EK0`, with a dynamic or an MLE scale.
 
     The field is `field(t, y)`, or `field(t, u, du)` if `y0` is a pair. With `few_steps`
     the start matters, so it takes the one that runs faster and compiles more slowly.
+    With `num_ensembles`, its `EK1` is the matrix-free one.
     """
     from probdiffeq import ivpsolve, probdiffeq
 
@@ -47,6 +49,9 @@ def probdiffeq_solve(
     derivatives, _ = expand(num=num_derivatives + 1 - len(start))(ode, start, t=ts[0])
     if dense:
         model = probdiffeq.state_space_model_dense()
+        if num_ensembles is not None:
+            options = dict(key=jax.random.PRNGKey(0), num_ensembles=num_ensembles)
+            model = probdiffeq.state_space_model_matfree(**options)
         constraint = model.constraint_ode_ts1(ode)
     else:
         model = probdiffeq.state_space_model_isotropic()

@@ -1,7 +1,11 @@
 """SciPy's solvers, on fields in NumPy. A call into JAX would slow them down."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.integrate
+
+from probsolvers.problems import Problem
 
 from . import cases
 from .common import ATOL_OVER_RTOL
@@ -13,11 +17,6 @@ _DIAGONAL = np.eye(7)
 def _lotka_volterra(t: float, y: np.ndarray, args: np.ndarray) -> list[float]:
     (prey, predators), (a, b, c, d) = y.tolist(), args.tolist()
     return [prey * (a - b * predators), predators * (d * prey - c)]
-
-
-def _van_der_pol(t: float, y: np.ndarray, args: np.ndarray) -> list[float]:
-    (u, du), (damping, restoring) = y.tolist(), args.tolist()
-    return [du, damping * (1 - u * u) * du - restoring * u]
 
 
 def _pleiades(t: float, y: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -34,7 +33,6 @@ def _lorenz96(t: float, y: np.ndarray, args: np.ndarray) -> np.ndarray:
 
 _FIELDS = {
     "Lotka–Volterra": _lotka_volterra,
-    cases.STIFF: _van_der_pol,
     "Pleiades": _pleiades,
     cases.lorenz96(256): _lorenz96,
 }
@@ -42,19 +40,34 @@ _FIELDS = {
 
 def scipy_final_state(case: str, method: str, rtol: float) -> EagerProgram:
     problem = cases.problem(case)
-    span, args = (problem.t0, problem.t1), (np.asarray(problem.args),)
-    options = dict(args=args, rtol=rtol, atol=ATOL_OVER_RTOL * rtol)
+    args = np.asarray(problem.args)
+    return scipy_solve(_FIELDS[case], problem, args, None, method, rtol)
+
+
+def scipy_solve(
+    field: Callable,
+    problem: Problem,
+    args: object,
+    ts: np.ndarray | None,
+    method: str,
+    rtol: float,
+) -> EagerProgram:
+    """It gives the states at `ts`, or else the last."""
+    span = (problem.t0, problem.t1)
+    options = dict(args=(args,), rtol=rtol, atol=ATOL_OVER_RTOL * rtol)
 
     def by_steps(y0: np.ndarray) -> tuple[np.ndarray]:
-        out = scipy.integrate.solve_ivp(_FIELDS[case], span, y0, method, **options)
-        return (np.where(out.success, out.y.T[-1:], np.nan),)
+        out = scipy.integrate.solve_ivp(field, span, y0, method, ts, **options)
+        ys = out.y.T[-1:] if ts is None else np.transpose(out.y)
+        return (np.where(out.success, ys, np.nan),)
 
     def in_one_call(y0: np.ndarray) -> tuple[np.ndarray]:
         # The same LSODA as in `solve_ivp`, without a return to Python at every step.
+        times = span if ts is None else (problem.t0, *ts)
         ys, info = scipy.integrate.odeint(
-            _FIELDS[case], y0, span, tfirst=True, mxstep=10**6, full_output=1, **options
+            field, y0, times, tfirst=True, mxstep=10**6, full_output=1, **options
         )
-        return (np.where(info["tcur"][-1] >= problem.t1, ys[-1:], np.nan),)
+        return (np.where(info["tcur"][-1] >= problem.t1, ys[1:], np.nan),)
 
     solve = in_one_call if method == "LSODA" else by_steps
     return EagerProgram(solve, np.asarray(problem.y0))

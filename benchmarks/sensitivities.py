@@ -24,6 +24,8 @@ MAX_STEPS = 60_000
 # Each with whether it takes the stiff problems.
 SOLVERS = {
     "EK1()": (ps.EK1(), True),
+    "Radau()": (ps.Radau(), True),
+    "BlockEK1()": (ps.BlockEK1(), True),
     "ParaIEKS(window_size=8)": (ps.ParaIEKS(window_size=8, parallel=False), False),
     "EK0()": (ps.EK0(), False),
     "DiagonalEK1()": (ps.DiagonalEK1(), False),

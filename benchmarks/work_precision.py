@@ -1,4 +1,4 @@
-"""Time against error on four kinds of problem, beside the peers."""
+"""Time against error on three kinds of problem, beside the peers."""
 
 import functools as ft
 from collections.abc import Mapping, Sequence
@@ -20,13 +20,6 @@ def non_stiff(quick: bool) -> Report:
     case = "Lotka–Volterra"
     families = _peers(case, ["DOP853", "LSODA"]) | _filters(case, ours)
     return _diagram("non_stiff", case, families, quick)
-
-
-def stiff(quick: bool) -> Report:
-    ours = ["EK1(4)"] + ([] if quick else ["EK1(7)"])
-    case = cases.STIFF
-    families = _peers(case, ["Radau", "LSODA"]) | _filters(case, ours)
-    return _diagram("stiff", case, families, quick)
 
 
 def second_order(quick: bool) -> Report:

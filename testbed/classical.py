@@ -1,8 +1,7 @@
 """Classical test problems, for the tests and the benchmarks.
 
 Classes A to E are the DETEST set, from Hull, Enright, Fellen and Sedgwick, *Comparing
-numerical methods for ordinary differential equations* (1972). The stiff problems are in
-Hairer and Wanner, *Solving ordinary differential equations II*.
+numerical methods for ordinary differential equations* (1972).
 """
 
 import dataclasses
@@ -14,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
+
+from . import stiff
 
 NUM_TIMES = 11
 
@@ -171,38 +172,14 @@ DETEST = (
 )
 
 
-def _robertson(t, y, xp):
-    slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
-    return [-slow, slow - fast, fast]
+def _stiff(name, floor):
+    problem = stiff.SMALL[name]()
+    fn, rates = problem.term.vector_field.fn, problem.args.tolist()
+    y0 = problem.y0.tolist()
+    return Problem(name, lambda t, y, xp: fn(y, rates), y0, problem.t1, floor, True)
 
 
-def _hires(t, y, xp):
-    binding = 280 * y[5] * y[7]
-    return [
-        -1.71 * y[0] + 0.43 * y[1] + 8.32 * y[2] + 0.0007,
-        1.71 * y[0] - 8.75 * y[1],
-        -10.03 * y[2] + 0.43 * y[3] + 0.035 * y[4],
-        8.32 * y[1] + 1.71 * y[2] - 1.12 * y[3],
-        -1.745 * y[4] + 0.43 * y[5] + 0.43 * y[6],
-        -binding + 0.69 * y[3] + 1.71 * y[4] - 0.43 * y[5] + 0.69 * y[6],
-        binding - 1.81 * y[6],
-        1.81 * y[6] - binding,
-    ]
-
-
-def _oregonator(t, y, xp):
-    return [
-        77.27 * (y[1] + y[0] * (1 - 8.375e-6 * y[0] - y[1])),
-        (y[2] - (1 + y[0]) * y[1]) / 77.27,
-        0.161 * (y[0] - y[2]),
-    ]
-
-
-STIFF = (
-    Problem("Robertson", _robertson, [1, 0, 0], 1e5, floor=1e-6, stiff=True),
-    Problem("HIRES", _hires, [1, *[0] * 6, 0.0057], 321.8122, floor=1e-3, stiff=True),
-    Problem("Oregonator", _oregonator, [1, 2, 3], 360.0, stiff=True),
-)
+STIFF = (_stiff("Robertson", 1e-6), _stiff("HIRES", 1e-3), _stiff("Oregonator", 1.0))
 
 
 def as_one_field(problems):

@@ -1,6 +1,13 @@
-"""Stiff problems, as in Hairer and Wanner. `args` holds their rates."""
+"""Stiff problems, whose `args` hold their rates.
+
+All but Fisher–KPP are in Hairer and Wanner, *Solving ordinary differential equations II*.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,56 +17,64 @@ from jaxtyping import Array
 from probsolvers.problems import Problem, brusselator
 
 
+class Listed(eqx.Module):
+    """A field that returns a list, so that it also runs on Python's numbers."""
+
+    fn: Callable[[Any, Any], list]
+
+    def __call__(self, t: Array, y: Array, rates: Array) -> Array:
+        return jnp.stack(self.fn(y, rates))
+
+
+def _problem(fn: Callable, t1: float, y0: list[float], rates: list[float]) -> Problem:
+    y0, rates = np.array(y0, float), np.array(rates, float)
+    return Problem(diffrax.ODETerm(Listed(fn)), 0.0, t1, y0, rates)
+
+
 def robertson(t1: float = 1e5) -> Problem:
-    y0, rates = jnp.array([1.0, 0, 0]), jnp.array([0.04, 3e7, 1e4])
-    return Problem(diffrax.ODETerm(_robertson), 0.0, t1, y0, rates)
+    return _problem(_robertson, t1, [1, 0, 0], [0.04, 3e7, 1e4])
 
 
-def _robertson(t: Array, y: Array, rates: Array) -> Array:
-    decay, pairing, back = rates * jnp.stack([y[0], y[1] ** 2, y[1] * y[2]])
-    return jnp.stack([back - decay, decay - back - pairing, pairing])
+def _robertson(y: Any, rates: Any) -> list:
+    slow, fast = rates[0] * y[0] - rates[2] * y[1] * y[2], rates[1] * y[1] ** 2
+    return [-slow, slow - fast, fast]
 
 
 def hires() -> Problem:
-    y0, rates = jnp.array([1.0, 0, 0, 0, 0, 0, 0, 0.0057]), jnp.array([1.71, 280, 1.81])
-    return Problem(diffrax.ODETerm(_hires), 0.0, 321.8122, y0, rates)
+    return _problem(_hires, 321.8122, [1, *[0] * 6, 0.0057], [1.71, 280, 1.81])
 
 
-def _hires(t: Array, y: Array, rates: Array) -> Array:
-    k, binding = rates[0], rates[1] * y[5] * y[7] - rates[2] * y[6]
-    return jnp.stack(
-        [
-            -k * y[0] + 0.43 * y[1] + 8.32 * y[2] + 0.0007,
-            k * y[0] - 8.75 * y[1],
-            -10.03 * y[2] + 0.43 * y[3] + 0.035 * y[4],
-            8.32 * y[1] + k * y[2] - 1.12 * y[3],
-            -1.745 * y[4] + 0.43 * (y[5] + y[6]),
-            0.69 * y[3] + k * y[4] - 0.43 * y[5] - 1.12 * y[6] - binding,
-            binding,
-            -binding,
-        ]
-    )
+def _hires(y: Any, rates: Any) -> list:
+    k, binding, release = rates[0], rates[1] * y[5] * y[7], rates[2] * y[6]
+    return [
+        -k * y[0] + 0.43 * y[1] + 8.32 * y[2] + 0.0007,
+        k * y[0] - 8.75 * y[1],
+        -10.03 * y[2] + 0.43 * y[3] + 0.035 * y[4],
+        8.32 * y[1] + k * y[2] - 1.12 * y[3],
+        -1.745 * y[4] + 0.43 * y[5] + 0.43 * y[6],
+        -binding + 0.69 * y[3] + k * y[4] - 0.43 * y[5] + 0.69 * y[6],
+        binding - release,
+        release - binding,
+    ]
 
 
 def oregonator() -> Problem:
-    y0, rates = jnp.array([1.0, 2, 3]), jnp.array([77.27, 8.375e-6, 0.161])
-    return Problem(diffrax.ODETerm(_oregonator), 0.0, 360.0, y0, rates)
+    return _problem(_oregonator, 360.0, [1, 2, 3], [77.27, 8.375e-6, 0.161])
 
 
-def _oregonator(t: Array, y: Array, rates: Array) -> Array:
+def _oregonator(y: Any, rates: Any) -> list:
     s, q, w = rates
     first = s * (y[1] + y[0] * (1 - q * y[0] - y[1]))
-    return jnp.stack([first, (y[2] - (1 + y[0]) * y[1]) / s, w * (y[0] - y[2])])
+    return [first, (y[2] - (1 + y[0]) * y[1]) / s, w * (y[0] - y[2])]
 
 
 def van_der_pol() -> Problem:
-    """u'' = 1000 (1 − u²) u' − u. Its period is 1,614, and it ends after two."""
-    y0, mu = jnp.array([2.0, 0]), jnp.array([1000.0])
-    return Problem(diffrax.ODETerm(_van_der_pol), 0.0, 3300.0, y0, mu)
+    """u'' = 1000 (1 − u²) u' − u. Its period is 1,614, and it ends just after two."""
+    return _problem(_van_der_pol, 3300.0, [2, 0], [1000])
 
 
-def _van_der_pol(t: Array, y: Array, mu: Array) -> Array:
-    return jnp.stack([y[1], mu[0] * (1 - y[0] ** 2) * y[1] - y[0]])
+def _van_der_pol(y: Any, mu: Any) -> list:
+    return [y[1], mu[0] * (1 - y[0] ** 2) * y[1] - y[0]]
 
 
 def fisher_kpp(size: int = 200) -> Problem:

@@ -218,7 +218,14 @@ def check_influenza(output, quick):
         assert numbers(f"{name} from 7 days", output)[1] > 1.5 * std
 
 
+def check_fit_reactions(output, quick):
+    for name, true in dict(k1=0.04, k2=3e7, k3=1e4).items():
+        value, share = numbers(name, output)
+        assert abs(np.log(value / true)) < 3 * share < 0.3
+
+
 CHECKS = {
+    "fit_reactions": check_fit_reactions,
     "doses": check_doses,
     "influenza": check_influenza,
     "quick_start": check_quick_start,

@@ -187,7 +187,8 @@ def test_every_solver_makes_the_round_trip():
         others = [*diagonal_filters(x), *grid_solvers(x), *randomised_solvers(x)]
         iterated = ps.IteratedEK0(calibration=ps.FixedScale(x))
         dosed = ps.WithResets(diffrax.Heun(), decay, [x])
-        return [dense, iterated, perturbed, dosed, *others]
+        stiff = [ps.Radau(rtol=x / 10), ps.BlockEK1(calibration=ps.FixedScale(x))]
+        return [dense, iterated, perturbed, dosed, *stiff, *others]
 
     exported = [getattr(ps, name) for name in ps.__all__]
     kinds = {x for x in exported if diffrax.AbstractSolver in getattr(x, "__mro__", ())}
@@ -213,6 +214,12 @@ SIGNATURES = {
     f"initialisation=AutomaticInit(), check_divergence=True, {LIMIT}",
     "EK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}, {LIMIT}",
     "DiagonalEK1": f"num_derivatives=4, {FILTER_OPTIONS}, {JACOBIAN}, {LIMIT}",
+    "BlockEK1": "num_derivatives=3, *, "
+    f"calibration=ErrorMatchedScale(hold_on_equal_steps=True), {JACOBIAN}, "
+    "prior=IntegratedWiener(), initialisation=AutomaticInit(), check_divergence=True, "
+    f"max_state_size=2048, {LIMIT}",
+    "Radau": "stages=3, *, chunk_size=1, grid=None, linear_solver=Thomas(), "
+    f"rtol=None, atol=None, {JACOBIAN}",
     "DynamicScale": "per_dimension=False, *, exact_gradient=False",
     "ErrorMatchedScale": "*, exact_gradient=False, hold_on_equal_steps=False",
     "IntegratedOrnsteinUhlenbeck": "rate",

@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._adapter.divergence import DivergenceGuard
 from .._gaussian import Blocks, BlockUpdate, ScaledFactor
-from .._linalg import identity, powers, rms
+from .._linalg import identity, powers, rms, triangularise
 from .._model.initialisation import AbstractInitialisation
 from .._model.observation import ODEObservation
 from .._priors import AbstractPrior
@@ -23,7 +24,11 @@ from .relinearise import near_update
 from .short_step import first_unit
 from .state import FilterState
 from .step import Step, StepModel, filter_step
-from .transient import past_transient
+from .transient import Start, past_transient
+
+# The std of a coefficient that a start only guesses, over the guess of its error. With
+# 1, the first ten steps still ring.
+_DOUBT = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,33 +104,40 @@ class Filter:
     ) -> FilterState:
         if self.equation.mass is not None:
             y, _ = self.equation.make_consistent(t0, y)
-        return self._exact(y, *self._expand(t0, t1, y))
+        start, dt = self._expand(t0, t1, y)
+        state = self._exact(y, start, dt)
+        return self._doubting(state, start) if self._skips_transients else state
 
     def blank(self, y: Float[Array, "order d"]) -> FilterState:
         """A state with the shapes of `start`'s, at no cost."""
         higher = jnp.zeros((self.num_derivatives + 1 - len(y), y.shape[1]), y.dtype)
-        return self._exact(y, higher, jnp.ones((), y.dtype), jnp.zeros_like(y))
+        return self._exact(y, Start.exact(y, higher), jnp.ones((), y.dtype))
 
     def restart(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"], state: FilterState
     ) -> FilterState:
         """After a jump: find the derivatives anew, and keep the uncertainty of `y`."""
-        fresh, old = self._exact(y, *self._expand(t0, t1, y)), state.covariance
+        start, dt = self._expand(t0, t1, y)
+        fresh, old = self._exact(y, start, dt), state.covariance
         ratio, order = fresh.dt / state.dt, len(y)
         kept = old.factor[:, : order * self.blocks.group]
         kept = kept * self.blocks.spread(powers(ratio, order))
+        if self._skips_transients:
+            free = [(0, 0), (0, 0), (0, kept.shape[2] - kept.shape[1])]
+            kept = jnp.pad(triangularise(kept), free)
         # Derivatives that did not vary with `y` would pin it down at the next update.
         observation = self.equation.linearise(t0, y, fresh.belief(y).mean(), fresh.dt)
         observation = observation.diagonal() if self.is_coupled else observation
         factor = observation.extend(kept, self.num_derivatives + 1)
         noise = old.noise * ratio ** (self.num_derivatives + 0.5)
-        return dataclasses.replace(
+        state = dataclasses.replace(
             fresh,
             covariance=ScaledFactor(factor, noise, old.unit),
             total_misfit=state.total_misfit,
             num_updates=state.num_updates,
             guard=fresh.guard.with_size_of(state.guard),
         )
+        return self._doubting(state, start) if self._skips_transients else state
 
     def without_update(
         self, y: Float[Array, "order d"], state: FilterState
@@ -159,29 +171,39 @@ class Filter:
     def _num_scales(self) -> int:
         return self.blocks.count if self.calibration.per_dimension else 1
 
+    @property
+    def _skips_transients(self) -> bool:
+        """A controller resolves a transient, and an exponential prior follows it."""
+        is_plain = self.prior.linear_part() is None
+        return self.is_implicit and not self.is_adaptive and is_plain
+
     def _expand(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]
-    ) -> tuple[Float[Array, "n-order d"], Scalar, Float[Array, "order d"]]:
-        """The higher coefficients, their unit of time, and the shift of `y`."""
+    ) -> tuple[Start, Scalar]:
+        """With its unit of time."""
         dt = jnp.where(t1 > t0, t1 - t0, 1).astype(y.dtype)
         degree = self.num_derivatives + 1 - len(y)
         higher = self.equation.expand(self.initialisation, t0, dt, y, degree)
-        shift = jnp.zeros_like(y)
-        # A controller resolves a transient, and an exponential prior follows it.
-        if (
-            self.is_implicit
-            and not self.is_adaptive
-            and self.prior.linear_part() is None
-        ):
-            higher, shift = past_transient(self.equation, t0, dt, y, higher)
-        return *first_unit(higher, dt, len(y)), shift
+        start = Start.exact(y, higher)
+        if self._skips_transients:
+            start = past_transient(self.equation, t0, dt, y, higher)
+        higher, dt = first_unit(start.higher, dt, len(y))
+        return start._replace(higher=higher), dt
+
+    def _doubting(self, state: FilterState, start: Start) -> FilterState:
+        """With `start.error` in the last columns of the factor, which are free."""
+        old, (_, rows, rank) = state.covariance, state.covariance.factor.shape
+        error = jnp.max(start.error.reshape(self._num_scales, -1), axis=1)
+        # A constant scale has no unit until the solve ends.
+        size = error / old.unit if self.calibration.follows_residual else old.noise
+        size = jnp.where(error > 0, _DOUBT * size, 0)[:, None, None]
+        own = np.eye(rows, rank, rank - rows, dtype=size.dtype)
+        own[: (len(start.shift) + 1) * self.blocks.group] = 0
+        covariance = dataclasses.replace(old, factor=old.factor + size * own[None])
+        return dataclasses.replace(state, covariance=covariance)
 
     def _exact(
-        self,
-        y: Float[Array, "order d"],
-        higher: Float[Array, "n-order d"],
-        dt: Scalar,
-        shift: Float[Array, "order d"],
+        self, y: Float[Array, "order d"], start: Start, dt: Scalar
     ) -> FilterState:
         """The state before any step, without uncertainty."""
         count, group, mass = self.blocks.count, self.blocks.group, self.equation.mass
@@ -190,9 +212,9 @@ class Filter:
         # The ODE fixes one row of a block, unless it couples that to other blocks.
         rank = rows if self.is_coupled else rows - group
         factor = jnp.zeros((count, rows, rank), y.dtype)
-        belief = Belief(y, higher, dt, ScaledFactor(factor, ones, ones))
+        belief = Belief(y, start.higher, dt, ScaledFactor(factor, ones, ones))
         return FilterState(
-            higher=higher,
+            higher=start.higher,
             dt=dt,
             covariance=belief.covariance,
             total_misfit=jnp.zeros(self._num_scales, y.dtype),
@@ -202,5 +224,5 @@ class Filter:
             last_error=zero,
             guard=DivergenceGuard.start(y[-1], belief.slope),
             algebraic=mass and mass.algebraic,
-            shift=shift if self.is_implicit else None,
+            shift=start.shift if self.is_implicit else None,
         )

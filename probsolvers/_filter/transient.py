@@ -7,6 +7,7 @@ what is left of the transient, and in float32 the rounding.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,8 +33,18 @@ _UNSOLVED = (
     "Give the solver the whole and exact `jacobian`, or take a shorter first step."
 )
 
-# The Taylor coefficients that `y` does not hold, and the shift of `y`.
-Start = tuple[Float[Array, "n-order d"], Float[Array, "order d"]]
+
+class Start(NamedTuple):
+    # The Taylor coefficients that `y` does not hold.
+    higher: Float[Array, "n-order d"]
+    shift: Float[Array, "order d"]
+    # How far off those above the slope may be. A filter that took them for exact would
+    # raise its scale at each step, and magnify their error a million times.
+    error: Float[Array, " d"]
+
+    @classmethod
+    def exact(cls, y: Float[Array, "order d"], higher: Array) -> "Start":
+        return cls(higher, jnp.zeros_like(y), jnp.zeros_like(y[0]))
 
 
 def past_transient(
@@ -45,7 +56,7 @@ def past_transient(
 ) -> Start:
     """`higher` is the solution's own series, for the unit `dt`."""
     sizes = jnp.max(jnp.abs(jax.lax.stop_gradient(higher)), axis=1)
-    exact = (higher, jnp.zeros_like(y))
+    exact = Start.exact(y, higher)
 
     def damped() -> Start:
         ends, solved = _sub_steps(equation, t0, dt, y)
@@ -72,7 +83,8 @@ def _parabola(
         higher = dt * higher / np.arange(2, size + 1, dtype=y.dtype)[:, None]
         change = dt * (y[1] + shift[0]) + jnp.sum(higher, axis=0)
         shift = jnp.stack([ends[-1, 0] - change, shift[0]])
-    return jnp.pad(higher, [(0, count - len(higher)), (0, 0)]), shift
+    padded = jnp.pad(higher, [(0, count - len(higher)), (0, 0)])
+    return Start(padded, shift, jnp.abs(higher[-1]))
 
 
 def _sub_steps(

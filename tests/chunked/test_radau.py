@@ -165,7 +165,11 @@ def test_a_factorisation_is_kept_only_while_it_serves():
     saveat = diffrax.SaveAt(t1=True, solver_state=True)
     sol = adaptive(problem, ps.Radau(), 1e-9, 1e-9, saveat=saveat)
     np.testing.assert_allclose(sol.ys, np.sin(10), atol=1e-8)
-    assert 1 < sol.solver_state.num_factorisations < sol.stats["num_accepted_steps"] / 3
+    assert (
+        1
+        < sol.solver_state.num_factorisations
+        < int(sol.stats["num_accepted_steps"]) // 3
+    )
 
 
 def test_the_gradient_at_rest_where_the_stiffness_changes_within_a_step():

@@ -53,7 +53,10 @@ REFUSED = {
 # The cells that point to a section of the page.
 NOTES = {
     **{("control", kind): "Controls" for kind in KINDS},
-    **{("backsolve", kind): "Backsolve" for kind in [ps.EK1, ps.ParaIEKS, *RANDOMISED]},
+    **{
+        ("backsolve", kind): "Backsolve"
+        for kind in [ps.EK1, ps.BlockEK1, ps.ParaIEKS, *RANDOMISED]
+    },
     **{("half", kind): "HalfSolver" for kind in RANDOMISED},
 }
 
