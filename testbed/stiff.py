@@ -1,6 +1,7 @@
 """Stiff problems, whose `args` hold their rates.
 
-All but Fisher–KPP are in Hairer and Wanner, *Solving ordinary differential equations II*.
+All but Fisher–KPP are in Hairer and Wanner, *Solving ordinary differential equations
+II*.
 """
 
 from collections.abc import Callable

@@ -275,7 +275,7 @@ class Collocation(AbstractScheme):
         ys: Float[Array, "k width"],
         guarded: bool,
     ) -> tuple[Float[Array, "k width"], Float[Array, "k width width"]]:
-        """The field at the stages of these sub-steps, and their equations' Jacobians."""
+        """The field at the stages of these sub-steps, and the diagonal blocks."""
         size, each = len(self.y0), jnp.broadcast_to(lengths, times.shape)
         slopes, matrices = self._tangents(
             times.ravel(), ys.reshape(-1, size), each.ravel(), guarded

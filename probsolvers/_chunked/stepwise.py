@@ -129,7 +129,7 @@ class Stepwise:
         # Away from zero, beyond which a concentration has no rate.
         weights = np.random.default_rng(0).uniform(0.5, 1, len(y)).astype(y.dtype)
         sizes = jnp.abs(y) + jnp.mean(jnp.abs(y))
-        probe = jnp.finfo(y.dtype).eps ** 0.5 * weights * jnp.where(sizes > 0, sizes, 1)
+        probe = jnp.where(sizes > 0, sizes, 1) * weights * jnp.finfo(y.dtype).eps ** 0.5
         stale = contraction(stages, old, t, probe) > _MAX_CONTRACTION
         return replace_where(
             stale, lambda: self.linearisation(stages, t, y), old

@@ -66,6 +66,7 @@ def solve_linearised(
         if exact is not None:
 
             def directly() -> Array:
+                assert exact is not None
                 whole = exact().T if transposed else exact()
                 return jnp.linalg.solve(whole, rhs.ravel()).reshape(rhs.shape)
 
@@ -95,4 +96,5 @@ def _richardson(
         return count + 1, x + correction, jnp.max(jnp.abs(correction))
 
     start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), jnp.max(jnp.abs(rhs)))
-    return jax.lax.while_loop(unfinished, sweep, start)[1:]
+    _, x, change = jax.lax.while_loop(unfinished, sweep, start)
+    return x, change

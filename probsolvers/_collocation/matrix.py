@@ -39,7 +39,7 @@ MAX_INVERTED = 16
 
 
 class AbstractNewtonMatrix(eqx.Module):
-    stages: eqx.AbstractVar[int]
+    stages: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def _solve_shifted(self, parts: _Parts) -> _Parts:
@@ -59,7 +59,6 @@ class AbstractNewtonMatrix(eqx.Module):
 
 class Inverses(AbstractNewtonMatrix):
     inverses: Complex[Array, "values blocks rows rows"]
-    stages: int = eqx.field(static=True)
 
     def _solve_shifted(self, parts: _Parts) -> _Parts:
         matrices = self.inverses[: len(parts)]
@@ -69,7 +68,6 @@ class Inverses(AbstractNewtonMatrix):
 class Factors(AbstractNewtonMatrix):
     # For each eigenvalue, the LU factors of the blocks and their permutations.
     factors: tuple[tuple[Array, Array], ...]
-    stages: int = eqx.field(static=True)
 
     def _solve_shifted(self, parts: _Parts) -> _Parts:
         def solve(factors: tuple[Array, Array], rhs: Array) -> Array:
@@ -82,7 +80,6 @@ class Operators(AbstractNewtonMatrix):
     solver: lx.AbstractLinearSolver
     # For each eigenvalue, from `solver.init`.
     states: tuple[Any, ...]
-    stages: int = eqx.field(static=True)
 
     def _solve_shifted(self, parts: _Parts) -> _Parts:
         def solve(state: Any, rhs: Array) -> Array:
@@ -96,7 +93,7 @@ class Operators(AbstractNewtonMatrix):
 
     def solve_transposed(self, rhs: Increments) -> Increments:
         states = tuple(self.solver.transpose(x, {})[0] for x in self.states)
-        solve = Operators(self.solver, states, self.stages)._solve_shifted
+        solve = Operators(self.stages, self.solver, states)._solve_shifted
         _, right, left = eigensystem(self.stages)
         return _transformed(left.T, solve, right.T, rhs)
 
@@ -145,9 +142,9 @@ class Dense(AbstractLinearisation):
 
         if rows <= MAX_INVERTED:
             values = jnp.asarray(eigensystem(count)[0], _complex(y.dtype))
-            return Inverses(inverse(shifted(values)), count)
+            return Inverses(count, inverse(shifted(values)))
         factors = (jax.lax.linalg.lu(shifted(x)) for x in _eigenvalues(count, y.dtype))
-        return Factors(tuple((x[0], x[2]) for x in factors), count)
+        return Factors(count, tuple((x[0], x[2]) for x in factors))
 
 
 class MatrixFree(AbstractLinearisation):
@@ -187,7 +184,7 @@ class MatrixFree(AbstractLinearisation):
 
         count = len(stages.times)
         states = tuple(map(state, _eigenvalues(count, y.dtype)))
-        return Operators(self.solver, states, count)
+        return Operators(count, self.solver, states)
 
 
 def _shifted_product(

@@ -36,8 +36,8 @@ def slopes_matrix(
     """The Kronecker product of `table` and `mass`."""
     batch, width = mass.shape[:-2], len(table) * mass.shape[-1]
     shape = (*[1] * len(batch), len(table), 1, len(table), 1)
-    table = np.reshape(table, shape).astype(mass.dtype)
-    return (table * mass[..., None, :, None, :]).reshape(*batch, width, width)
+    weights = jnp.asarray(table.reshape(shape), mass.dtype)
+    return (weights * mass[..., None, :, None, :]).reshape(*batch, width, width)
 
 
 def stage_matrix(

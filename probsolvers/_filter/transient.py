@@ -121,7 +121,8 @@ def _solve(stages: Stages, linearisation: Dense) -> tuple[Increments, Flag]:
     tolerance = Tolerance.of(None, None, stages.y.dtype)
     root = renewing_newton(frozen, linearise, tolerance)
     # A failure becomes a step of zero, so that no derivative meets its NaNs.
-    increments, length = select(root.converged, (root.value, stages.length), (0, 0))
+    increments = jnp.where(root.converged, root.value, 0)
+    length = jnp.where(root.converged, stages.length, 0)
     mass = stages.mass
     if mass is not None:
         mass = jnp.where(root.converged, mass, identity(len(mass), mass.dtype))

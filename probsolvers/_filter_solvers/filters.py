@@ -106,8 +106,9 @@ class AbstractEK1(AbstractODEFilter):
         check_part("jacobian", self.jacobian, AbstractJacobian, "AnalyticJacobian(fn)")
         if isinstance(self.jacobian, AnalyticDiagonal):
             raise ValueError(
-                f"`{name}` needs the full Jacobian. Pass `jacobian=AnalyticJacobian(fn)`, "
-                "or use `AnalyticDiagonal` with `DiagonalEK1`."
+                f"`{name}` needs the full Jacobian. Pass "
+                "`jacobian=AnalyticJacobian(fn)`, or use `AnalyticDiagonal` with "
+                "`DiagonalEK1`."
             )
         calibration = self.calibration
         if isinstance(calibration, AbstractCalibration) and calibration.per_dimension:

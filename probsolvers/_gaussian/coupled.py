@@ -34,11 +34,11 @@ class BlockUpdate(eqx.Module):
         factor: Float[Array, "d rows sources"],
         unit: Float[Array, " d"],
     ) -> "BlockUpdate":
-        """For x[k − 1] − `coupling` x[:k − 1] = `residual`, on x = `unit * factor` ξ."""
+        """For x[k − 1] − `coupling` x[:k − 1] = `residual`. x is as for `Gain.of`."""
         size, last = coupling.shape[:2]
         unit = unit / jnp.max(unit)
         lower = triangularise(factor[:, : last + 1]) * unit[:, None, None]
-        # The condition fixes each block's last u, as `residual * rates + weights @ others`.
+        # Each block's last u is then `residual * rates + weights @ others`.
         coupled = matmul(coupling.transpose(2, 0, 1), lower[:, :last, :last])
         own = identity(size, unit.dtype)[..., None] * lower[:, None, last, :last]
         rates = 1 / lower[:, last, last]
@@ -68,7 +68,7 @@ class BlockUpdate(eqx.Module):
         unit: Float[Array, " d"],
         query: Float[Array, "d q width"] | None,
     ) -> "BlockGain":
-        """As `Gain.of`. `factor` must end in the triangular factor of a step's noise."""
+        """As `Gain.of`. `factor` must end in the triangular factor of the noise."""
         query = factor[:, :0] if query is None else query
         query = jnp.pad(query, [(0, 0), (0, 0), (0, factor.shape[2] - query.shape[2])])
         return BlockGain(self, unit, split(factor, query, factor.shape[1]))

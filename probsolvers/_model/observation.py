@@ -67,7 +67,7 @@ class ODEObservation(AbstractObservation):
         return cls(residual[None, :, None], coupling[None], 1, mass.algebraic)
 
     def diagonal(self) -> "ODEObservation":
-        """From one dense block to a block for each component, without their coupling."""
+        """From one dense block to one for each component, without their coupling."""
         assert self.coupling is not None
         size = self.residual.shape[1]
         own = jnp.diagonal(self.coupling.reshape(size, self.order, size), 0, 0, 2)

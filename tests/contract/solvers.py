@@ -233,6 +233,7 @@ def _group(name):
 
 FILTERS = _group("filter")
 CHUNKED = _group("chunked")
+EULER = (ps.ChunkedImplicitEuler, ps.ChunkedEuler)
 RANDOMISED = _group("randomised")
 # These take no Jacobian.
 EXPLICIT = _group("explicit")

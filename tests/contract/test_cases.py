@@ -8,7 +8,7 @@ import probsolvers as ps
 
 from ..helpers import RESULTS, assert_close
 from .runs import adaptive, ended, error, fixed, succeeded, values
-from .solvers import CHUNKED, FILTERS, each_solver
+from .solvers import EULER, FILTERS, each_solver
 
 TS = np.linspace(0, 1, 11)
 every_solver = each_solver(quick=["EK0"])
@@ -31,7 +31,7 @@ def test_a_field_that_depends_on_time_on_uneven_steps(config):
         assert error(sol, exact) < 1.1 * (0.3 / config.sub_steps) ** config.order
 
 
-@each_solver(*CHUNKED)
+@each_solver(*EULER)
 def test_euler_follows_the_steps_that_diffrax_really_takes(config):
     steps = np.repeat(np.diff([0, 0.3, 0.5, 0.75, 1]), 8) / config.sub_steps
     factors = 1 - steps if config.is_a(ps.ChunkedEuler) else 1 / (1 + steps)
@@ -160,8 +160,10 @@ def test_very_short_solves_have_full_order(config):
         t1 = count * dt
         return error(fixed(config, "decay", 1, t1=t1, dt=dt), np.exp(-t1 * TS))
 
+    # Between its steps, collocation has the order of its polynomial.
+    order = config.example.stages if config.is_a(ps.Radau) else config.order
     for count in (1, 2):
-        assert miss(0.1, count) < miss(0.2, count) / 2 ** (config.order + 0.5)
+        assert miss(0.1, count) < miss(0.2, count) / 2 ** (order + 0.5)
     assert miss(1e-13, 1) < 1e-15
 
 
@@ -203,6 +205,7 @@ def test_a_blow_up_fails_and_keeps_what_came_before(config):
 @each_solver(
     *FILTERS,
     ps.ParaIEKS,
+    ps.Radau,
     ps.ChunkedImplicitEuler,
     ps.ProbAdamsBashforth,
     ps.ProbAdamsMoulton,

@@ -10,7 +10,7 @@ from testbed.classical import DETEST, STIFF, solver_for
 from ..helpers import assert_close
 from .runs import succeeded
 from .sensitivity import sensitivity
-from .solvers import CHUNKED, EXPLICIT, FILTERS, RANDOMISED, each_solver
+from .solvers import EULER, EXPLICIT, FILTERS, RANDOMISED, each_solver
 
 PROBLEMS = {x.name: x for x in DETEST + STIFF}
 SMALL = [x for x in DETEST if len(x.y0) <= 4]
@@ -22,9 +22,11 @@ BOUND = 3
 
 
 def expected_error(config, problem, rtol):
-    # The filters' error follows the tolerance itself, whatever their order.
-    unit = rtol if config.is_a(*FILTERS) else config.accuracy(rtol)
-    if config.is_a(*CHUNKED, *RANDOMISED) and problem.name not in DAMPED:
+    # A filter's update gains an order over its error estimate, and Radau's step more.
+    # `BlockEK1` loses that order with the covariances between components.
+    gains = config.is_a(*FILTERS, ps.Radau) and not config.is_a(ps.BlockEK1)
+    unit = rtol if gains else config.accuracy(rtol)
+    if config.is_a(*EULER, *RANDOMISED) and problem.name not in DAMPED:
         # These add up their local errors, over a long span that damps few of them.
         unit *= 8
     # The last step's error, and what the problem makes of the earlier ones.
@@ -85,7 +87,14 @@ def test_the_large_problems(config):
 
 
 @each_solver(
-    *(ps.EK1, ps.ParaIEKS, ps.ChunkedImplicitEuler, ps.ProbAdamsMoulton),
+    *(
+        ps.EK1,
+        ps.BlockEK1,
+        ps.Radau,
+        ps.ParaIEKS,
+        ps.ChunkedImplicitEuler,
+        ps.ProbAdamsMoulton,
+    ),
     default=["EK1", "ChunkedImplicitEuler"],
     extras=False,
 )
