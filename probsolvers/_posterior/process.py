@@ -13,7 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._gaussian import Gaussian, split
-from .._linalg import diagonal, hypot, identity, matmul, norm, solve_lower
+from .._linalg import (
+    diagonal,
+    hypot,
+    identity,
+    matmul,
+    norm,
+    safe_reciprocal,
+    solve_lower,
+)
 from .._tracing import take
 from .._types import Scalar
 from .chain import Chain, Observations, Update, centred, links_of
@@ -34,13 +42,16 @@ class Process(eqx.Module):
     # It may have one block, that stands for independent copies.
     chain: Chain
     group: int = eqx.field(static=True)
+    # Whether the second part is independent in each time and component.
+    is_white: bool = eqx.field(default=False, static=True)
 
     @classmethod
     def independent(
         cls, shared: Float[Array, "times size sources"], std: Float[Array, "times size"]
     ) -> "Process":
         ones, readout = jnp.ones_like(std[:, :1, None, None]), std[..., None, None]
-        return cls(shared, readout, readout, Chain(jnp.zeros_like(ones), ones), 1)
+        chain = Chain(jnp.zeros_like(ones), ones)
+        return cls(shared, readout, readout, chain, 1, is_white=True)
 
     def with_sources(self, more: Float[Array, "times size k"]) -> "Process":
         """They come first."""
@@ -76,8 +87,15 @@ class Process(eqx.Module):
         )
 
     def log_likelihood(self, data: Data, residual: Float[Array, "times m"]) -> Scalar:
-        updates = self._filter(data, residual, smooths=False)
-        return _regress(updates)[0]
+        if not self.is_white or data.mixing is not None:
+            updates = self._filter(data, residual, smooths=False)
+            return _regress(updates.whitened, updates.log_peak)[0]
+        # The filter would have nothing to remember.
+        std = jnp.where(data.present, hypot(self.readout[..., 0, 0], data.noise_std), 1)
+        columns = jnp.concatenate([residual[..., None], self.shared], axis=-1)
+        columns = jnp.where(data.present[..., None], columns, 0)
+        log_peak = jnp.where(data.present, -jnp.log(2 * jnp.pi) / 2 - jnp.log(std), 0)
+        return _regress(columns * safe_reciprocal(std)[..., None], log_peak)[0]
 
     def condition(
         self, data: Data, residual: Float[Array, "times m"]
@@ -87,7 +105,7 @@ class Process(eqx.Module):
             self._filter(data, residual, smooths=True),
             self.chain.reverse,
         )
-        log_likelihood, sources = _regress(updates)
+        log_likelihood, sources = _regress(updates.whitened, updates.log_peak)
         last = take(updates.backward, 0)
         end = last.with_map(Gaussian.standard(last.noise.mean).factor)
         chain, states = centred(links_of(updates.backward, end, reverse), not reverse)
@@ -141,22 +159,24 @@ class Process(eqx.Module):
         return x.swapaxes(1, 2).reshape(times, count * rows, width)
 
 
-def _regress(updates: Update) -> tuple[Scalar, Gaussian]:
+def _regress(
+    whitened: Float[Array, "*data columns"], log_peak: Float[Array, "*data"]
+) -> tuple[Scalar, Gaussian]:
     """The log likelihood of the first column, and the weights of the others given it.
 
     It is their sum with standard normal weights, plus standard normal noise.
     """
-    rows = updates.whitened.reshape(-1, updates.whitened.shape[-1]).T[None]
+    rows = whitened.reshape(-1, whitened.shape[-1]).T[None]
     residual, columns, count = rows[:, :1], rows[:, 1:], rows.shape[1] - 1
     prior = Gaussian.standard(columns[..., :1])
     if count == 0:
-        return total_log_density(updates.log_peak, residual), prior
+        return total_log_density(log_peak, residual), prior
     parts = split(
         jnp.concatenate([columns, prior.factor], axis=-1),
         jnp.pad(residual, [(0, 0), (0, 0), (0, count)]),
         count,
     )
     factor = solve_lower(parts.observed, prior.factor).mT
-    total = total_log_density(updates.log_peak, parts.rest)
+    total = total_log_density(log_peak, parts.rest)
     total = total - jnp.sum(jnp.log(diagonal(parts.observed)))
     return total, Gaussian(matmul(factor, parts.cross.mT), factor)
