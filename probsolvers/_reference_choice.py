@@ -18,6 +18,7 @@ from ._chunked.radau import Radau
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._collocation.matrix import BlockDiagonal, Dense
 from ._filter_solvers.base import AbstractODEFilter
+from ._filter_solvers.filters import AbstractEK1
 from ._filter_solvers.iterated import ParaIEKS
 from ._grid import AbstractGridSolver
 from ._implicit.jacobian import ForwardJacobian, value_and_jacobian
@@ -133,11 +134,16 @@ def _method_for(
         jacobian = None if is_opaque(flat, *inputs) else dense(ForwardJacobian())
     if jacobian is None:
         return DOP853(flat)
+    is_whole = isinstance(inner, AbstractEK1) or not isinstance(
+        inner, AbstractODEFilter
+    )
     stages = 5
     if count > 1:
         # The polynomial must be better than the filter's in every derivative.
         stages = 7 if count <= 6 else 9
-    return RadauReference(flat, Dense(closed(jacobian, *inputs)), mass, stages)
+    return RadauReference(
+        flat, Dense(closed(jacobian, *inputs)), mass, stages, is_whole
+    )
 
 
 def _is_matrix_free(solver: diffrax.AbstractSolver) -> bool:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._adapter.caller import steps_are_adaptive
+from .._adapter.caller import has_jumped, steps_are_adaptive
 from .._adapter.field import Field
 from .._adapter.inside import MAX_GROWTH, error_inside
 from .._adapter.results import RESULTS, fail_if
@@ -108,6 +108,7 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
                 "resume an ensemble, pass its state to `probsolve`."
             )
         step = _step_of(terms, t0, t1, y0, args)
+        made_jump = has_jumped(made_jump, t0)
         return self._advance(step, solver_state, made_jump, steps_are_adaptive())
 
     @eqx.filter_jit  # Diffrax traces a step several times.

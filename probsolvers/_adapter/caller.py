@@ -11,6 +11,8 @@ import diffrax
 import equinox as eqx
 import jax
 
+from .._types import BoolLike, RealLike
+
 T = TypeVar("T")
 
 _DIFFEQSOLVE = inspect.unwrap(diffrax.diffeqsolve).__code__
@@ -37,6 +39,16 @@ def is_adaptive(controller: Any) -> bool:
         return isinstance(x, diffrax.AbstractAdaptiveStepSizeController)
 
     return any(map(adapts, jax.tree.leaves(controller, is_leaf=adapts)))
+
+
+def has_jumped(made_jump: BoolLike, t0: RealLike) -> BoolLike:
+    """For the step from `t0`. Not for use in `jit`.
+
+    On fixed steps, Diffrax passes a user's `made_jump=True` to every step.
+    """
+    if made_jump is True and solve_argument("made_jump") is True:
+        return t0 <= jax.lax.stop_gradient(solve_argument("t0"))
+    return made_jump
 
 
 def solve_throws() -> bool:

@@ -59,7 +59,10 @@ class DivergenceGuard(eqx.Module):
 
     def with_size_of(self, earlier: "DivergenceGuard") -> "DivergenceGuard":
         """For a guard that starts anew after a jump."""
-        size = jnp.maximum(self.size, earlier.size)
+        return self.with_least_size(earlier.size)
+
+    def with_least_size(self, least: Float[Array, " #d"]) -> "DivergenceGuard":
+        size = jnp.maximum(self.size, jax.lax.stop_gradient(least))
         return DivergenceGuard(jnp.concatenate([size[None], self.rows[1:]]))
 
     def is_visible(self, error: Float[Array, " d"]) -> Bool[Array, " d"]:

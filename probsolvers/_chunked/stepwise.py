@@ -9,7 +9,6 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._collocation.error import local_error
@@ -22,11 +21,11 @@ from .._collocation.matrix import (
 from .._collocation.newton import (
     NEWTON_SHARE,
     Iterate,
-    contraction,
     newton_to_tolerance,
     renewing_newton,
     simplified_newton,
 )
+from .._collocation.probe import contraction
 from .._collocation.stages import Increments, Stages, truncation
 from .._collocation.tables import lagrange_weights, radau
 from .._grid import IterationCounts
@@ -63,10 +62,7 @@ class StepwiseState(eqx.Module):
         if isinstance(linearisation, Dense) and len(y) > MAX_INVERTED:
             shapes = jax.eval_shape(lambda: linearisation(stages, stages.times[0], y))
             matrix = jax.tree.map(jnp.zeros_like, shapes)
-        counts, zeros = (
-            IterationCounts.zero(),
-            jnp.zeros((scheme.stages, len(y)), y.dtype),
-        )
+        counts, zeros = IterationCounts.zero(), stages.at_rest()
         length = jnp.zeros((), y.dtype)
         return cls(counts, counts.num_iterations, length, zeros, zeros[0], matrix)
 
@@ -105,7 +101,8 @@ class Stepwise:
             increments, solved, counts = self._to_tolerance(stages, matrix)
             remainder = jnp.zeros_like(y)
 
-        error = local_error(stages, increments, matrix, scheme.probe_times(0))
+        times, remainder = scheme.probe_times(0), _REMAINDER_WEIGHT * remainder
+        error = local_error(stages, increments, matrix, times, remainder)
         ys = y[None] + increments
         state = StepwiseState(
             counts=state.counts + counts,
@@ -117,7 +114,7 @@ class Stepwise:
         )
         solved = (solved & jnp.all(jnp.isfinite(ys))).astype(jnp.int32)
         found = Found(ys.reshape(1, -1), solved, counts)
-        return found, jnp.maximum(error, _REMAINDER_WEIGHT * remainder), state
+        return found, error, state
 
     def _matrix(
         self, stages: Stages, old: AbstractNewtonMatrix | None
@@ -126,14 +123,9 @@ class Stepwise:
         t, y = self.scheme.steps.times[0], stages.y
         if old is None:
             return self.linearisation(stages, t, y), jnp.asarray(True)
-        # Away from zero, beyond which a concentration has no rate.
-        weights = np.random.default_rng(0).uniform(0.5, 1, len(y)).astype(y.dtype)
-        sizes = jnp.abs(y) + jnp.mean(jnp.abs(y))
-        probe = jnp.where(sizes > 0, sizes, 1) * weights * jnp.finfo(y.dtype).eps ** 0.5
-        stale = contraction(stages, old, t, probe) > _MAX_CONTRACTION
-        return replace_where(
-            stale, lambda: self.linearisation(stages, t, y), old
-        ), stale
+        stale = contraction(stages, old, t) > _MAX_CONTRACTION
+        matrix = replace_where(stale, lambda: self.linearisation(stages, t, y), old)
+        return matrix, stale
 
     def _to_own_error(
         self, stages: Stages, matrix: AbstractNewtonMatrix, guess: Increments

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import finite_part, matmul
 from .matrix import AbstractNewtonMatrix
+from .probe import underrating
 from .stages import Increments, Stages
 from .tables import radau, values_and_slopes
 
@@ -24,8 +25,14 @@ def local_error(
     increments: Increments,
     matrix: AbstractNewtonMatrix,
     times: Float[Array, " 2"],
+    remainder: Float[Array, " size"] | float = 0,
+    *,
+    is_whole: bool = True,
 ) -> Float[Array, " size"]:
-    """`times` are those of the `probes`."""
+    """`times` are those of the `probes`, and `remainder` is what Newton's method left.
+
+    If `matrix` has the whole Jacobian, it is tested for a stiffness that has faded.
+    """
     count, dtype = len(increments), increments.dtype
     places = probes(count)
     tables = np.concatenate(values_and_slopes(count, places))
@@ -36,4 +43,6 @@ def local_error(
     errors = jnp.abs(matrix.solve_first(jnp.stack([finite_part(first), second])))
     # A smooth defect is a multiple of this polynomial.
     shape = np.abs(np.prod(places[:, None] - radau(count)[0], axis=1))
-    return jnp.maximum(errors[0] * float(shape[1] / shape[0]), errors[1])
+    error = jnp.maximum(errors[0] * float(shape[1] / shape[0]), errors[1])
+    error = jnp.maximum(error, remainder)
+    return error * underrating(stages, matrix, increments) if is_whole else error

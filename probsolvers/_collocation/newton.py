@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._implicit.newton import Root, Tolerance
-from .._types import Flag, Scalar
+from .._types import Flag
 from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
-from .tables import eigensystem
 
 # The share of a step's error that is left to Newton's method. Unlike the rest of that
 # error, it does not vanish at the step's end, and so it adds up.
@@ -118,26 +117,3 @@ def _final_goal(
     size = stages.size(increments)
     share = jnp.maximum(_REMAINDER * tolerance.rtol, 4 * jnp.finfo(size.dtype).eps)
     return share * size + tolerance.floor(size, size)
-
-
-def contraction(
-    stages: Stages,
-    matrix: AbstractNewtonMatrix,
-    t: Scalar,
-    probe: Float[Array, " size"],
-) -> Scalar:
-    """The share of a small error `probe` that an iteration with `matrix` would leave.
-
-    The corrections alone do not show that for a component which the matrix takes for
-    far stiffer than it now is: they are tiny, however large its error.
-    """
-    moves = jnp.stack([jnp.zeros_like(probe), probe])
-    before, after = stages.changes(jnp.stack([t, t]), moves)
-    value = complex(eigensystem(matrix.stages)[0][0])
-    dtype = jnp.result_type(jax.lax.complex(probe, probe))
-    weighed, moved = (
-        x.astype(dtype) for x in (stages.weigh(probe[None]), after - before)
-    )
-    found = matrix.solve_first(value * weighed - moved[None])[0]
-    left = jnp.abs(found - probe.astype(dtype)) / jnp.abs(probe)
-    return jnp.max(jnp.where(jnp.isnan(left), jnp.inf, left))

@@ -129,6 +129,12 @@ class Filter:
         observation = self.equation.linearise(t0, y, fresh.belief(y).mean(), fresh.dt)
         observation = observation.diagonal() if self.is_coupled else observation
         factor = observation.extend(kept, self.num_derivatives + 1)
+        if self._skips_transients:
+            # That series diverges too. The start's own error takes its place.
+            alone = jnp.pad(
+                kept, [(0, 0), (0, factor.shape[1] - kept.shape[1]), (0, 0)]
+            )
+            factor = jnp.where(jnp.any(start.error > 0), alone, factor)
         noise = old.noise * ratio ** (self.num_derivatives + 0.5)
         state = dataclasses.replace(
             fresh,
@@ -200,7 +206,9 @@ class Filter:
         own = np.eye(rows, rank, rank - rows, dtype=size.dtype)
         own[: (len(start.shift) + 1) * self.blocks.group] = 0
         covariance = dataclasses.replace(old, factor=old.factor + size * own[None])
-        return dataclasses.replace(state, covariance=covariance)
+        # Through a shared scale, that error reaches even the smallest component.
+        guard = state.guard.with_least_size(error)
+        return dataclasses.replace(state, covariance=covariance, guard=guard)
 
     def _exact(
         self, y: Float[Array, "order d"], start: Start, dt: Scalar

@@ -23,11 +23,22 @@ from .._collocation.tables import radau
 from .._implicit.derivative import with_implicit_derivative
 from .._implicit.newton import Tolerance
 from .._linalg import identity, matmul
-from .._tracing import closed, replace_where, select, stop_gradient
+from .._tracing import (
+    all_finite,
+    closed,
+    moving_with,
+    replace_where,
+    select,
+    stop_gradient,
+    without_gradient,
+)
 from .._types import Flag, RealLike, Scalar
 from .equation import Equation
 
 _NUM_STEPS, _STAGES, _DEGREE = 4, 2, 2
+# The step times the largest rate, from which the terms of a series of order 4 grow.
+_STIFF = 4
+_ROUNDINGS = 16
 _UNSOLVED = (
     "The derivative of a stiff start did not converge, so the gradient would be wrong. "
     "Give the solver the whole and exact `jacobian`, or take a shorter first step."
@@ -56,16 +67,54 @@ def past_transient(
 ) -> Start:
     """`higher` is the solution's own series, for the unit `dt`."""
     sizes = jnp.max(jnp.abs(jax.lax.stop_gradient(higher)), axis=1)
-    exact = Start.exact(y, higher)
+    exact, grows = Start.exact(y, higher), sizes[-1] > jnp.max(sizes[:-1], initial=0)
+    is_stiff = without_gradient(lambda: _is_stiff(equation, t0, dt, y))
 
     def damped() -> Start:
         ends, solved = _sub_steps(equation, t0, dt, y)
-        change = ends[-1, 0]
-        predicted = jnp.sum(higher, axis=0) + (dt * y[1] if len(y) == 2 else 0)
-        useless = jnp.max(jnp.abs(predicted - change)) > 2 * jnp.max(jnp.abs(change))
-        return select(solved & useless, _parabola(ends, y, dt, len(higher)), exact)
+        parabola = _parabola(ends, y, dt, len(higher))
+        # Without a transient the series stays. But any change of `y` would start one.
+        kept = jax.tree.map(moving_with, parabola, stop_gradient(exact))
+        kept = select(is_stiff, kept._replace(error=exact.error), exact)
+        fails = _fails(*stop_gradient((higher, ends, y, dt)), is_stiff)
+        return select(solved, select(fails, parabola, kept), exact)
 
-    return replace_where(sizes[-1] > jnp.max(sizes[:-1], initial=0), damped, exact)
+    # A Jacobian at the start need not show the stiffness yet, as Robertson's does not.
+    return replace_where(is_stiff | grows, damped, exact)
+
+
+def _is_stiff(
+    equation: Equation, t0: RealLike, dt: Scalar, y: Float[Array, "order d"]
+) -> Flag:
+    """By the series of a perturbation, which is a power iteration."""
+    blocks, mean = equation.blocks, jnp.pad(y, [(0, 1), (0, 0)])
+    probe = np.random.default_rng(0).normal(size=y.shape).astype(y.dtype)
+    series = equation.linearise(t0, y, mean, dt).extend(
+        blocks.pack(jnp.asarray(probe)), 9
+    )
+    # Two apart, since the terms of an oscillation alternate between its components.
+    sizes = jnp.max(jnp.abs(blocks.unpack(series)), axis=1)
+    return ~(sizes[8] * 8 * 7 <= sizes[6] * _STIFF**2) | ~all_finite(series)
+
+
+def _fails(
+    higher: Float[Array, "n-order d"],
+    ends: Float[Array, "steps order d"],
+    y: Float[Array, "order d"],
+    dt: Scalar,
+    is_stiff: Flag,
+) -> Flag:
+    """Whether the series misses the step's end by more than it should."""
+    if len(y) == 2:
+        higher = higher * np.arange(2, len(higher) + 2, dtype=y.dtype)[:, None] / dt
+    change = ends[-1, -1]
+    miss = jnp.abs(jnp.sum(higher, axis=0) - change)
+    # The first derivative that the parabola leaves out.
+    degree = min(_DEGREE, len(higher)) + 1
+    next_term = _NUM_STEPS**degree * jnp.diff(ends[:, -1], degree, axis=0)[-1]
+    rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(y[-1])
+    is_worse = jnp.any(miss > jnp.abs(next_term) + rounding)
+    return (is_stiff & is_worse) | ~(jnp.max(miss) <= 2 * jnp.max(jnp.abs(change)))
 
 
 def _parabola(

@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.caller import jit_step, steps_are_adaptive
+from .._adapter.caller import has_jumped, jit_step, steps_are_adaptive
 from .._adapter.field import Field, ode_order
 from .._adapter.results import RESULTS, ScaleCheck
 from .._adapter.solver import AbstractODESolver, StepOutput
@@ -122,6 +122,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
             )
             return y, error, dense_info, solver_state.unknown_after(state), result
         no_query = solver_state.covariance.factor[:, :0]
+        made_jump = has_jumped(made_jump, t0)
         return self._step(terms, t0, t1, y0, args, solver_state, made_jump, no_query)[0]
 
     def solve_with_posterior(

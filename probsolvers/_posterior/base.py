@@ -161,6 +161,9 @@ class SolveRequest:
             solver_state=self.solver_state,
         )
         options: dict[str, Any] = arguments | self.options | changes
+        if options.get("made_jump") is True:
+            # On fixed steps, Diffrax would pass Python's value to every step.
+            options["made_jump"] = jnp.asarray(True)
         solve = self._solve or diffrax.diffeqsolve
         return solve(solver=solver, throw=False, **options)
 

@@ -9,7 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, Real
 
-from .._adapter.caller import solve_argument, solve_throws, steps_are_adaptive
+from .._adapter.caller import (
+    has_jumped,
+    solve_argument,
+    solve_throws,
+    steps_are_adaptive,
+)
 from .._adapter.carrier import deviations, with_deviations
 from .._adapter.field import is_term, time_direction
 from .._adapter.flattening import Flattening
@@ -127,7 +132,7 @@ class WithResets(AbstractWrapper):
             raise TypeError(
                 "`solver_state` must come from `diffeqsolve` with `WithResets`."
             )
-        state = solver_state
+        state, made_jump = solver_state, has_jumped(made_jump, t0)
         t0, t1 = (held_if_free(jnp.asarray(t), state.start) for t in (t0, t1))
         direction = time_direction(jax.tree.leaves(terms, is_leaf=is_term)[0], t0)
         time, due, misplaced = self._find(direction * t0, direction * t1, state)

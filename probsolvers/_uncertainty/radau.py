@@ -33,6 +33,8 @@ class RadauReference(AbstractMethod):
     linearisation: AbstractLinearisation
     mass: Mass | None
     stages: int = eqx.field(static=True)
+    # Whether `linearisation` has the whole Jacobian, and not only a guess of it.
+    is_whole: bool = eqx.field(default=True, static=True)
     roundings: ClassVar[int] = 16
     # The defect underrates a jump inside the step.
     margin: ClassVar[float] = 20
@@ -102,9 +104,8 @@ class RadauReference(AbstractMethod):
             noise=jnp.finfo(y.dtype).eps * tolerance.at(jnp.abs(y)),
         )
         scale = tolerance.at(stages.size(last.increments))
-        error = local_error(stages, last.increments, matrix, times) / scale
-        return (
-            last.increments,
-            matrix,
-            jnp.maximum(error, jnp.max(last.remainder / scale)),
+        remainder = jnp.max(last.remainder / scale) * scale
+        error = local_error(
+            stages, last.increments, matrix, times, remainder, is_whole=self.is_whole
         )
+        return last.increments, matrix, error / scale

@@ -172,6 +172,18 @@ def test_a_factorisation_is_kept_only_while_it_serves():
     )
 
 
+@pytest.mark.parametrize("chunk_size", [1, exhaustive(2)])
+def test_stiffness_that_ends_within_a_step_does_not_damp_its_error(chunk_size):
+    def field(t, y, args):
+        rate = 1 + 1e6 * jax.nn.sigmoid(100 * (5 - t))
+        return -rate * (y - jnp.cos(t)) - jnp.sin(t)
+
+    problem = stiff.Problem(diffrax.ODETerm(field), 0.0, 7.5, np.ones(1))
+    solve = jax.jit(ft.partial(adaptive, problem, ps.Radau(5, chunk_size=chunk_size)))
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
+        assert abs(solve(tolerance, tolerance).ys[0, 0] - np.cos(7.5)) < tolerance
+
+
 def test_the_gradient_at_rest_where_the_stiffness_changes_within_a_step():
     """No single Jacobian solves for this derivative."""
     rates, grid = np.linspace(1, 3, 12), np.array([0, 1.0])

@@ -87,6 +87,44 @@ def test_a_transient_that_fixed_steps_skip_is_damped(solver):
         np.testing.assert_allclose(ys, exact, atol=5e-3)
 
 
+@pytest.mark.parametrize("solver", [ps.EK1(3), exhaustive(ps.BlockEK1())])
+def test_a_transient_of_any_size_has_the_right_gradient(solver):
+    """Without one, the exact Taylor series gave 1e7."""
+    matrix = np.array([[-1e4, 0], [1e4, -1]])
+
+    @jax.jit
+    @jax.value_and_grad
+    def end(y0):
+        return solve(linear(matrix, y0, 2.0), solver, 0.1).ys[0, 1]
+
+    exact = scipy.linalg.expm(2 * matrix)[1]
+    for first in (0, *10.0 ** np.arange(-16, 1)):
+        value, gradient = end(np.array([first, 1.0]))
+        np.testing.assert_allclose(value, exact @ [first, 1], atol=1e-4)
+        np.testing.assert_allclose(gradient, exact, atol=3e-4)
+
+
+@pytest.mark.parametrize("via", [diffrax.diffeqsolve, exhaustive(ps.probsolve)])
+def test_a_jump_on_fixed_steps_restarts_once(via):
+    def field(t, y, args):
+        return jnp.stack([args[0] * (args[1] - y[0]), y[0] - y[1]])
+
+    @jax.jit
+    def end(rate):
+        before = stiff.Problem(
+            diffrax.ODETerm(field), 0.0, 1.0, np.ones(2), (rate, 1.0)
+        )
+        saveat = diffrax.SaveAt(t1=True, solver_state=True)
+        sol = solve(before, ps.EK1(3), 0.1, via, saveat=saveat)
+        after = stiff.Problem(before.term, 1.0, 2.0, sol.ys[0], (rate, 2.0))
+        resumed = dict(solver_state=sol.solver_state, made_jump=True)
+        return solve(after, ps.EK1(3), 0.1, via, **resumed).ys[0, 1]
+
+    for rate in (20.0, 50.0, 1e4):
+        exact = 2 - np.exp(-1) - (np.exp(-rate) - np.exp(-1)) / (1 - rate)
+        np.testing.assert_allclose(end(rate), exact, atol=1e-4)
+
+
 def test_a_nonlinear_transient_and_its_gradient():
     def end(rates):
         problem = stiff.Problem(term, 0.0, 4.0, y0, rates)
