@@ -213,8 +213,7 @@ def _name_arrays(arrays: _Arrays, like: PyTree, prefix: tuple) -> dict[str, np.n
     for keys, node in jax.tree.leaves_with_path(like, is_leaf=has_changed):
         if has_changed(node):
             named |= _name_arrays(arrays, node, prefix + keys)
-        elif isinstance(like, FilterState | Segment) and keys[0].name == "shift":
-            # The first release skipped no transient.
+        elif _lacks_shift(like, keys, named.get(f"{name}.direction"), arrays):
             named[_name(prefix + keys)] = np.zeros(node.shape, node.dtype)
         elif _is_stored(node) and arrays:
             named[_name(prefix + keys)] = arrays.popleft()
@@ -237,6 +236,17 @@ def _name_arrays(arrays: _Arrays, like: PyTree, prefix: tuple) -> dict[str, np.n
 def _is_counter(direction: np.ndarray | None) -> bool:
     """The first release had a count there, plus 1/4 forwards or 1/2 backwards."""
     return direction is not None and direction.dtype.kind == "f"
+
+
+def _lacks_shift(
+    like: PyTree, keys: tuple, direction: np.ndarray | None, arrays: _Arrays
+) -> bool:
+    """The first release skipped no transient."""
+    if not isinstance(like, FilterState | Segment) or keys[0].name != "shift":
+        return False
+    if isinstance(like, FilterState):
+        return _is_counter(direction)
+    return not arrays or arrays[0].shape != jnp.shape(like.shift)  # pyright: ignore[reportArgumentType]
 
 
 def _insert_num_changes(arrays: _Arrays, like: WindowState) -> None:

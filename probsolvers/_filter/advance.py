@@ -128,7 +128,9 @@ def _worst(
     y, higher = step.belief.y, step.belief.higher
     changed = needs_update(state, error, step.predicted.y0)
     codes = jnp.where(changed, _CHANGED, _UNCHANGED)
-    if filter.check_divergence:
+    # Without cross-covariances, a negligible component swings with the others' errors.
+    # The controller, which knows `atol`, must judge that.
+    if filter.check_divergence and not (filter.is_coupled and filter.is_adaptive):
         diverges = updated.guard.diverges(error[-1], filter.num_derivatives)
         codes = jnp.where(diverges[None], _DIVERGES, codes)
     finite = jnp.isfinite(y + sum(jnp.split(higher, len(higher))))

@@ -22,9 +22,8 @@ from .._collocation.stages import Increments, Stages
 from .._collocation.tables import radau
 from .._implicit.derivative import with_implicit_derivative
 from .._implicit.newton import Tolerance
-from .._linalg import identity, matmul
+from .._linalg import identity, matmul, powers, safe_reciprocal
 from .._tracing import (
-    all_finite,
     closed,
     moving_with,
     replace_where,
@@ -35,7 +34,8 @@ from .._tracing import (
 from .._types import Flag, RealLike, Scalar
 from .equation import Equation
 
-_NUM_STEPS, _STAGES, _DEGREE = 4, 2, 2
+# A step leaves at most a tenth of a transient. Every second one ends at a node.
+_NUM_STEPS, _NUM_NODES, _STAGES, _DEGREE = 8, 4, 2, 2
 # The step times the largest rate, from which the terms of a series of order 4 grow.
 _STIFF = 4
 _ROUNDINGS = 16
@@ -68,7 +68,9 @@ def past_transient(
     """`higher` is the solution's own series, for the unit `dt`."""
     sizes = jnp.max(jnp.abs(jax.lax.stop_gradient(higher)), axis=1)
     exact, grows = Start.exact(y, higher), sizes[-1] > jnp.max(sizes[:-1], initial=0)
-    is_stiff = without_gradient(lambda: _is_stiff(equation, t0, dt, y))
+    is_stiff = ~(
+        without_gradient(lambda: _fastest_mode(equation, t0, dt, y))[0] <= _STIFF
+    )
 
     def damped() -> Start:
         ends, solved = _sub_steps(equation, t0, dt, y)
@@ -77,29 +79,45 @@ def past_transient(
         kept = jax.tree.map(moving_with, parabola, stop_gradient(exact))
         kept = select(is_stiff, kept._replace(error=exact.error), exact)
         fails = _fails(*stop_gradient((higher, ends, y, dt)), is_stiff)
+        # An oscillation that lasts is no transient, and must trip the guard.
+        middle = t0 + (dt / 2).astype(equation.field.time_dtype)
+        _, growth = without_gradient(
+            lambda: _fastest_mode(equation, middle, dt, y + ends[1])
+        )
+        fails = fails & ~(growth > -1)
         return select(solved, select(fails, parabola, kept), exact)
 
     # A Jacobian at the start need not show the stiffness yet, as Robertson's does not.
     return replace_where(is_stiff | grows, damped, exact)
 
 
-def _is_stiff(
-    equation: Equation, t0: RealLike, dt: Scalar, y: Float[Array, "order d"]
-) -> Flag:
-    """By the series of a perturbation, which is a power iteration."""
+def _fastest_mode(
+    equation: Equation, t: RealLike, dt: Scalar, y: Float[Array, "order d"]
+) -> tuple[Scalar, Scalar]:
+    """The modulus of its rate, and about the real part, both times the step.
+
+    The derivatives of a perturbation are a power iteration. Either may overflow to NaN.
+    """
     blocks, mean = equation.blocks, jnp.pad(y, [(0, 1), (0, 0)])
-    probe = np.random.default_rng(0).normal(size=y.shape).astype(y.dtype)
-    series = equation.linearise(t0, y, mean, dt).extend(
-        blocks.pack(jnp.asarray(probe)), 9
-    )
-    # Two apart, since the terms of an oscillation alternate between its components.
-    sizes = jnp.max(jnp.abs(blocks.unpack(series)), axis=1)
-    return ~(sizes[8] * 8 * 7 <= sizes[6] * _STIFF**2) | ~all_finite(series)
+    probe = jnp.asarray(np.random.default_rng(0).normal(size=y.shape), y.dtype)
+    series = equation.linearise(t, y, mean, dt).extend(blocks.pack(probe), 9)
+    factors = np.array([[1], [6], [42], [336]], y.dtype)
+    terms = blocks.unpack(series)[5:] * factors
+    # In pairs and two apart, since an oscillation alternates between its components.
+    sizes = jnp.max(jnp.abs(terms), axis=1)
+    modulus = jnp.sqrt((sizes[2] + sizes[3]) * safe_reciprocal(sizes[0] + sizes[1]))
+    terms = terms / (sizes[0] + sizes[1] / modulus) / powers(modulus, 4)[:, None]
+    a, b, c = (terms[k : k + 2].ravel() for k in range(3))
+    # For a pair of rates, c = (their sum) b − (their product) a. One alone has b ∥ a.
+    quotient = jnp.sum(a * b) / jnp.sum(a * a)
+    rest, least = b - quotient * a, jnp.finfo(y.dtype).eps ** 0.5
+    total = (jnp.sum(c * rest) + least * quotient) / (jnp.sum(rest * rest) + least)
+    return modulus, modulus * total / 2
 
 
 def _fails(
     higher: Float[Array, "n-order d"],
-    ends: Float[Array, "steps order d"],
+    ends: Float[Array, "nodes order d"],
     y: Float[Array, "order d"],
     dt: Scalar,
     is_stiff: Flag,
@@ -111,21 +129,21 @@ def _fails(
     miss = jnp.abs(jnp.sum(higher, axis=0) - change)
     # The first derivative that the parabola leaves out.
     degree = min(_DEGREE, len(higher)) + 1
-    next_term = _NUM_STEPS**degree * jnp.diff(ends[:, -1], degree, axis=0)[-1]
+    next_term = _NUM_NODES**degree * jnp.diff(ends[:, -1], degree, axis=0)[-1]
     rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(y[-1])
     is_worse = jnp.any(miss > jnp.abs(next_term) + rounding)
     return (is_stiff & is_worse) | ~(jnp.max(miss) <= 2 * jnp.max(jnp.abs(change)))
 
 
 def _parabola(
-    ends: Float[Array, "steps order d"],
+    ends: Float[Array, "nodes order d"],
     y: Float[Array, "order d"],
     dt: Scalar,
     count: int,
 ) -> Start:
     """Through the last `ends` of the last row of `y`."""
     size = min(_DEGREE, count) + 1
-    nodes = np.arange(1, _NUM_STEPS + 1)[-size:] / _NUM_STEPS
+    nodes = np.arange(1, _NUM_NODES + 1)[-size:] / _NUM_NODES
     table = jnp.asarray(np.linalg.inv(np.vander(nodes, increasing=True)), y.dtype)
     shift, higher = jnp.split(matmul(table, ends[-size:, -1]), [1])
     if len(y) == 2:
@@ -138,8 +156,8 @@ def _parabola(
 
 def _sub_steps(
     equation: Equation, t0: RealLike, dt: Scalar, y: Float[Array, "order d"]
-) -> tuple[Float[Array, "steps order d"], Flag]:
-    """How far `y` has moved after each, and whether all were solved."""
+) -> tuple[Float[Array, "nodes order d"], Flag]:
+    """How far `y` has moved at each node, and whether all steps were solved."""
     t0, start = jnp.asarray(t0, equation.field.time_dtype), y.ravel()
     mass = None if equation.mass is None else equation.mass.matrix
 
@@ -162,7 +180,7 @@ def _sub_steps(
     # The field may jump at the step's end.
     places = jnp.asarray(places * (1 - 4 * float(jnp.finfo(y.dtype).eps)), t0.dtype)
     ends, solved = jax.lax.scan(step, jnp.zeros_like(start), places)[1]
-    return ends.reshape(-1, *y.shape), jnp.all(solved)
+    return ends.reshape(_NUM_NODES, -1, *y.shape)[:, -1], jnp.all(solved)
 
 
 def _solve(stages: Stages, linearisation: Dense) -> tuple[Increments, Flag]:

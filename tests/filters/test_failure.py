@@ -50,7 +50,10 @@ UNSTABLE = {
         # Only the small component is unstable.
         dict(matrix=np.diag([-0.01, -2]), y0=[1e6, 1], t1=5),
     ],
-    (ps.EK1, 4): [dict(matrix=-1e4 * IDENTITY)],
+    (ps.EK1, 4): [
+        dict(matrix=[[-0.1, 1e4], [-1e4, -0.1]]),
+        dict(matrix=1e4 * IDENTITY),
+    ],
 }
 
 

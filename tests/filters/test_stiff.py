@@ -221,6 +221,16 @@ def test_block_ek1_is_stable_where_the_diagonal_shows_no_stiffness():
         np.testing.assert_allclose(sol.ys[0], np.sin(10 + phases), atol=1e-4)
 
 
+def test_block_ek1_raises_no_alarm_over_a_negligible_component():
+    matrix = np.array([[-1e4, 0], [1e4, -1]])
+    run = jax.jit(
+        lambda y0: solve(linear(matrix, y0, 2.0), ps.BlockEK1(), (1e-5, 1e-5))
+    )
+    for first in (1e-14, 3e-14, 3e-13):
+        sol = run(np.array([first, 1]))
+        assert sol.stats["num_steps"] < 50 and abs(sol.ys[0, 1] - np.exp(-2)) < 1e-5
+
+
 def test_block_ek1_on_a_front_has_error_bars_of_the_size_of_the_error():
     problem, ts = stiff.fisher_kpp(60), np.linspace(0.1, 1, 10)
     sol = solve(problem, ps.BlockEK1(), (1e-4, 1e-4), ps.probsolve, ts)

@@ -92,7 +92,7 @@ def test_a_fallback_that_is_wrong_too_is_a_failure():
 def test_failures_keep_what_came_before_and_the_guards_spare_a_start_from_rest():
     def field(t, y, index):
         nan = jnp.where(t > 0.56, jnp.nan, -y)
-        return jnp.array([nan, -1e4 * y, 8 * t**7, jnp.where(t > 0.5, 1 - y, 0)])[index]
+        return jnp.array([nan, 1e4 * y, 8 * t**7, jnp.where(t > 0.5, 1 - y, 0)])[index]
 
     grid = np.linspace(0, 1, 41)
     solver = ps.ParaIEKS(window_size=16, parallel=False)
