@@ -43,6 +43,8 @@ both_ends = by(
         exhaustive(smoothed, ps.ParaIEKS(**WINDOWS)),
         exhaustive(plain, ps.DiagonalEK1()),
         exhaustive(plain, ps.ChunkedImplicitEuler()),
+        exhaustive(plain, ps.Radau()),
+        exhaustive(smoothed, ps.BlockEK1()),
         exhaustive(plain, ps.ProbAdamsMoulton(3, key=KEY, scale=0.01)),
         exhaustive(plain, ps.Perturbed(diffrax.Heun(), key=KEY, scale=0.01)),
         exhaustive(on_grid, ps.ChunkedEuler(16)),

@@ -8,11 +8,13 @@ import probsolvers as ps
 
 from ..helpers import RESULTS, assert_close
 from .runs import adaptive, ended, error, fixed, succeeded, values
-from .solvers import EULER, FILTERS, each_solver
+from .solvers import CONFIGS, EULER, FILTERS, each_solver
 
 TS = np.linspace(0, 1, 11)
-every_solver = each_solver(quick=["EK0"])
-without_drift = each_solver(quick=["EK0"], drifting=False)
+# `BlockEK1` and `EK1` share all the paths of `DiagonalEK1` here.
+DEFAULT = [config.name for config in CONFIGS if not config.is_a(ps.DiagonalEK1)]
+every_solver = each_solver(default=DEFAULT, quick=["EK0"])
+without_drift = each_solver(default=DEFAULT, quick=["EK0"], drifting=False)
 
 
 def allowed(config):

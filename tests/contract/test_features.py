@@ -68,7 +68,7 @@ def evaluate_at(sol, ts):
     return jax.vmap(sol.evaluate)(ts)
 
 
-@pytest.mark.sampled("EK0", "EK1", "ParaIEKS", "ChunkedImplicitEuler", "Moulton")
+@pytest.mark.sampled("EK0", "ParaIEKS", "Radau", "Moulton")
 @works(
     *("pid", "clip", "saveat", "subsaveat", "dense", "meter"),
     *("multiterm", "cde", "pytree", "backward", "jit"),
@@ -107,7 +107,7 @@ def test_a_neural_cde_with_every_way_to_save(config, capsys):
 
 
 @pytest.mark.sampled(
-    "IteratedEK0", "EK1", "ParaIEKS", "ChunkedImplicitEuler", "Moulton"
+    "IteratedEK0", "BlockEK1", "ParaIEKS", "Radau", "Moulton"
 )
 @works("constant", "dtypes", "resume", "strict", "nans", exhaustive=[ps.DiagonalEK1])
 def test_mixed_dtypes_and_resuming(config):

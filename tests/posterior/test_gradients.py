@@ -92,7 +92,8 @@ def assert_rows_close(actual, expected, rtol):
             diffrax.ForwardMode(),
             None,
         ),
-        (ps.EK1(2), CHECKPOINTED, "sequential"),
+        exhaustive(ps.EK1(2), CHECKPOINTED, "sequential"),
+        (ps.EK0(1), CHECKPOINTED, "sequential"),
         (ps.EK0(2, calibration=ps.MLEScale()), CHECKPOINTED, "parallel"),
     ],
 )

@@ -93,7 +93,7 @@ def test_backward_time_with_a_pytree(kind):
     assert posterior.std["a"][0] == 0 and np.all(np.diff(posterior.std["a"]) > 0)
 
 
-@pytest.mark.sampled("solver0", "solver4")
+@pytest.mark.sampled("solver4")
 @pytest.mark.parametrize(
     "solver",
     [
