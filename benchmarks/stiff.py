@@ -71,7 +71,8 @@ def by_rtol(fn: Callable[[Array], object]) -> Method:
 
 
 def method(name: str, solver: str) -> Method:
-    return by_rtol(lambda rtol: (series(problem_of(name), SOLVERS[solver], rtol=rtol),))
+    problem = problem_of(name)
+    return by_rtol(lambda rtol: (series(problem, SOLVERS[solver], rtol=rtol),))
 
 
 def speed_up(
@@ -181,7 +182,7 @@ def compiled(name: str, solver: str, gradient: bool) -> Program:
 
 def radau_gradient(quick: bool) -> Report:
     rows, pair = [], ("Radau()", "Kvaerno5")
-    for name in ["Robertson"] if quick else ["Robertson", "HIRES", "Brusselator"]:
+    for name in ["Robertson"] if quick else ["Robertson", "HIRES", "Fisher–KPP"]:
         problem, step = problem_of(name), 1e-4
 
         def loss(change: np.ndarray, problem: Problem = problem) -> float:

@@ -24,7 +24,7 @@ def contraction(stages: Stages, matrix: AbstractNewtonMatrix, t: Scalar) -> Scal
 def underrating(
     stages: Stages, matrix: AbstractNewtonMatrix, increments: Increments
 ) -> Scalar:
-    """By what factor `matrix` damps an error too much, at the middle or the last stage."""
+    """How many times too much `matrix` damps an error at the middle or last stage."""
     late = np.unique([len(increments) // 2, len(increments) - 1])
     seen = jnp.abs(_seen(stages, matrix, stages.times[late], increments[late]))
     return 1 / jnp.min(jnp.where(seen < 1, seen, 1))
@@ -36,7 +36,7 @@ def _seen(
     times: Float[Array, " k"],
     increments: Float[Array, "k size"],
 ) -> Complex[Array, "k size"]:
-    """The correction that a small error at each of these points gets, over that error."""
+    """The correction of a small error at each of these points, over that error."""
     sizes = jnp.abs(stages.y[None] + increments)
     sizes = sizes + jnp.mean(sizes, axis=1, keepdims=True)
     # Positive, since below zero a concentration may have no rate.

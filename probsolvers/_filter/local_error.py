@@ -88,7 +88,7 @@ class CoupledError(AbstractLocalError):
     """`CorrectionError`, for a dense Jacobian and one block for each component.
 
     Each component is corrected along its own gain, by as much as the whole linearised
-    ODE needs. That takes one LU decomposition, where the exact update takes a QR.
+    ODE needs. That takes one LU decomposition, a fraction of the exact update's cost.
     """
 
     def __call__(
@@ -101,9 +101,8 @@ class CoupledError(AbstractLocalError):
         gains = matmul(noise, observed.mT) / matmul(observed, observed.mT)
         assert observation.coupling is not None
         coupling = observation.coupling.reshape(size, -1, size)
-        matrix = gains[:, -1] * identity(size, gains.dtype) - jnp.sum(
-            coupling * gains[:, :-1, 0].T[None], axis=1
-        )
+        coupled = jnp.sum(coupling * gains[:, :-1, 0].T[None], axis=1)
+        matrix = gains[:, -1] * identity(size, gains.dtype) - coupled
         residual = linear_solver(matrix[None])(observation.residual).swapaxes(0, 1)
         own = dataclasses.replace(own, residual=residual)
         return CorrectionError()(own, noise_factor, blocks)

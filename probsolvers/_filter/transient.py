@@ -68,9 +68,8 @@ def past_transient(
     """`higher` is the solution's own series, for the unit `dt`."""
     sizes = jnp.max(jnp.abs(jax.lax.stop_gradient(higher)), axis=1)
     exact, grows = Start.exact(y, higher), sizes[-1] > jnp.max(sizes[:-1], initial=0)
-    is_stiff = ~(
-        without_gradient(lambda: _fastest_mode(equation, t0, dt, y))[0] <= _STIFF
-    )
+    modulus, _ = without_gradient(lambda: _fastest_mode(equation, t0, dt, y))
+    is_stiff = ~(modulus <= _STIFF)
 
     def damped() -> Start:
         ends, solved = _sub_steps(equation, t0, dt, y)
