@@ -168,7 +168,7 @@ def _loss(name: str, solver: str, rtol: Array) -> tuple[Array, Array]:
 
     def loss(change: Array) -> tuple[Array, Array]:
         moved = dataclasses.replace(problem, args=problem.args * jnp.exp(change))
-        ys = series(moved, SOLVERS[solver], rtol=rtol, max_steps=2**14)
+        ys = series(moved, SOLVERS[solver], rtol=rtol, max_steps=4096)
         return jnp.sum(ys**2), ys
 
     return jax.grad(loss, has_aux=True)(jnp.zeros_like(problem.args))[::-1]

@@ -11,26 +11,21 @@ from jaxtyping import Array
 import probsolvers as ps
 from testbed import stiff as problems
 
-from . import lines
-from .checks import WrongAnswer, series_near
-from .peer import probdiffeq_solve
-from .report import Judged, Report, Table, at_most, milliseconds
+from . import lines, matrix_free_peer
+from .checks import series_near
+from .report import Judged, Report, Table, at_least, at_most, milliseconds
 from .stiff import (
     ERRORS,
     RTOLS,
-    by_rtol,
     check,
     method,
-    problem_of,
     saved_times,
     series,
     speed_up,
 )
 from .timing import EagerProgram, Program, race
 
-_PEER = "probdiffeq"
-# Nothing else ends a solve of the peer that stalls.
-_PEER_ITERATIONS = 200
+_PEER_SECONDS = 20
 
 
 def reaction_diffusion(quick: bool) -> Report:
@@ -44,20 +39,17 @@ def reaction_diffusion(quick: bool) -> Report:
                 [name, f"{error:.0e}", own, speed_up(found, *methods, error, 1.5)]
             )
 
-        methods = {x: method(name, x) for x in ("BlockEK1()", "EK1()", "Kvaerno5")}
+        block_ek1, dense = ({x: method(name, x)} for x in ("BlockEK1()", "EK1()"))
+        methods = block_ek1 | {"Kvaerno5": methods["Kvaerno5"]}
         found = lines.measure(methods, RTOLS[:5], check(name), ERRORS[0])
+        # Each of its solves takes seconds.
+        found |= lines.measure(dense, [1e-3, 3e-5], check(name), ERRORS[0])
         refusals += [f"{x} on {name}" for x in lines.refusals(found)]
         own, other = (
             found[x].seconds_at(ERRORS[0]) for x in ("BlockEK1()", "Kvaerno5")
         )
         assert own is not None and other is not None
-        try:
-            found |= lines.measure(
-                {_PEER: _matrix_free(name)}, RTOLS[1:4], check(name), ERRORS[0]
-            )
-            peer = speed_up(found, "BlockEK1()", _PEER, ERRORS[0], 1)
-        except WrongAnswer:
-            peer = Judged("It does not get within 1e-3", "≥ 1", True)
+        peer = _over_peer(name, own)
         dense = speed_up(found, "BlockEK1()", "EK1()", ERRORS[0], 30)
         block.append([name, milliseconds(own), dense, peer, at_most(own / other, 3)])
     header = [
@@ -73,31 +65,13 @@ def reaction_diffusion(quick: bool) -> Report:
     ]
 
 
-def _matrix_free(name: str) -> lines.Method:
-    problem = problem_of(name)
-    shape, ts = problem.y0.shape, np.append(problem.t0, saved_times(problem))
-
-    def bounded(goes_on: object, body: object, init: object) -> object:
-        return jax.lax.while_loop(
-            lambda x: goes_on(x[0]) & (x[1] < _PEER_ITERATIONS),
-            lambda x: (body(x[0]), x[1] + 1),
-            (init, 0),
-        )[0]
-
-    def run(rtol: Array) -> tuple[Array]:
-        sol = probdiffeq_solve(
-            lambda t, y: problem.term.vf(t, y.reshape(shape), problem.args).ravel(),
-            problem.y0.ravel(),
-            jnp.asarray(ts),
-            dense=True,
-            num_ensembles=10,
-            num_derivatives=3,
-            rtol=rtol,
-            while_loop=bounded,
-        )
-        return (sol.u.mean[0][1:],)
-
-    return by_rtol(run)
+def _over_peer(name: str, own: float) -> Judged:
+    theirs = matrix_free_peer.seconds_of(name, _PEER_SECONDS)
+    if theirs is None:
+        return Judged(f"Not done in {_PEER_SECONDS} s", "≥ 1", own < _PEER_SECONDS)
+    return (
+        at_least(theirs / own, 1) if theirs < np.inf else Judged("Wrong", "≥ 1", True)
+    )
 
 
 def tridiagonal(quick: bool) -> Report:
