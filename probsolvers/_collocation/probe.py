@@ -27,7 +27,8 @@ def underrating(
     """How many times too much `matrix` damps an error at the middle or last stage."""
     late = np.unique([len(increments) // 2, len(increments) - 1])
     seen = jnp.abs(_seen(stages, matrix, stages.times[late], increments[late]))
-    return 1 / jnp.min(jnp.where(seen < 1, seen, 1))
+    # Less than a factor of two is the Jacobian's usual drift over a step.
+    return 1 / jnp.min(jnp.where(seen < 0.5, 2 * seen, 1))
 
 
 def _seen(
