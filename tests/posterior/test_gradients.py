@@ -93,7 +93,7 @@ def assert_rows_close(actual, expected, rtol):
             None,
         ),
         exhaustive(ps.EK1(2), CHECKPOINTED, "sequential"),
-        (ps.EK0(1), CHECKPOINTED, "sequential"),
+        (ps.EK0(2), CHECKPOINTED, "sequential"),
         (ps.EK0(2, calibration=ps.MLEScale()), CHECKPOINTED, "parallel"),
     ],
 )
