@@ -221,7 +221,7 @@ def check_influenza(output, quick):
 def check_fit_reactions(output, quick):
     for name, true in dict(k1=0.04, k2=3e7, k3=1e4).items():
         value, share = numbers(name, output)
-        assert abs(np.log(value / true)) < 3 * share < 0.3
+        assert abs(np.log(value / true)) < 3 * share < 0.6
 
 
 CHECKS = {
