@@ -8,9 +8,9 @@ from pathlib import Path
 
 import jax
 
+from .harness.timing import ROOT
 from .registry import BENCHMARKS, GROUPS, Benchmark
 from .runner import run
-from .timing import ROOT
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 

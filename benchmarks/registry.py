@@ -3,7 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 
-from . import (
+from .harness.report import Report
+from .studies import (
     adams,
     calibration,
     chunked,
@@ -19,14 +20,13 @@ from . import (
     iterated,
     oldest_jax,
     posterior,
-    rodeo_peer,
+    rodeo,
     sensitivities,
     stiff,
     stiff_large,
     training,
     work_precision,
 )
-from .report import Report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,7 @@ _ALL = (
     Benchmark(error_bar_cost.error_bar_gradient, 380),
     Benchmark(inference.linear_propagation, 120),
     Benchmark(inference.data_scaling, 80),
-    Benchmark(rodeo_peer.rodeo, 300),
+    Benchmark(rodeo.rodeo, 300),
     Benchmark(stiff_large.reaction_diffusion, 250),
     Benchmark(stiff_large.tridiagonal, 30),
     Benchmark(stiff.radau_gradient, 150),

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import jax
 
-from .final_state import forget_programs
-from .machine import small_print
-from .page import write_block
+from .harness.machine import small_print
+from .harness.page import write_block
+from .harness.report import Plot, Report, Table, Unavailable
 from .registry import Benchmark
-from .report import Plot, Report, Table, Unavailable
+from .studies.final_state import forget_programs
 
 
 def run(

@@ -119,7 +119,7 @@ def ci_runs(command):
         return "benchmarks" in extras
     if command == "python3 -m benchmarks":
         collected = settings["tool"]["pytest"]["ini_options"]["testpaths"]
-        tests = read("benchmarks/test_machinery.py")
+        tests = read("benchmarks/test_command.py")
         return "benchmarks" in collected and "from .__main__ import" in tests
     return False
 

@@ -1,4 +1,4 @@
-"""The classical problems against SciPy. `benchmarks/detest.py` has the long runs."""
+"""The classical problems against SciPy. The benchmark `detest` has the long runs."""
 
 import numpy as np
 import pytest

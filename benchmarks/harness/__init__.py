@@ -1,0 +1,1 @@
+"""Checks, times and reports a program, on the problems that studies share."""

@@ -1,0 +1,1 @@
+"""Other libraries, set up as closely as they allow to our solvers."""

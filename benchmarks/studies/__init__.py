@@ -1,0 +1,1 @@
+"""The measurements. `registry.py` lists them."""

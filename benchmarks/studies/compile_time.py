@@ -1,0 +1,39 @@
+"""The compile times that have a target, each from a new process."""
+
+from ..harness.report import Report, Table, at_most
+from ..harness.timing import Program, cold_compile_seconds
+from . import iterated, posterior, training
+from .final_state import final_state
+
+
+def rigid_body(library: str, method: str) -> Program:
+    prefix = "" if library == "ours" else f"{library} "
+    return final_state("rigid body", prefix + method)
+
+
+def compile_time(quick: bool) -> Report:
+    work = [
+        ("`EK0(4)`, rigid body", rigid_body, "EK0(4)", 1),
+        ("`EK1(4)`, rigid body", rigid_body, "EK1(4)", 1),
+        ("`EK0(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK0", 1.5),
+        ("`EK1(4)`, mean and std", posterior.smoothed_lotka_volterra, "EK1", 1.5),
+        ("Training step, squared error", training.training_step, False, 1.25),
+        ("Training step, likelihood", training.training_step, True, 0.6),
+    ]
+    rows, seconds = [], {}
+    for label, builder, variant, limit in work[: 1 if quick else None]:
+        ours, theirs = (
+            cold_compile_seconds(builder, x, variant) for x in ("ours", "probdiffeq")
+        )
+        rows.append([label, f"{ours:.1f} s", at_most(ours / theirs, limit)])
+        seconds[variant] = ours
+    report: Report = [Table(["Work", "Compile time", "Over probdiffeq's"], rows)]
+    if quick:
+        return report
+    rows = []
+    for size in (64, 16384):
+        ours = cold_compile_seconds(iterated.one_window, size)
+        ratio = at_most(ours / seconds["EK1"], 1.5)
+        rows.append([f"`ParaIEKS(2)`, {size:,} points", f"{ours:.1f} s", ratio])
+    header = ["Work", "Compile time", "Over that of `EK1(4)`, mean and std"]
+    return [*report, Table(header, rows)]
