@@ -13,6 +13,7 @@ from .registry import BENCHMARKS, GROUPS, Benchmark
 from .runner import run
 
 PAGE = ROOT / "docs" / "benchmarks.md"
+_EVERYTHING = ("timed", "untimed")
 
 
 def main(arguments: Sequence[str] | None = None, page: Path = PAGE) -> int:
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None, page: Path = PAGE) -> int:
         parser.error("--quick measures too little for the manual: leave out --write")
     jax.config.update("jax_enable_x64", True)
     passed = run(
-        _select(options.names or list(GROUPS), options.quick),
+        _select(options.names or _EVERYTHING, options.quick),
         quick=options.quick,
         output=options.output,
         page=page if options.write else None,
@@ -67,13 +68,14 @@ def _select(names: Sequence[str], quick: bool) -> list[Benchmark]:
 
 
 def _listing() -> str:
-    lines = ["Rough costs on 2 slow cores. * marks what --quick runs."]
-    for group, members in GROUPS.items():
-        seconds = sum(x.seconds for x in members if not x.needs)
+    lines = ["Rough costs on 2 slow cores. * is in --quick, and + in `published`."]
+    for group in _EVERYTHING:
+        seconds = sum(x.seconds for x in GROUPS[group] if not x.needs)
         lines.append(f"\n{group}: {seconds / 60:.0f} minutes")
-        for x in members:
+        for x in GROUPS[group]:
+            marks = " *"[x.headline] + " +"[x.published]
             note = f" more, with {x.needs}" if x.needs else ""
-            lines.append(f"  {' *'[x.headline]} {x.name:26}{x.seconds:5} s{note}")
+            lines.append(f"  {marks} {x.name:26}{x.seconds:5} s{note}")
     return "\n".join(lines)
 
 

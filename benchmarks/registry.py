@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from .harness.report import Report
 from .studies import (
+    accelerator,
     adams,
     calibration,
     chunked,
@@ -39,6 +40,8 @@ class Benchmark:
     timed: bool = True
     # Whether `--quick` includes it.
     headline: bool = False
+    # Whether the manual shows it.
+    published: bool = False
     # Whether it uses the compiled programs of `final_state`.
     shares: bool = False
     # What it is skipped without, beyond the `benchmarks` extra.
@@ -53,24 +56,29 @@ _ALL = (
     Benchmark(filters.small_problems, 80, headline=True, shares=True),
     Benchmark(equal_error.equal_error, 120, headline=True, shares=True),
     Benchmark(filters.large_states, 80, headline=True, shares=True),
-    Benchmark(work_precision.non_stiff, 35, headline=True, shares=True),
-    Benchmark(stiff.stiff, 200, headline=True),
+    Benchmark(work_precision.non_stiff, 35, headline=True, shares=True, published=True),
+    Benchmark(stiff.stiff, 200, headline=True, published=True),
     Benchmark(work_precision.second_order, 70, headline=True, shares=True),
-    Benchmark(work_precision.high_dimensional, 45, headline=True, shares=True),
+    Benchmark(
+        work_precision.high_dimensional, 45, headline=True, shares=True, published=True
+    ),
     Benchmark(training.likelihood, 130, headline=True),
     Benchmark(training.neural_ode, 95, headline=True),
-    Benchmark(training.recommended_filter, 45),
-    Benchmark(error_bar_cost.error_bar_cost, 400),
+    Benchmark(training.recommended_filter, 45, published=True),
+    Benchmark(error_bar_cost.error_bar_cost, 400, published=True),
     Benchmark(error_bar_cost.error_bar_gradient, 380),
     Benchmark(inference.linear_propagation, 120),
     Benchmark(inference.data_scaling, 80),
-    Benchmark(rodeo.rodeo, 300),
-    Benchmark(stiff_large.reaction_diffusion, 250),
-    Benchmark(stiff_large.tridiagonal, 30),
+    Benchmark(rodeo.rodeo, 300, published=True),
+    Benchmark(stiff_large.reaction_diffusion, 250, published=True),
+    Benchmark(stiff_large.tridiagonal, 30, published=True),
     Benchmark(stiff.radau_gradient, 150),
-    Benchmark(stiff.radau_on_grid, 60),
+    Benchmark(stiff.radau_on_grid, 60, published=True),
     Benchmark(posterior.smoother, 40),
-    Benchmark(compile_time.compile_time, 250),
+    Benchmark(posterior.many_targets, 30),
+    Benchmark(compile_time.compile_time, 250, published=True),
+    Benchmark(compile_time.cached_compile, 40, published=True),
+    Benchmark(accelerator.accelerator, 400),
     Benchmark(chunked.chunked_euler, 170),
     Benchmark(calibration.calibration_cost, 100),
     Benchmark(iterated.iteration_cost, 55),
@@ -89,7 +97,7 @@ _ALL = (
     Benchmark(inference.chaotic_fit, 120, timed=False),
     Benchmark(constant_steps.constant_steps, 40, timed=False),
     Benchmark(posterior.van_der_pol, 20, timed=False),
-    Benchmark(error_bars.error_bars, 1800, timed=False),
+    Benchmark(error_bars.error_bars, 1800, timed=False, published=True),
     Benchmark(sensitivities.sensitivities, 900, timed=False),
     Benchmark(calibration.calibration, 800, timed=False),
     Benchmark(stiff.stiff_tolerances, 150, timed=False),
@@ -104,4 +112,5 @@ BENCHMARKS = {x.name: x for x in _ALL}
 GROUPS = {
     "timed": [x for x in _ALL if x.timed],
     "untimed": [x for x in _ALL if not x.timed],
+    "published": [x for x in _ALL if x.published],
 }

@@ -3,15 +3,15 @@
 import gc
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import jax
 
 from .harness.machine import small_print
 from .harness.page import write_block
-from .harness.report import Plot, Report, Table, Unavailable
-from .registry import Benchmark
+from .harness.report import Plot, Report, Table, Unavailable, markdown
+from .registry import GROUPS, Benchmark
 from .studies.final_state import forget_programs
 
 
@@ -20,12 +20,16 @@ def run(
 ) -> bool:
     """Whether none failed. Results go to `output`, and to `page` if there is one."""
     notes = {"Missed targets": [], "Skipped": [], "Failed": []}
+    published = {}
     for i, benchmark in enumerate(benchmarks):
         name, start = benchmark.name, time.perf_counter()
         print(f"\n## {name}\n", flush=True)
         try:
             report = benchmark.run(quick)
-            _publish(name, report, output, page)
+            _keep(name, report, output)
+            if page is not None and benchmark.published:
+                _publish({name: report}, page, f"\n\n{small_print()}")
+                published[name] = report
             tables = [x for x in report if isinstance(x, Table)]
             notes["Missed targets"] += [
                 f"{name}: {miss}" for x in tables for miss in x.misses()
@@ -42,23 +46,30 @@ def run(
             forget_programs()
         jax.clear_caches()
         gc.collect()
+    if page is not None and set(published) == {x.name for x in GROUPS["published"]}:
+        # All figures are now from this run, so the small print stands once.
+        _publish(published, page, "")
+        write_block(page, "machine", small_print())
     for title, items in notes.items():
         print(f"\n{title}:" + ("".join(f"\n- {x}" for x in items) or " none"))
     return not notes["Failed"]
 
 
-def _publish(name: str, report: Report, output: Path, page: Path | None) -> None:
-    text = "\n\n".join([*map(str, report), small_print()])
+def _keep(name: str, report: Report, output: Path) -> None:
+    text = f"{markdown(report, targets=True)}\n\n{small_print()}"
     print(text, flush=True)
-    plots = [x for x in report if isinstance(x, Plot)]
-    _save(plots, output / "images")
+    _save_plots(report, output / "images")
     (output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-    if page is not None:
-        _save(plots, page.parent / "images")
-        write_block(page, name, text)
 
 
-def _save(plots: Sequence[Plot], folder: Path) -> None:
+def _publish(reports: Mapping[str, Report], page: Path, footer: str) -> None:
+    for name, report in reports.items():
+        _save_plots(report, page.parent / "images")
+        write_block(page, name, markdown(report, targets=False) + footer)
+
+
+def _save_plots(report: Report, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for plot in plots:
-        plot.figure.savefig(folder / f"{plot.name}.png")
+    for plot in report:
+        if isinstance(plot, Plot):
+            plot.figure.savefig(folder / f"{plot.name}.png")

@@ -1,5 +1,6 @@
 """The machinery of `python -m benchmarks`. Nothing here asserts on a measured time."""
 
+import dataclasses
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,10 +12,13 @@ from matplotlib.figure import Figure
 from .__main__ import PAGE, main
 from .harness.checks import WrongAnswer, series_near
 from .harness.lines import Line
+from .harness.machine import small_print
 from .harness.page import block_names, write_block
 from .harness.report import Plot, Table, at_least
 from .harness.timing import EagerProgram, Program, race
-from .registry import BENCHMARKS, Benchmark
+from .registry import BENCHMARKS, GROUPS
+
+PUBLISHED = [x.name for x in GROUPS["published"]]
 
 
 @pytest.fixture
@@ -29,8 +33,8 @@ def split(page, name):
     return before, *rest.split(f"<!-- end {name} -->")
 
 
-def test_the_page_has_one_block_for_each_benchmark():
-    assert sorted(block_names(PAGE)) == sorted(BENCHMARKS)
+def test_the_page_has_one_block_for_each_published_benchmark():
+    assert sorted(block_names(PAGE)) == sorted([*PUBLISHED, "machine"])
 
 
 @pytest.mark.parametrize(
@@ -76,30 +80,58 @@ def test_a_benchmark_runs_end_to_end_and_leaves_the_page_alone(page, tmp_path, c
     assert page.read_bytes() == PAGE.read_bytes()
 
 
+def replace_benchmark(monkeypatch, name, fn):
+    def run(quick):
+        return fn()
+
+    run.__name__ = name
+    changed = dataclasses.replace(BENCHMARKS[name], run=run)
+    monkeypatch.setitem(BENCHMARKS, name, changed)
+
+
+def slow():
+    table = Table(["Work", "Speed-up"], [["Slow", at_least(1.5, 2)]])
+    return [table, Plot("lines", "Lines", Figure(figsize=(1, 1)))]
+
+
 def test_write_replaces_only_the_blocks_that_passed(page, monkeypatch, capsys):
-    def stiff(quick):
+    def wrong():
         raise WrongAnswer("Too far.")
 
-    def smoother(quick):
-        table = Table(["Work", "Speed-up"], [["Slow", at_least(1.5, 2)]])
-        return [table, Plot("lines", "Lines", Figure(figsize=(1, 1)))]
-
-    for fn in (stiff, smoother):
-        monkeypatch.setitem(BENCHMARKS, fn.__name__, Benchmark(fn, 0))
+    fns = dict(stiff=wrong, rodeo=slow, smoother=slow)
+    for name, fn in fns.items():
+        replace_benchmark(monkeypatch, name, fn)
     output = str(page.parent.parent / "results")
-    assert main(["stiff", "smoother", "--write", "--output", output], page) == 1
-    before, block, after = split(page, "smoother")
-    assert (before, after) == split(PAGE, "smoother")[::2]
-    assert "| Slow | **1.5×** (≥ 2) |" in block and "images/lines.png" in block
-    assert (page.parent / "images" / "lines.png").exists()
-    summary = capsys.readouterr().out.split("Missed targets:")[1]
+    assert main([*fns, "--write", "--output", output], page) == 1
+    before, block, after = split(page, "rodeo")
+    assert (before, after) == split(PAGE, "rodeo")[::2]
+    assert "| Slow | 1.5× |" in block and "<sub>" in block
+    assert "images/lines.png" in block and (page.parent / "images/lines.png").exists()
+    printed, summary = capsys.readouterr().out.split("Missed targets:")
+    assert "| Slow | **1.5×** (≥ 2) |" in printed
     assert "smoother: Slow: Speed-up" in summary and "Too far." in summary
+
+
+def test_a_whole_run_gives_its_small_print_once(page, monkeypatch):
+    for name in PUBLISHED:
+        replace_benchmark(monkeypatch, name, lambda: ["A figure."])
+    output = str(page.parent.parent / "results")
+    assert main([*PUBLISHED, "--write", "--output", output], page) == 0
+    assert {split(page, x)[1].strip() for x in PUBLISHED} == {"A figure."}
+    assert split(page, "machine")[1].strip() == small_print()
 
 
 def test_writes_that_overlap_are_all_kept(page):
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda name: write_block(page, name, name), BENCHMARKS))
-    assert [split(page, x)[1].strip() for x in BENCHMARKS] == list(BENCHMARKS)
+        list(pool.map(lambda name: write_block(page, name, name), PUBLISHED))
+    assert [split(page, x)[1].strip() for x in PUBLISHED] == PUBLISHED
+
+
+@pytest.mark.exhaustive
+def test_the_accelerator_study_runs_on_any_device(tmp_path):
+    assert main(["--quick", "accelerator", "--output", str(tmp_path)]) == 0
+    saved = (tmp_path / "accelerator.md").read_text(encoding="utf-8")
+    assert all(f"`{x}`" in saved for x in ("CyclicReduction", "ParaIEKS", "vmap"))
 
 
 @pytest.mark.parametrize("arguments", [["nothing"], ["--quick", "--write"]])

@@ -35,6 +35,12 @@ class Table:
         head = ["| " + " | ".join(self.header) + " |", "|---" * len(self.header) + "|"]
         return "\n".join(head + lines)
 
+    def without_targets(self) -> "Table":
+        rows = [
+            [x.figure if isinstance(x, Judged) else x for x in y] for y in self.rows
+        ]
+        return dataclasses.replace(self, rows=rows)
+
     def misses(self) -> list[str]:
         return [
             f"{', '.join(map(str, row[: self.num_labels]))}: {column}: {cell}"
@@ -55,6 +61,13 @@ class Plot:
 
 
 Report = list[Table | Plot | str]
+
+
+def markdown(report: Report, *, targets: bool) -> str:
+    """The targets are our own, so the manual leaves them out."""
+    if not targets:
+        report = [x.without_targets() if isinstance(x, Table) else x for x in report]
+    return "\n\n".join(map(str, report))
 
 
 def rounded(value: float, digits: int = 2) -> str:

@@ -138,12 +138,15 @@ def _take_turn(timing: Timing) -> float:
     return spent
 
 
-def cold_compile_seconds(builder: Callable[..., Program], *arguments: Any) -> float:
+def cold_compile_seconds(
+    builder: Callable[..., Program], *arguments: Any, cache: str | None = None
+) -> float:
     """The time to trace and compile `builder(*arguments)`, in a new process.
 
-    Within one process JAX reuses traces, which favours whatever comes second.
+    Within one process JAX reuses traces, which favours whatever comes second. JAX's
+    persistent cache is in the folder `cache`, or else off.
     """
-    job = json.dumps([builder.__module__, builder.__name__, arguments])
+    job = json.dumps([builder.__module__, builder.__name__, arguments, cache])
     command = [sys.executable, "-m", "benchmarks.harness.compile_one", job]
     out = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=ROOT)
     return float(out.stdout)

@@ -1,8 +1,10 @@
-"""The compile times that have a target, each from a new process."""
+"""Compile times, each from a new process."""
+
+import tempfile
 
 from ..harness.report import Report, Table, at_most
 from ..harness.timing import Program, cold_compile_seconds
-from . import iterated, posterior, training
+from . import error_bar_cost, iterated, posterior, training
 from .final_state import final_state
 
 
@@ -37,3 +39,17 @@ def compile_time(quick: bool) -> Report:
         rows.append([f"`ParaIEKS(2)`, {size:,} points", f"{ours:.1f} s", ratio])
     header = ["Work", "Compile time", "Over that of `EK1(4)`, mean and std"]
     return [*report, Table(header, rows)]
+
+
+def cached_compile(quick: bool) -> Report:
+    """With JAX's persistent cache, a second process only traces."""
+    work = [
+        ("`Tsit5`", error_bar_cost.program, "2 states", "bars"),
+        ("`EK1(4)`", posterior.smoothed_lotka_volterra, "ours", "EK1"),
+    ]
+    rows = []
+    for label, *job in work[: 1 if quick else None]:
+        with tempfile.TemporaryDirectory() as cache:
+            seconds = [cold_compile_seconds(*job, cache=cache) for _ in range(2)]
+        rows.append([label, *(f"{x:.1f} s" for x in seconds)])
+    return [Table(["`probsolve` with", "First process", "Second process"], rows)]

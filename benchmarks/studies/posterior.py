@@ -18,7 +18,16 @@ from ..harness import duel
 from ..harness.checks import Check, series_near
 from ..harness.common import error, reference, solve, targets
 from ..harness.duel import Duel
-from ..harness.report import Judged, Report, Table, megabytes, rounded
+from ..harness.report import (
+    Judged,
+    Report,
+    Table,
+    at_most,
+    megabytes,
+    milliseconds,
+    rounded,
+    times,
+)
 from ..harness.timing import Program, race
 from ..peers.probdiffeq import probdiffeq_solve
 
@@ -64,6 +73,32 @@ def smoother_duels(quick: bool) -> list[Duel]:
 
 def smoother(quick: bool) -> Report:
     return [duel.table(smoother_duels(quick))]
+
+
+def many_targets(quick: bool) -> Report:
+    """The mean and std after each of 2,048 fixed steps, beside the filter alone."""
+    problem, rows = problems.rigid_body(), []
+    ts = targets(problem, 2049)
+    exact = reference(problem, ts)
+    checks = [series_near(x, 1e-3) for x in (exact, exact, exact[-1:])]
+    for kind in [ps.EK1, ps.EK0][: 1 if quick else None]:
+        inputs = (problem.term, kind(2, calibration=ps.MLEScale()), 0.0, ts[-1], ts[1])
+
+        def smoothed(y0: Array, inputs: tuple = inputs) -> tuple[Array, Array]:
+            sol = ps.probsolve(*inputs, y0, saveat=diffrax.SaveAt(ts=ts))
+            return sol.ys, sol.posterior.std
+
+        def filtered(y0: Array, inputs: tuple = inputs, **saveat: Any) -> tuple[Array]:
+            sol = diffrax.diffeqsolve(*inputs, y0, saveat=diffrax.SaveAt(**saveat))
+            return (sol.ys,)
+
+        fns = [smoothed, ft.partial(filtered, ts=ts), ft.partial(filtered, t1=True)]
+        timings = race([Program(fn, problem.y0) for fn in fns], checks)
+        ours, saving, bare = (x.seconds for x in timings)
+        cells = [milliseconds(ours), at_most(ours / bare, 4), times(ours / saving)]
+        rows.append([f"`{kind.__name__}(2)`", *cells])
+    header = ["Solver", "`probsolve`", "Over the filter's time"]
+    return [Table([*header, "If that saves the same times"], rows)]
 
 
 def brusselator(quick: bool) -> Report:

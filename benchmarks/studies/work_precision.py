@@ -19,6 +19,7 @@ def non_stiff(quick: bool) -> Report:
     ours = ["EK0(4)", "EK1(4)"] + ([] if quick else ["EK0(6)", "EK1(7)"])
     case = "Lotka–Volterra"
     families = _peers(case, ["DOP853", "LSODA"]) | _filters(case, ours)
+    families["ours"] |= _solves(case, ["IteratedEK0(4)"])
     return _diagram("non_stiff", case, families, quick)
 
 
@@ -37,6 +38,7 @@ def high_dimensional(quick: bool) -> Report:
     # With many more states, `Kvaerno5` alone would take minutes.
     case = cases.lorenz96(256)
     families = _peers(case, ["DOP853"]) | _filters(case, ours)
+    families["ours"] |= _solves(case, ["IteratedEK0(4)"])
     return _diagram("high_dimensional", case, families, quick)
 
 
