@@ -2,12 +2,15 @@ site_name: probsolvers
 strict: true
 nav:
   - Start: index.md
-  - Solvers: solvers.md
-  - Error bars: error_bars.md
-  - Inputs and data: inference.md
-  - Training: training.md
-  - Stiff and long: stiff.md
-  - Limits: compatibility.md
+  - Guides:
+      - How wrong is my solve?: error_bars.md
+      - Train a neural ODE: training.md
+      - Infer parameters: parameters.md
+      - Forecast from data: forecast.md
+      - Stiff problems and long series: stiff.md
+  - Methods: methods.md
+  - Limits: limits.md
+  - Diffrax and saving: compatibility.md
   - Benchmarks: benchmarks.md
   - API: api.md
   - Contributing: contributing.md

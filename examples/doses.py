@@ -7,12 +7,15 @@ made up.
 import argparse
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 from jaxtyping import Array, Float
 
 import probsolvers as ps
 from probsolvers import plot
+
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
 
 DOSE, ABSORPTION, VOLUME = 200.0, 1.0, 50.0  # mg, 1 / h and litres.
 DOSE_TS, TS = jnp.arange(0.0, 72, 12), jnp.linspace(0, 84, 337)

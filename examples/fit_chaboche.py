@@ -14,6 +14,8 @@ from jaxtyping import Array, Float
 import probsolvers as ps
 from probsolvers import problems
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
+
 PROBLEM = problems.chaboche(num_units=1)
 NAMES = ["modulus", "viscosity", "saturation", "saturation_rate", "hardening"]
 TRUTH = {name: PROBLEM.args[name] for name in NAMES} | {"hardening": jnp.array([4.0])}

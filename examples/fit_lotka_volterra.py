@@ -16,6 +16,8 @@ from lynx_hare import PELTS, SPECIES, YEARS
 import probsolvers as ps
 from probsolvers import plot, problems
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
+
 LOGS = jnp.log(PELTS)
 POPULATIONS = problems.lotka_volterra().term
 # Logarithms keep every parameter positive.

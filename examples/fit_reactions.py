@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 import probsolvers as ps
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
 jax.config.update("jax_enable_x64", True)
 
 TRUE_RATES, GUESS = jnp.array([0.04, 3e7, 1e4]), jnp.array([0.3, 3e6, 1e3])

@@ -18,6 +18,8 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 
 import probsolvers as ps
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
+
 BOYS, DAYS = 763, jnp.arange(1.0, 15)
 IN_BED = jnp.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 Draws = dict[str, Float[Array, " draws"]]

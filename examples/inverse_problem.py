@@ -21,6 +21,8 @@ from scipy.stats import gaussian_kde
 import probsolvers as ps
 from probsolvers import problems
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
+
 PROBLEM = problems.fitzhugh_nagumo()
 TIMES = jnp.arange(1.0, 21.0)
 STEP = 0.1

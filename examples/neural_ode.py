@@ -14,6 +14,8 @@ from lynx_hare import PELTS, SPECIES, YEARS
 import probsolvers as ps
 from probsolvers import plot
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
+
 LOGS = jnp.log(PELTS)
 CENTRE = LOGS.mean(axis=0)
 SOLVER = ps.IteratedEK0()

@@ -1,12 +1,14 @@
 """An ordinary solve of a pendulum reports success, and is wrong. The band shows it."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from scipy.special import ellipj
 
 import probsolvers as ps
 from probsolvers import plot
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
 pendulum = diffrax.ODETerm(lambda t, y, args: jnp.array([y[1], -jnp.sin(y[0])]))
 ts, y0 = jnp.linspace(0, 25, 200), jnp.array([0.0, 1.9])
 sol = ps.probsolve(  # It was `diffrax.diffeqsolve`.

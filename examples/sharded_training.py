@@ -1,4 +1,15 @@
-"""Train a neural ODE with its batch sharded over devices, on one machine or several."""
+"""Train a neural ODE with its batch sharded over devices, on one machine or several.
+
+On several machines, start one process on each, with the same flags but for its own id.
+The coordinator's IP is an address of process 0's machine that the others can reach. The
+connections are neither authenticated nor encrypted, so use a network that you trust.
+CPU processes exchange arrays at the addresses of their host names, which must not
+resolve to loopback.
+
+Checks of the input raise whatever `throw` is, so check the data before you shard them.
+The tests compare one device, four virtual CPU devices and two processes on one machine.
+It has not been run on accelerators or on separate machines.
+"""
 
 import argparse
 
@@ -121,7 +132,8 @@ def main() -> None:
     several.add_argument("--process-id", type=int, help="counted from 0")
     options = parser.parse_args()
 
-    # Both settings must come before the first JAX array is made.
+    jax.config.update("jax_compilation_cache_dir", ".jax_cache")
+    # The next two settings must come before the first JAX array is made.
     if options.devices is not None:
         jax.config.update("jax_num_cpu_devices", options.devices)
     cluster = (options.coordinator, options.num_processes, options.process_id)

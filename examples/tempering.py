@@ -22,6 +22,7 @@ from jaxtyping import Array, Float
 
 import probsolvers as ps
 
+jax.config.update("jax_compilation_cache_dir", ".jax_cache")
 jax.config.update("jax_enable_x64", True)
 
 LENGTH, NOISE_STD, START = 3.0, 0.1, np.array([np.pi / 4, 0])

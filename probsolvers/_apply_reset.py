@@ -68,6 +68,9 @@ def apply_reset(
     **Returns:** the `y0` and the `solver_state` for the next `probsolve`, which must
     start at the time where this one ended. The uncertainty passes through the
     derivative of `fn`, or in an ensemble through `fn` itself.
+
+    That solve needs no `made_jump`. Within the spread of the event's time, its band is
+    that of trajectories that have all met the event.
     """
     check_callable(fn)
     posterior = _end_of(sol)

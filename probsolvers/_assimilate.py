@@ -82,6 +82,10 @@ def assimilate(
 
     **Returns:** the smoothed `posterior`, its mean `ys`, and `log_likelihood`.
 
+    Fixed steps are equal, and at most `dt0`, between two of those times. One datum
+    narrows a band to no less than 32 roundings of its width. On an affine ODE, the
+    result equals that of `condition`.
+
     The likelihood follows Wu and Lysy, *Data-adaptive probabilistic likelihood
     approximation for ordinary differential equations* (DALTON).
     """

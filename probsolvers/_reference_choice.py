@@ -1,4 +1,11 @@
-"""What a user's solver and controller tell us about the reference solve to make."""
+"""What a user's solver and controller tell us about the reference solve to make.
+
+An explicit solver gets DOP853. An implicit one gets Radau IIA of order 9, or 13 or 17
+for a filter or five stages, with the Jacobian or the linear solver that it has itself.
+One of Diffrax's with an iterative linear solver is its own reference, at a tighter
+tolerance. An unknown solver gets Radau IIA up to 256 states, unless the field has no
+forward-mode derivative.
+"""
 
 import functools as ft
 from typing import Any

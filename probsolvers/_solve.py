@@ -81,6 +81,18 @@ def probsolve(
     of the state at the saved times given the whole solve. `ys` is its mean, passed
     through `SaveAt(fn=...)`.
 
+    **Details:**
+
+    - With `SaveAt(subs=...)`, `posterior` is a pytree like `subs`. With
+        `SaveAt(dense=True)` alone, it is `None`.
+    - With a filter, events and `sol.evaluate` use the mean given the steps so far.
+    - An ensemble's keys are `jax.random.split(key, num_samples)`, and its `stats` those
+        of the member with the most steps. It resumes from `sol.ys` and
+        `sol.solver_state`, with its spread and with fresh noise.
+    - With `Uncertain` inputs, an event is found at their mean.
+    - A posterior that is returned from `jax.vmap` needs another:
+        `jax.vmap(lambda p: p.std)(posteriors)`.
+
     The smoothing is from Krämer, *Adaptive probabilistic ODE solvers without adaptive
     memory requirements*.
     """
@@ -131,6 +143,9 @@ def smooth(
     - `ts`: times between `t0` and `t1`, in the direction of the solve.
     - `parallel`: merge the steps by a scan of logarithmic span. That is for
         accelerators: on a CPU it is slower.
+
+    After an event it covers the whole of the last step, as `sol.evaluate` does. If the
+    solve took no step, the derivatives of its posterior are NaN.
     """
     # Under `filter_jit` a list of numbers is static, so new times would compile anew.
     times = jnp.asarray(ts) if isinstance(ts, list | tuple) else ts

@@ -38,6 +38,10 @@ def solve_on_grid(
     **Returns:** a `diffrax.Solution` with `ys` at every point, and `inf` after a
     failure. Its `stats` hold `num_iterations` and `num_fallbacks`. With `ParaIEKS`,
     `ys` is smoothed across windows, and the solution has a `posterior` too.
+
+    A chunked solver's backward pass reads the stored trajectory, runs no Newton
+    iteration, and holds the Jacobians of one chunk at a time. Forward mode and second
+    derivatives work too.
     """
     check_part("solver", solver, diffrax.AbstractSolver, "ChunkedImplicitEuler()")
     check_part("terms", terms, diffrax.AbstractTerm, "diffrax.ODETerm(fn)")

@@ -137,6 +137,10 @@ def test_the_readme_shows_the_quick_start_in_twenty_lines():
     assert ast.unparse(ast.parse(shown)) == ast.unparse(ast.Module(statements, []))
 
 
+def test_the_manual_stays_short():
+    assert sum(len(read(page).split()) for page in PAGES) <= 14_000
+
+
 def test_the_readme_links_every_page():
     assert set(re.findall(r"\((docs/\S+\.md)\)", read("README.md"))) == set(MANUAL)
 

@@ -43,6 +43,14 @@ class ProbAdamsBashforth(AbstractAdams):
         gives the classical method, and `fit_scale` finds a value that fits the error.
     - `check_divergence`: whether to fail a step once the solve has gone unstable.
 
+    The weights follow the real steps, so every controller keeps the order. On y' = −λy,
+    the orders 1 to 5 are stable while hλ is below 2, 1, 0.55, 0.3 and 0.16. The first
+    `order` − 1 steps are by Radau collocation, without noise. So are those after a
+    jump, or after the step grows abruptly.
+
+    Gradients are those of the trajectory at a fixed key. `BacksolveAdjoint(solver=...)`
+    and `ImplicitAdjoint` give that of the exact solution instead.
+
     This is the explicit counterpart in Teymur, Lie, Sullivan and Calderhead, *Implicit
     probabilistic integrators for ODEs*.
     """
@@ -121,6 +129,12 @@ class ProbAdamsMoulton(AbstractAdams):
     - `jacobian`: how to get the Jacobian of the field.
     - `check_divergence`: whether to fail a step once the solve has gone unstable or
         rings, or if the step is too long for a growing solution.
+
+    On y' = −λy, the orders 3 to 5 are stable while hλ is below 6, 3 and 1.8. Order 2
+    does not damp a stiff transient: it rings unless the first steps resolve it. So on
+    adaptive steps, it takes the derivative of a Radau IIA step. Otherwise the start and
+    the gradients are as for `ProbAdamsBashforth`, with `order` − 2 steps without noise.
+    An `AnalyticJacobian` must be exact, since gradients use it.
 
     From Teymur, Lie, Sullivan and Calderhead, *Implicit probabilistic integrators for
     ODEs*.

@@ -1,6 +1,10 @@
 """The arguments of the `diffeqsolve` being traced that Diffrax keeps from a solver.
 
 A plain `jit` of our own would cache the first answer: use `jit_step`.
+
+The first step looks the same under every controller, so this finds the call on Python's
+stack. A user's wrapper that puts a solver's `step` under its own `jit` keeps the first
+answer for equal arguments.
 """
 
 import inspect

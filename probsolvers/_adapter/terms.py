@@ -26,6 +26,10 @@ class SecondOrderTerm(diffrax.AbstractTerm):
     **Arguments:**
 
     - `fn`: `fn(t, u, du, args)` gives the acceleration, a pytree like `u`.
+
+    A filter's order is then `num_derivatives` − 1. `AnalyticJacobian` gives the matrix
+    of the first-order system. `AnalyticDiagonal` gives a pair: the derivative of each
+    acceleration by its own `u`, and by its own `du`.
     """
 
     fn: Callable[[Any, PyTree, PyTree, Any], PyTree]
@@ -75,6 +79,11 @@ class MassMatrixTerm(diffrax.AbstractTerm):
     - `fn`: `fn(t, y, args)` gives the right-hand side, a pytree like `y`.
     - `mass`: a constant square matrix over the flattened state, or a vector for a
         diagonal one. Gradients reach it, for changes that keep its rank.
+
+    The algebraic variables are those in the null space of `mass`. They are solved for
+    again at a jump that you announce, and gradients follow the constraints.
+    `SaveAt(ts=...)` and `solve_on_grid` give their solved values at `t0`. In
+    `diffeqsolve`, `SaveAt(t0=True)` gives your guess.
     """
 
     fn: UserFunction

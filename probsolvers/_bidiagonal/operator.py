@@ -19,6 +19,8 @@ class BlockBidiagonalOperator(lx.AbstractLinearOperator):
     - `diagonal`: the blocks on the diagonal, of shape (k, d, d).
     - `off_diagonal`: the blocks below them, of shape (k − 1, d, d).
     - `upper`: put `off_diagonal` above the diagonal instead.
+
+    In `lineax.linear_solve`, a singular diagonal block gives `lineax.RESULTS.singular`.
     """
 
     diagonal: Inexact[Array, "k d d"]

@@ -47,6 +47,15 @@ class Radau(AbstractChunkedSolver):
         take the Jacobian to have that form. With a larger `chunk_size`, it gets a
         `BlockBidiagonalOperator`.
 
+    A `linear_solver` for single steps must take complex matrices that are not
+    Hermitian, unless `stages=1`. If the Jacobian has entries that it ignores, adaptive
+    steps get shorter, and fixed ones may fail. A complex number is two components, so a
+    complex diagonal counts as tridiagonal, and a complex tridiagonal needs GMRES. A
+    `mass`, an `AnalyticJacobian` and a `ReverseJacobian` are dense with any solver.
+
+    A fixed step that Newton's method does not solve with one Jacobian is solved again,
+    with a new one at each iteration.
+
     From Hairer and Wanner, *Solving ordinary differential equations II*, section IV.8.
     """
 

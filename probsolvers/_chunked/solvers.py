@@ -39,6 +39,17 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
         iteration stalls, `atol` suffices. Lower `atol` for tiny concentrations.
     - `jacobian`: how to get the Jacobian of the field.
 
+    **In `diffeqsolve`:**
+
+    - The sub-step is `dt0 / chunk_size` only if `dt0` divides the span. Otherwise
+        `ConstantStepSize` shortens all steps but the first.
+    - A `PIDController` bounds the largest local error of a sub-step.
+    - `SaveAt(ts=...)` and dense output join the sub-steps by straight lines.
+        `SaveAt(steps=True)` saves the chunks' ends.
+    - After a failure, `SaveAt(t1=True)` gives the state at the start of that chunk.
+    - With a `grid`, the last chunk must be longer than 100 floats of `t1`.
+        `solve_on_grid` has no such limit.
+
     From Messner, Hu and Chen, *Time-vectorized numerical integration for systems of
     ODEs*.
     """

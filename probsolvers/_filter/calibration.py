@@ -124,8 +124,13 @@ class ErrorMatchedScale(AbstractLocalScale):
 
     - `exact_gradient`: as for `DynamicScale`.
     - `hold_on_equal_steps`: on fixed steps, keep the scale while the step length stays
-        the same. The means then have the accuracy and stability of `MLEScale`'s on
-        equal steps, and are `DynamicScale`'s on irregular and adaptive ones.
+        within 1%, unless the residual asks for a million times more. The means then
+        have the accuracy and stability of `MLEScale`'s on equal steps, and are
+        `DynamicScale`'s on irregular and adaptive ones.
+
+    `posterior.derivative(k)` has the error of that derivative. It comes from the
+    reference's interpolant, of degree 7 or 9, so for k near that it is too large. The
+    reference's steps are at most 4 times the filter's mean step.
     """
 
     _: dataclasses.KW_ONLY

@@ -89,6 +89,7 @@ class CoupledError(AbstractLocalError):
 
     Each component is corrected along its own gain, by as much as the whole linearised
     ODE needs. That takes one LU decomposition, a fraction of the exact update's cost.
+    The update itself cannot use these gains: that is unstable on stiff waves.
     """
 
     def __call__(

@@ -78,6 +78,23 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
     - `jacobian`, `initialisation`, `check_divergence`, `max_covariance_size`: as for
         `EK1`. The divergence check applies to the fall-back.
 
+    **Details:**
+
+    - `diffeqsolve` gives the mean given the steps up to the end of each time's window.
+        `probsolve` and `solve_on_grid` give it given all steps, and report
+        `stats["num_fallbacks"]` and `stats["num_iterations"]`.
+    - With a `grid`, the scale is one number. On other fixed steps it changes once the
+        sub-steps differ from the first by over a factor of 2, or have changed length
+        three times, so let `dt0` divide the span. `MLEScale` then fits one factor on
+        all windows, and `FixedScale` sets the last one's. `posterior.output_scale`
+        shows it.
+    - A grid point that follows another by under 1% of the step before is interpolated.
+    - A component that is truly zero can make the guard reject every window.
+    - On fixed steps, a derivative takes about as many passes over a window as the solve
+        did, and several times as long to compile. On adaptive steps it is sequential.
+    - With a `mesh`, choose a `window_size` that the number of devices divides. Each
+        device scans its share, in parallel or in sequence as `parallel` says.
+
     From Bosch et al., *Parallel-in-time probabilistic numerical ODE solvers*.
     """
 

@@ -1,4 +1,9 @@
-"""Newton's method on one state, and when to stop any such iteration."""
+"""Newton's method on one state, and when to stop any such iteration.
+
+It is our own because the derivative of `optimistix.root_find` raises on a NaN even
+under `throw=False`, so one failed trial step would end a whole batch. That also takes
+no analytic Jacobian.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias

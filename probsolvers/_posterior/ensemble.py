@@ -21,6 +21,9 @@ class EnsemblePosterior(AbstractPosterior):
 
     `std` and `cov` are the unbiased estimates. At a time that some member did not reach
     they are `inf`, as is the mean; `samples` keeps what the other members found.
+
+    After an event, `SaveAt(t1=True)` joins the members' ends, and `ts` holds their mean
+    time. `sample_ts` has each member's own times.
     """
 
     # Users store posteriors, so the order and shapes of these arrays are a format.

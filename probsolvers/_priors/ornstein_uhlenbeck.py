@@ -32,6 +32,10 @@ class IntegratedOrnsteinUhlenbeck(AbstractPrior):
         state. Keep its sign in a backward solve. A matrix makes every filter's cost
         cubic in the state size. For a `SecondOrderTerm`, it is L in u'' = L u'.
 
+    A number costs O(d) a step, as does a vector. A matrix needs a dense covariance with
+    one scale, and costs O(d³) times the logarithm of the step's stiffness. Across a
+    transient, gradients lose about (step × |`rate`|)^ν roundings with ν derivatives.
+
     From Bosch, Hennig and Tronarp, *Probabilistic exponential integrators*.
     """
 

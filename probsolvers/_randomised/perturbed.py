@@ -48,6 +48,24 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         gives the answer of `solver`, and `fit_scale` finds a value that fits the error.
         A chunked solver gets the noise of all its Euler steps at the end of the chunk.
 
+    **Details:**
+
+    - It takes the terms of `solver`. On adaptive steps it adds the noise's std to the
+        error estimate.
+    - Between steps it adds a straight line to the interpolant, to end at the perturbed
+        state. With `HalfSolver` that changes the interpolant even at `scale=0`.
+    - It passes `made_jump=True`, so a solver such as `Tsit5` evaluates its first stage
+        anew.
+    - On fixed steps, in `fit_scale` and inside `HalfSolver`, an implicit solver needs a
+        `root_finder` with its own tolerances.
+    - With a `grid`, pass the chunked solver's `step_to()`.
+    - Put `HalfSolver` inside it. Outside, it would take the drawn noise for an error.
+
+    It refuses `LeapfrogMidpoint` and `ReversibleHeun`, whose second state the noise
+    would not reach, and cannot detect such a state in a solver of your own. It also
+    refuses a probabilistic solver, an SDE, a `MassMatrixTerm`, and unless `scale=0`,
+    `BacksolveAdjoint`.
+
     From Conrad, Girolami, Särkkä, Stuart and Zygalakis, *Statistical analysis of
     differential equations: introducing probability measures on numerical solutions*.
     """

@@ -76,6 +76,18 @@ class WithResets(AbstractWrapper):
     - `ts`: distinct times, in any order. Those outside the solve are ignored, so `inf`
         pads a batch. A step must end at each: pass an adaptive controller
         `jump_ts=ts`. A step across one is an error.
+
+    **Details:**
+
+    - Times within 4 roundings count as equal. Diffrax ends no step within 100 roundings
+        of `t1`. For a chunked solver or `ParaIEKS`, a whole chunk or window must end at
+        each.
+    - The filters other than `EK1` and `ParaIEKS` keep only the variances through a
+        reset, which they average if the components share a scale.
+    - Second derivatives by `ts` need `jump_ts=ts`. `BacksolveAdjoint` is refused.
+    - A reset that changes the sign of an event's condition triggers it, but a root
+        finder cannot locate that. Give the event a `direction`. If the next step
+        changes the sign back, it is shortened, or on fixed steps the solve fails.
     """
 
     solver: diffrax.AbstractSolver

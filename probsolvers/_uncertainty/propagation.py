@@ -36,6 +36,9 @@ class LinearPropagation(AbstractPropagation):
     It costs one tangent for each uncertain number, and is exact for an ODE that is
     linear in its state and those numbers together. Otherwise it holds while the band is
     narrow.
+
+    The field must allow forward mode. Both propagations solve by the reference method,
+    at your tolerance, or at rtol 1e-6 on fixed steps. If that fails, so does the solve.
     """
 
     def spread(self, flow: Flow, factor: Float[Array, "inputs k"]) -> Spread:

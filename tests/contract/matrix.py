@@ -1,4 +1,4 @@
-"""The table of docs/compatibility.md, which also chooses the solvers for each test."""
+"""The features of docs/compatibility.md, and the solvers to test on each."""
 
 import pytest
 
@@ -20,24 +20,24 @@ ROWS = {
     "saveat": "`SaveAt`: `t0`, `t1`, `ts`, `steps`",
     "subsaveat": "`SubSaveAt` and `fn`",
     "dense": "`sol.evaluate` and `sol.derivative`",
-    "event": "Events without a root finder",
-    "root": "Events with a root finder",
+    "event": "events without a root finder",
+    "root": "events with a root finder",
     "steady": "`steady_state_event`",
-    "resume": "Resuming from `solver_state`",
-    "meter": "Progress meters",
+    "resume": "resuming from `solver_state`",
+    "meter": "progress meters",
     "half": "`HalfSolver`",
     "multiterm": "`MultiTerm` of ODE terms",
-    "cde": "Neural CDEs, by `ControlTerm(...).to_ode()`",
+    "cde": "neural CDEs, by `ControlTerm(...).to_ode()`",
     "control": "A bare `ControlTerm`",
-    "pytree": "Pytree states",
-    "dtypes": "Mixed dtypes",
-    "backward": "Backward time",
+    "pytree": "pytree states",
+    "dtypes": "mixed dtypes",
+    "backward": "backward time",
     "jit": "`jit`",
     "vmap": "`vmap`",
     "grad": "`grad`",
     "jacfwd": "`jacfwd`",
     "hessian": "`hessian`",
-    "strict": "Strict dtype and rank promotion",
+    "strict": "strict dtype and rank promotion",
     "nans": "`jax_debug_nans`",
 }
 

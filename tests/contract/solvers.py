@@ -154,7 +154,6 @@ _off_matrix = ft.partial(_extra, in_matrix=False)
 _MASS = dict(mass=True, without=("backsolve", "backsolve with a solver"))
 _FIRST_ORDER = dict(fixed_error=3e-3, adaptive_error=1e-3, tolerance=1e-8)
 
-# The classes come in the order of the columns of docs/compatibility.md.
 CONFIGS = [
     Config("EK0", ps.EK0(), ("filter", "explicit")),
     Config("IteratedEK0", ps.IteratedEK0(), ("filter", "explicit")),

@@ -11,24 +11,27 @@ from .solvers import KINDS
 PAGE = Path(__file__).parents[2] / "docs/compatibility.md"
 
 
-def cell(row, kind):
-    verdict = "No" if (row, kind) in REFUSED else "Yes"
-    if (row, kind) not in NOTES:
-        return verdict
-    return f"[{verdict}*](#{NOTES[row, kind].lower()})"
+def features():
+    working = [x for x in ROWS if any((x, kind) not in REFUSED for kind in KINDS)]
+    return "; ".join(ROWS[x] for x in working) + "."
 
 
-def table():
-    lines = [["", *(f"`{kind.__name__}`" for kind in KINDS)]]
-    lines.append(["---"] * len(lines[0]))
-    lines += [[label, *(cell(row, x) for x in KINDS)] for row, label in ROWS.items()]
-    return [f"| {' | '.join(line)} |" for line in lines]
+def exceptions():
+    cells = {}
+    for (row, kind), note in NOTES.items():
+        verdict = "Refused" if (row, kind) in REFUSED else "With a condition"
+        cells.setdefault((ROWS[row], f"[{verdict}](#{note.lower()})"), []).append(kind)
+    for (label, verdict), kinds in cells.items():
+        names = ", ".join(f"`{x.__name__}`" for x in kinds)
+        names = "All" if len(kinds) == len(KINDS) else names
+        yield f"| {label} | {names} | {verdict} |"
 
 
 def test_the_page_shows_the_matrix():
     text = PAGE.read_text(encoding="utf-8")
     shown = re.search(r"(^\|.*\n)+", text, flags=re.MULTILINE)[0]
-    assert shown.splitlines() == table()
+    assert shown.splitlines()[2:] == list(exceptions())
+    assert features() in " ".join(text.split())
 
 
 def test_every_refusal_has_its_section():
