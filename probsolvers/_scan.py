@@ -1,6 +1,7 @@
 """Scans over time: sequential, of logarithmic span, or spread over devices."""
 
 import dataclasses
+import functools as ft
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +17,43 @@ T = TypeVar("T")
 
 # Blocks cut the work of the log N rounds by this factor, and add twice it to the span.
 _BLOCK_SIZE = 8
+# A `long_scan` of more items than this runs in batches of the second size.
+_LONG, _BATCH_SIZE = 256, 32
+
+
+def long_scan(
+    step: Callable[[Any, Any], tuple[Any, T]],
+    start: PyTree,
+    items: PyTree,
+    *,
+    reverse: bool,
+) -> T:
+    """The outputs of `lax.scan`, for many small items.
+
+    XLA no longer compiles a loop as one kernel once it reads or writes two arrays of
+    128 kB. An inner loop over one batch sees only small ones.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    if count <= _LONG:
+        return jax.lax.scan(step, start, items, reverse=reverse)[1]
+
+    # The padding repeats the item that comes last, so no output depends on it.
+    spare = -count % _BATCH_SIZE
+    before, after = (spare, 0) if reverse else (0, spare)
+
+    def in_batches(x: jax.Array) -> jax.Array:
+        parts = [jnp.repeat(x[:1], before, 0), x, jnp.repeat(x[-1:], after, 0)]
+        shape = ((count + spare) // _BATCH_SIZE, _BATCH_SIZE, *x.shape[1:])
+        return jnp.concatenate(parts).reshape(shape)
+
+    def in_line(x: jax.Array) -> jax.Array:
+        return x.reshape(count + spare, *x.shape[2:])[before : before + count]
+
+    batch = ft.partial(jax.lax.scan, step, reverse=reverse)
+    batches = jax.tree.map(in_batches, items)
+    return jax.tree.map(
+        in_line, jax.lax.scan(batch, start, batches, reverse=reverse)[1]
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import safe_reciprocal
+from .._linalg import apart, safe_reciprocal
 from .._types import Scalar
 
 # The weight of a past amplitude or oscillation, one step later.
@@ -112,7 +112,8 @@ class DivergenceGuard(eqx.Module):
             unstable = visible & jnp.all(unsettled | ~visible)
             weight = jnp.where(unstable, _MAX_WEIGHT, weight)
             size = jnp.where(unstable, self.size, size)
-        return DivergenceGuard(jnp.stack([size, slope, amplitude, kept + weight]))
+        rows = (size, slope, amplitude, kept + weight)
+        return DivergenceGuard(jnp.stack([apart(x) for x in rows]))
 
     def diverges(
         self,

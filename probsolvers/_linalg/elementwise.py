@@ -73,7 +73,10 @@ def rms(
 
 
 def apart(terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Keeps the work on `terms` out of a large reduction, where a CPU is slow at it."""
+    """Keeps the work on `terms` out of a large reduction or concatenation.
+
+    A CPU is slow at it there.
+    """
     if terms.size < LIBRARY_SIZE:
         return terms
     return by_platform(jax.lax.optimization_barrier, jnp.asarray, terms)

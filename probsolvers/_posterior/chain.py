@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._gaussian import Blocks, Conditional, Gain, Gaussian, LinearObservation
 from .._linalg import diagonal, matmul
+from .._scan import long_scan
 from .._tracing import select
 
 
@@ -94,7 +95,7 @@ class Chain(eqx.Module):
 
         inputs = (self, observations)
         start = Gaussian.standard(zeros)
-        return jax.lax.scan(step, start, inputs, reverse=self.reverse)[1]
+        return long_scan(step, start, inputs, reverse=self.reverse)
 
 
 def observe(latent: Gaussian, observed: Observations, num_earlier: int) -> Update:
@@ -140,7 +141,7 @@ def centred(links: Conditional, reverse: bool) -> tuple[Chain, Gaussian]:
         return state, state
 
     start = Gaussian.standard(links.noise.mean[0])
-    _, marginals = jax.lax.scan(step, start, links, reverse=reverse)
+    marginals = long_scan(step, start, links, reverse=reverse)
     return Chain(links.gain, links.noise.factor, reverse), marginals
 
 
@@ -154,4 +155,4 @@ def joined(links: Conditional, kept: Bool[Array, " times"]) -> Conditional:
         both = Conditional(both.gain, both.noise.compress())
         return select(is_kept, identity, both), both
 
-    return jax.lax.scan(step, identity, (links, kept), reverse=True)[1]
+    return long_scan(step, identity, (links, kept), reverse=True)

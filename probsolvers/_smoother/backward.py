@@ -22,7 +22,7 @@ from .._gaussian import Conditional, Gaussian, split
 from .._linalg import matmul, safe_reciprocal
 from .._posterior.chain import Chain
 from .._posterior.gaussian import GaussianPosterior
-from .._scan import Schedule
+from .._scan import Schedule, long_scan
 from .._tracing import pack, prepend, select, take, unpack
 from .._types import Flag, RealLike, Scalar
 
@@ -152,7 +152,7 @@ def _in_sequence(
         return (latent, later), _describe(target, reached, last, link, latent)
 
     start = (_standard_latent(last), _Later.at(last, is_end=True))
-    return jax.lax.scan(visit, start, saved, reverse=True)[1]
+    return long_scan(visit, start, saved, reverse=True)
 
 
 def _by_scan(
