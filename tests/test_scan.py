@@ -36,7 +36,7 @@ def test_more_targets_change_nothing_at_the_others():
             saveat = diffrax.SaveAt(ts=ts[::every])
             sol = ps.probsolve(term, solver, 0.0, 3.0, 0.3, 1.0, rate, saveat=saveat)
             measured = dict(data=data[::every], noise_std=0.1)
-            given = sol.posterior.condition(**measured)
+            given = jax.lax.stop_gradient(sol.posterior).condition(**measured)
             series = (sol.ys, sol.posterior.std, given.mean, given.std)
             shared = [x[:: 50 // every] for x in series]
             return sol.posterior.log_likelihood(**measured), shared

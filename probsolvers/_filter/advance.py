@@ -152,6 +152,8 @@ def _reported_error(
         error = with_last_error(error, state.last_error, predicted.ratios)
     if filter.iterations > 1:
         error = after_iterating(error)
+    if step.local.weight is not None:
+        error = error * step.local.weight
     # Without a last error, as at the start, nothing has tested the step's length.
     untested = (length > MAX_GROWTH * state.dt) | (state.last_error == 0)
     residual_at = ft.partial(_residual_inside, filter, t1, step)

@@ -4,6 +4,7 @@ The residual alone is a poor estimate, and every correction of it is here:
 
 - A stiff component has a large residual and a small error: `CorrectionError`.
 - A second update removes most of the error that the residual shows: `after_iterating`.
+- Without covariances between coupled components, errors add up: `CoupledError`.
 - Residuals are large and small in turn, so the last one counts too: `with_last_error`.
 - If the output scale is too small, the update moves `y` by far more: `with_correction`.
 - No step resolves a jump to better than the rounding of the time: `at_time_rounding`.
@@ -26,6 +27,8 @@ from .._types import Scalar
 # On 14 textbook problems, the global error is then 0.3 to 0.8 of the tolerance in the
 # geometric mean. That of `Tsit5` is 1.4 to 6.
 _ITERATED_DISCOUNT = 8
+# On HIRES and van der Pol, `BlockEK1` is then as accurate as `EK1` of the same order.
+_COUPLED_WEIGHT = 50
 # How far the last step's error may raise this step's.
 _MAX_RISE = 8
 # How many tolerances one update may move `y`. Shorter steps do not always move it less.
@@ -39,6 +42,8 @@ class LocalError(eqx.Module):
     whitened_residual: Float[Array, "blocks group columns"]
     # The error of each Taylor coefficient below the order of the ODE.
     error: Float[Array, "order d"]
+    # How many times the controller must count that, if not once.
+    weight: Scalar | None = None
 
 
 class AbstractLocalError(eqx.Module):
@@ -90,6 +95,9 @@ class CoupledError(AbstractLocalError):
     Each component is corrected along its own gain, by as much as the whole linearised
     ODE needs. That takes one LU decomposition, a fraction of the exact update's cost.
     The update itself cannot use these gains: that is unstable on stiff waves.
+
+    `EK1` takes back earlier errors through the covariances between components. Without
+    them, those errors add up, so each counts for more.
     """
 
     def __call__(
@@ -106,7 +114,10 @@ class CoupledError(AbstractLocalError):
         matrix = gains[:, -1] * identity(size, gains.dtype) - coupled
         residual = linear_solver(matrix[None])(observation.residual).swapaxes(0, 1)
         own = dataclasses.replace(own, residual=residual)
-        return CorrectionError()(own, noise_factor, blocks)
+        local = CorrectionError()(own, noise_factor, blocks)
+        couples = jnp.any(coupled * (1 - identity(size, gains.dtype)) != 0)
+        weight = jnp.where(couples, _COUPLED_WEIGHT, 1).astype(gains.dtype)
+        return dataclasses.replace(local, weight=weight)
 
 
 def _by_row(size: Float[Array, "#order d"], order: int) -> Float[Array, "order d"]:

@@ -23,9 +23,7 @@ BOUND = 3
 
 def expected_error(config, problem, rtol):
     # A filter's update gains an order over its error estimate, and Radau's step more.
-    # `BlockEK1` loses that order with the covariances between components.
-    gains = config.is_a(*FILTERS, ps.Radau) and not config.is_a(ps.BlockEK1)
-    unit = rtol if gains else config.accuracy(rtol)
+    unit = rtol if config.is_a(*FILTERS, ps.Radau) else config.accuracy(rtol)
     if config.is_a(*EULER, *RANDOMISED) and problem.name not in DAMPED:
         # These add up their local errors, over a long span that damps few of them.
         unit *= 8
@@ -34,7 +32,9 @@ def expected_error(config, problem, rtol):
 
 
 def check(config, problems, rtol=1e-6):
-    solve = solver_for(problems, lambda size: config.build(size, 0.0), config.max_steps)
+    # It is of order 3, and takes 31,000 steps on the Oregonator.
+    max_steps = 100_000 if config.is_a(ps.BlockEK1) else config.max_steps
+    solve = solver_for(problems, lambda size: config.build(size, 0.0), max_steps)
     ratios = {}
     for problem in problems:
         sol = solve(problem, rtol)

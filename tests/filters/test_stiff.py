@@ -30,15 +30,15 @@ def linear(matrix, y0, t1=1.0):
     return stiff.Problem(diffrax.ODETerm(lambda t, y, a: a @ y), 0.0, t1, y0, matrix)
 
 
-@pytest.mark.parametrize("kind", [ps.EK1, exhaustive(ps.BlockEK1)])
-def test_robertson_takes_long_steps(kind):
+@pytest.mark.parametrize("kind, most", [(ps.EK1, 250), exhaustive(ps.BlockEK1, 600)])
+def test_robertson_takes_long_steps(kind, most):
     @jax.jit
     def end(t1, rtol, atol):
         sol = solve(stiff.robertson(t1), kind(), (rtol, atol))
         return sol.ys[0], sol.stats["num_steps"]
 
     y, count = end(1e5, 1e-5, 1e-5)
-    assert count < 250
+    assert count < most
     np.testing.assert_allclose(y, stiff.exact(stiff.robertson(), [1e5])[0], atol=3e-5)
     y, _ = end(1e11, 1e-6, 1e-10)
     np.testing.assert_allclose(y, [2.08334e-8, 8.33336e-14, 1], rtol=1e-3)
@@ -228,14 +228,14 @@ def test_block_ek1_raises_no_alarm_over_a_negligible_component():
     )
     for first in (1e-14, 3e-14, 3e-13):
         sol = run(np.array([first, 1]))
-        assert sol.stats["num_steps"] < 50 and abs(sol.ys[0, 1] - np.exp(-2)) < 1e-5
+        assert sol.stats["num_steps"] < 100 and abs(sol.ys[0, 1] - np.exp(-2)) < 1e-5
 
 
 def test_block_ek1_on_a_front_has_error_bars_of_the_size_of_the_error():
     problem, ts = stiff.fisher_kpp(60), np.linspace(0.1, 1, 10)
     sol = solve(problem, ps.BlockEK1(), (1e-4, 1e-4), ps.probsolve, ts)
     error = np.abs(sol.ys - stiff.exact(problem, ts))
-    assert sol.stats["num_steps"] < 100 and error.max() < 5e-3
+    assert sol.stats["num_steps"] < 200 and error.max() < 2e-4
     assert np.mean(error < 3 * sol.posterior.std) > 0.99
     assert 0.5 < np.linalg.norm(sol.posterior.std) / np.linalg.norm(error) < 2
 
