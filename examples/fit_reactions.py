@@ -46,7 +46,7 @@ def solve(via: object, log_rates: object, ts: Array) -> diffrax.Solution:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", default="fit_reactions.png", help="where to save it")
+    parser.add_argument("--plot", default="reactions.png", help="where to save it")
     parser.add_argument("--quick", action="store_true", help="draw a coarser curve")
     options = parser.parse_args()
 
