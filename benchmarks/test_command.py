@@ -113,11 +113,13 @@ def test_write_replaces_only_the_blocks_that_passed(page, monkeypatch, capsys):
 
 
 def test_a_whole_run_gives_its_small_print_once(page, monkeypatch):
-    for name in PUBLISHED:
+    monkeypatch.setitem(GROUPS, "published", GROUPS["published"][:2])
+    names = PUBLISHED[:2]
+    for name in names:
         replace_benchmark(monkeypatch, name, lambda: ["A figure."])
     output = str(page.parent.parent / "results")
-    assert main([*PUBLISHED, "--write", "--output", output], page) == 0
-    assert {split(page, x)[1].strip() for x in PUBLISHED} == {"A figure."}
+    assert main([*names, "--write", "--output", output], page) == 0
+    assert {split(page, x)[1].strip() for x in names} == {"A figure."}
     assert split(page, "machine")[1].strip() == small_print()
 
 

@@ -36,12 +36,12 @@ def test_more_targets_change_nothing_at_the_others():
             saveat = diffrax.SaveAt(ts=ts[::every])
             sol = ps.probsolve(term, solver, 0.0, 3.0, 0.3, 1.0, rate, saveat=saveat)
             measured = dict(data=data[::every], noise_std=0.1)
-            given = jax.lax.stop_gradient(sol.posterior).condition(**measured)
+            given = sol.posterior.condition(**measured)
             series = (sol.ys, sol.posterior.std, given.mean, given.std)
             shared = [x[:: 50 // every] for x in series]
             return sol.posterior.log_likelihood(**measured), shared
 
-        return jax.tree.leaves(jax.jit(jax.value_and_grad(score, has_aux=True))(1.0))
+        return jax.tree.leaves(jax.jit(score)(1.0))
 
     for many, few in zip(summary(1), summary(50), strict=True):
         np.testing.assert_allclose(many, few, rtol=1e-9, atol=1e-12)

@@ -61,9 +61,9 @@ def test_a_covariance_large_enough_for_lapack():
 
 @pytest.mark.parametrize(
     "kind, order",
-    [(ps.EK0, 1), (ps.EK0, 5), (ps.EK1, 4), (ps.EK1, 8)]
+    [(ps.EK0, 1), (ps.EK0, 5), (ps.EK1, 8)]
     + [exhaustive(ps.EK0, order) for order in (2, 3, 4)]
-    + [exhaustive(ps.EK1, order) for order in (1, 2, 3, 5, 6, 7)]
+    + [exhaustive(ps.EK1, order) for order in range(1, 8)]
     + [exhaustive(ps.DiagonalEK1, 3)],
 )
 def test_order_on_fixed_steps(kind, order):

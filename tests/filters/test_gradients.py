@@ -48,7 +48,7 @@ def pendulum_loss(solver, adjoint, ts=(0.33, 1.21)):
         pytest.param(ps.EK1(), CHECKPOINTED, marks=pytest.mark.quick),
         exhaustive(ps.EK1(calibration=ps.MLEScale()), diffrax.DirectAdjoint()),
         (ps.EK1(6, calibration=ps.MLEScale()), diffrax.ForwardMode()),
-        (ps.EK1(2, initialisation=ps.RungeKuttaInit()), CHECKPOINTED),
+        exhaustive(ps.EK1(2, initialisation=ps.RungeKuttaInit()), CHECKPOINTED),
         exhaustive(ps.EK0(), CHECKPOINTED),
         exhaustive(ps.DiagonalEK1(3), CHECKPOINTED),
     ],

@@ -67,6 +67,7 @@ def test_the_papers_problems(problem, num_steps, expected):
     assert sol.stats["num_iterations"] > 5 and sol.stats["num_fallbacks"] == 0
 
 
+@pytest.mark.sampled("True")
 @pytest.mark.parametrize("parallel", [True, False])
 def test_equals_a_dense_gaussian_across_windows(parallel):
     ode = oracles.AffineODE(MATRIX, FORCING, np.array([1.0, 0.5]))
