@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from .._implicit.jacobian import AbstractJacobian, jacobian_product, value_and_jacobian
 from .._implicit.linear import solve_by_lineax
@@ -177,8 +177,12 @@ class MatrixFree(AbstractLinearisation):
         structures = {lx.Tridiagonal: lx.tridiagonal_tag, lx.Diagonal: lx.diagonal_tag}
         tags = [x for kind, x in structures.items() if isinstance(self.solver, kind)]
 
+        # As `finite_part` does for a dense Jacobian.
+        defined = jnp.isfinite(self.product(t, y, jnp.ones_like(y)))
+
         def state(value: Array) -> Any:
-            apply = eqx.Partial(_shifted_product, self.product, stages, t, y, value)
+            inputs = (self.product, defined, stages, t, y, value)
+            apply = eqx.Partial(_shifted_product, *inputs)
             shape = jax.ShapeDtypeStruct(y.shape, value.dtype)
             return self.solver.init(lx.FunctionLinearOperator(apply, shape, tags), {})
 
@@ -189,6 +193,7 @@ class MatrixFree(AbstractLinearisation):
 
 def _shifted_product(
     product: JacobianProduct,
+    defined: Bool[Array, " size"],
     stages: Stages,
     t: Scalar,
     y: Float[Array, " size"],
@@ -196,7 +201,8 @@ def _shifted_product(
     vector: Inexact[Array, " size"],
 ) -> Inexact[Array, " size"]:
     def both(x: Array) -> Array:
-        return jnp.stack([stages.weigh(x[None])[0], stages.length * product(t, y, x)])
+        moved = jnp.where(defined, product(t, y, x), 0)
+        return jnp.stack([stages.weigh(x[None])[0], stages.length * moved])
 
     if jnp.iscomplexobj(vector):
         weighed, moved = jax.lax.complex(both(vector.real), both(vector.imag))

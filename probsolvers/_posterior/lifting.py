@@ -54,9 +54,14 @@ class LiftedController(diffrax.AbstractStepSizeController):
         func: Callable,
         error_order: RealLike | None,
     ) -> tuple[Any, Any]:
-        return self.controller.init(
+        end, state = self.controller.init(
             terms, t0, t1, y0.mean, dt0, args, func, error_order
         )
+        if isinstance(self.controller, diffrax.ConstantStepSize):
+            # XLA would fold a constant span into the step times, but not where reverse
+            # mode recomputes them. A target on a step's end could then change steps.
+            state = jax.lax.optimization_barrier(state)
+        return end, state
 
     def adapt_step_size(
         self,

@@ -11,6 +11,7 @@ from .runs import adaptive, ended, error, fixed, succeeded, values
 from .solvers import CONFIGS, EULER, FILTERS, each_solver
 
 TS = np.linspace(0, 1, 11)
+ROUNDING = 1e-15
 # `BlockEK1` and `EK1` share all the paths of `DiagonalEK1` here.
 DEFAULT = [config.name for config in CONFIGS if not config.is_a(ps.DiagonalEK1)]
 every_solver = each_solver(default=DEFAULT, quick=["EK0"])
@@ -27,10 +28,12 @@ def test_a_field_that_depends_on_time_on_uneven_steps(config):
     # Diffrax makes 0.3, 0.5, 0.75 and 1 of this.
     sol = fixed(config, "t² + t", 0, dt=0.3 / config.sub_steps)
     exact = TS**3 / 3 + TS**2 / 2
-    if config.order >= 3:
+    # Between its steps, Radau has the order of its stages.
+    order = config.solver.stages if config.is_a(ps.Radau) else config.order
+    if order >= 3:
         assert error(sol, exact) < 1e-14
     else:
-        assert error(sol, exact) < 1.1 * (0.3 / config.sub_steps) ** config.order
+        assert error(sol, exact) < 1.1 * (0.3 / config.sub_steps) ** order
 
 
 @each_solver(*EULER)
@@ -48,7 +51,7 @@ def test_backwards_in_time(config):
         sol = adaptive(config, "decay", np.exp(-1), **span)
         assert error(sol, np.exp(TS - 1)) < allowed(config)
         sol = fixed(config, "decay", np.exp(-1), dt=-1 / 64, **span)
-        assert error(sol, np.exp(TS - 1)) < 64.0**-config.order
+        assert error(sol, np.exp(TS - 1)) < 64.0**-config.order + ROUNDING
 
 
 @without_drift
@@ -240,7 +243,8 @@ def test_a_field_that_stops_being_finite_fails(config):
     for field in ("hole", "wall"):
         sol = fixed(config, field, 1, a=0.53, dt=1 / 64)
         assert ended(sol, RESULTS.nonfinite), field
-        assert_close(sol.ys[:6, 0], np.exp(-TS[:6]), atol=64.0**-config.order)
+        bound = 64.0**-config.order + ROUNDING
+        assert_close(sol.ys[:6, 0], np.exp(-TS[:6]), atol=bound)
         assert np.all(sol.ys[6:] == np.inf), field
         assert ended(fixed(config, field, 1, a=-1, dt=1 / 64), RESULTS.nonfinite), field
     sol = adaptive(config, "hole", 1, a=0.53)

@@ -1,5 +1,7 @@
 """What holds for every smooth field, on random ones with random grids and targets."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import scipy.integrate
@@ -94,6 +96,10 @@ def _solve_on_grid(config, x):
 
 def on_grid(config, problem, scale=0):
     """The saved states, and if there is a Gaussian posterior its std and covariance."""
+    if config.is_a(ps.Radau):
+        # Or what Newton's method leaves would exceed the error of so high an order.
+        solver = dataclasses.replace(config.solver, rtol=1e-12, atol=1e-14)
+        config = dataclasses.replace(config, solver=solver)
     t0, t1 = problem["grid"][[0, -1]]
     x = inputs(RANDOM, t0=t0, t1=t1, scale=scale, **problem)
     sol, std, cov = run_compiled(_solve_on_grid, (config,), x)
@@ -151,7 +157,7 @@ def test_the_error_on_a_grid_has_the_order(config):
         problem = draw(config, seed)
         step = np.abs(np.diff(problem["grid"])).max() / config.sub_steps
         miss = np.abs(on_grid(config, problem)[0] - exact(problem)).max()
-        assert miss < 10 * step**config.order, seed
+        assert miss < 10 * step**config.order + 1e-12, seed
 
 
 @each_solver()

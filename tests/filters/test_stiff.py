@@ -40,7 +40,8 @@ def test_robertson_takes_long_steps(kind, most):
     y, count = end(1e5, 1e-5, 1e-5)
     assert count < most
     np.testing.assert_allclose(y, stiff.exact(stiff.robertson(), [1e5])[0], atol=3e-5)
-    y, _ = end(1e11, 1e-6, 1e-10)
+    # `BlockEK1` holds its local error 50 times tighter.
+    y, _ = end(1e11, *((1e-6, 1e-10) if kind is ps.EK1 else (5e-5, 5e-9)))
     np.testing.assert_allclose(y, [2.08334e-8, 8.33336e-14, 1], rtol=1e-3)
 
 

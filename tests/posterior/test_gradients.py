@@ -176,3 +176,20 @@ def test_a_batch_with_different_step_counts():
         loss(np.full(3, a), np.full(3, t1)) for a, t1 in zip(rates, ends, strict=True)
     ]
     assert_close(np.array(loss(rates, ends)), np.array(copies)[..., 0].T, rtol=1e-6)
+
+
+def test_targets_within_rounding_of_the_ends_of_constant_steps():
+    """Reverse mode must recompute each into the step that first held it."""
+    term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+    solver, grid = ps.EK0(1, calibration=ps.MLEScale()), np.linspace(0, 7, 71)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(rate, ts):
+        options = dict(saveat=diffrax.SaveAt(ts=ts), max_steps=128)
+        sol = ps.probsolve(term, solver, 0.0, 7.0, 0.1, 1.0, rate, **options)
+        return jnp.sum(sol.ys)
+
+    for ts in (grid, np.minimum(np.nextafter(grid, 8), 7), np.nextafter(grid, 0)):
+        slope = (loss(0.5 + 1e-6, ts)[0] - loss(0.5 - 1e-6, ts)[0]) / 2e-6
+        np.testing.assert_allclose(loss(0.5, ts)[1], slope, rtol=1e-7)
