@@ -1,6 +1,7 @@
 """What holds for every smooth field, on random ones with random grids and targets."""
 
 import dataclasses
+import functools as ft
 
 import jax
 import numpy as np
@@ -94,12 +95,16 @@ def _solve_on_grid(config, x):
     return sol, sol.posterior.std, sol.posterior.cov
 
 
+@ft.cache
+def tightened(config):
+    """What Newton's method leaves by default exceeds the error of so high an order."""
+    solver = dataclasses.replace(config.solver, rtol=1e-12, atol=1e-14)
+    return dataclasses.replace(config, solver=solver)
+
+
 def on_grid(config, problem, scale=0):
     """The saved states, and if there is a Gaussian posterior its std and covariance."""
-    if config.is_a(ps.Radau):
-        # Or what Newton's method leaves would exceed the error of so high an order.
-        solver = dataclasses.replace(config.solver, rtol=1e-12, atol=1e-14)
-        config = dataclasses.replace(config, solver=solver)
+    config = tightened(config) if config.is_a(ps.Radau) else config
     t0, t1 = problem["grid"][[0, -1]]
     x = inputs(RANDOM, t0=t0, t1=t1, scale=scale, **problem)
     sol, std, cov = run_compiled(_solve_on_grid, (config,), x)
@@ -157,7 +162,8 @@ def test_the_error_on_a_grid_has_the_order(config):
         problem = draw(config, seed)
         step = np.abs(np.diff(problem["grid"])).max() / config.sub_steps
         miss = np.abs(on_grid(config, problem)[0] - exact(problem)).max()
-        assert miss < 10 * step**config.order + 1e-12, seed
+        # The floor is for the interpolants, whose order is lower than 9.
+        assert miss < 10 * step**config.order + 1e-11, seed
 
 
 @each_solver()
