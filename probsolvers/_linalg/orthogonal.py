@@ -111,8 +111,10 @@ def _reflect(full: Array, columns: Array) -> tuple[Array, Array]:
         full, row, finished = carry
         column = line(columns, index, -2)
         corner = line(column, index, -1)
-        products = matmul(row.mT, full) + corner * column
-        square = line(products, index, -1)
+        partial = matmul(row.mT, full)
+        products = partial + corner * column
+        # JAX 0.10 can fail to compile the derivative of an entry of `products`.
+        square = line(partial, index, -1) + corner * corner
         norm = jnp.sqrt(jnp.where(square < negligible, 1, square))
         # The two divisions do not wait for each other.
         new_column = products * (1 / norm)

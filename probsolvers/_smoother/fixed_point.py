@@ -198,6 +198,9 @@ class SmoothedSolve:
         request, saveat = self.request, self.request.saveat
         blank = self.without_update(request.t0, self.filter.blank(self._y0))
         times = [SavedTimes.of(sub, request.t0, save_end) for sub in self._subs]
+        # With two long buffers, XLA does not compile the loop as one kernel. They are
+        # apart only because on adaptive steps the second has no derivative.
+        joined = not self.filter.is_adaptive
         starts = {
             i: (request.direction * request.t0)[None]
             for i, sub in enumerate(self._subs)
@@ -209,7 +212,7 @@ class SmoothedSolve:
                 t1=sub.t1,
                 ts=None if i in starts else own.ts,
                 steps=sub.steps,
-                fn=_SaveTarget(i),
+                fn=_SaveTarget(i, joined),
             )
             for i, (sub, own) in enumerate(zip(self._subs, times, strict=True))
         ]
@@ -230,6 +233,10 @@ class SmoothedSolve:
             adjoint=TrustedTimes(request.options["adjoint"], starts),
             solver_state=None,
         )
+        if joined:
+            size = len(blank.pack()[0])
+            ys = [(x[:, :size], x[:, size:]) for x in solution.ys]
+            solution = dataclasses.replace(solution, ys=ys)
         return solution, jax.tree.map(lambda x: x[0], solution.ys[len(subs) :])
 
     def without_update(self, t: Scalar, state: FilterState) -> Target:
@@ -294,6 +301,8 @@ def _of_mean(dense: diffrax.DenseInterpolation) -> diffrax.DenseInterpolation:
 
 class _SaveTarget(eqx.Module):
     index: int = eqx.field(static=True)
+    joined: bool = eqx.field(static=True)
 
-    def __call__(self, t: RealLike, y: Lifted, args: Any) -> Packed:
-        return y.extra[self.index]
+    def __call__(self, t: RealLike, y: Lifted, args: Any) -> Packed | Array:
+        packed = y.extra[self.index]
+        return jnp.concatenate(packed) if self.joined else packed
