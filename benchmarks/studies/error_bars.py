@@ -25,13 +25,17 @@ MAX_STEPS = 200_000
 # An error counts if it is this many times the gap between SciPy's two solutions.
 RESOLVED = 3
 SCIPY_RTOLS = (3e-14, 3e-13)
-EXPLICIT = ("Tsit5", "Dopri8", "Heun", "EK0")
+EXPLICIT = ("Tsit5", "Dopri8", "Heun", "EK0", "IteratedEK0")
 SLOW = ("ChunkedImplicitEuler", "EK1")
-NAMES = (*EXPLICIT[:3], "Kvaerno5", "KenCarp4", "ChunkedImplicitEuler", "EK0", "EK1")
+FILTERS = ("EK0", "IteratedEK0", "EK1")
+NAMES = (*EXPLICIT[:3], "Kvaerno5", "KenCarp4", "Radau", "ChunkedImplicitEuler")
+NAMES += FILTERS
 
 
 def _solver(name: str, adaptive: bool) -> diffrax.AbstractSolver:
-    if name in ("EK0", "EK1"):
+    if name == "Radau":
+        return ps.Radau()
+    if name in FILTERS:
         return getattr(ps, name)(4, calibration=ps.ErrorMatchedScale())
     if name == "ChunkedImplicitEuler":
         return ps.ChunkedImplicitEuler(8)
