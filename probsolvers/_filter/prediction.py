@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian import Blocks, ScaledFactor
-from .._linalg import powers, safe_reciprocal
+from .._linalg import apart, powers, safe_reciprocal
 from .._priors import AbstractPrior, Transition, discretise_blocks
 from .._types import RealLike, Scalar
 
@@ -87,7 +87,7 @@ def predict(
     length = jnp.asarray(length, belief.dt.dtype)
     dt = jnp.where(length > 0, length, belief.dt)
     ratios = powers(length / belief.dt, size)
-    start = belief.mean(ratios)
+    start = apart(belief.mean(ratios))
     transition, noise_factor = discretise_blocks(prior, blocks, size - 1, dt)
     change, mean = prior.extrapolate(transition, start, dt)
     noise = old.noise * ratios[-1] * jnp.sqrt(dt / belief.dt)

@@ -17,6 +17,7 @@ from .._gaussian import (
     Gain,
     ScaledFactor,
 )
+from .._linalg import apart
 from .._priors import AbstractPrior, Transition, discretise_blocks
 from .._types import RealLike, Scalar
 from .local_error import LocalError
@@ -127,6 +128,7 @@ def filter_step(
         residual = jax.lax.fori_loop(1, iterations, update_again, residual)
     correction = blocks.unpack(gain.correction(residual))
     updated = predicted.moved(correction)
+    y, higher = apart(updated.y), updated.mean[len(belief.y) :]
     covariance = dataclasses.replace(covariance, factor=gain.factor)
     return Step(
         predicted=predicted,
@@ -134,7 +136,7 @@ def filter_step(
         local=local,
         first_residual=observation.residual,
         correction=correction,
-        belief=Belief(updated.y, updated.mean[len(belief.y) :], model.dt, covariance),
+        belief=Belief(y, higher, model.dt, covariance),
         whitened_residual=gain.whiten(residual),
         backward=gain.backward(residual),
     )

@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .platforms import by_platform
-from .product import LIBRARY_SIZE
+
+# The fewest entries for which a kernel of its own costs less than repeating the work.
+_LONG = 128
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -73,11 +75,12 @@ def rms(
 
 
 def apart(terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Keeps the work on `terms` out of a large reduction or concatenation.
+    """Gives the work on a long array a kernel of its own.
 
-    A CPU is slow at it there.
+    On a CPU, XLA would repeat it in each kernel that reads it, and is slow at it inside
+    a reduction or a concatenation.
     """
-    if terms.size < LIBRARY_SIZE:
+    if terms.size < _LONG:
         return terms
     return by_platform(jax.lax.optimization_barrier, jnp.asarray, terms)
 

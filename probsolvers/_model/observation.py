@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._gaussian import AbstractObservation, Blocks
 from .._implicit.mass import Mass
-from .._linalg import matmul, matvec, powers
+from .._linalg import apart, matmul, matvec, powers
 from .._types import Scalar
 
 _ROUNDINGS = 4
@@ -42,7 +42,7 @@ class ODEObservation(AbstractObservation):
         """From the field and its Jacobian at the predicted Taylor coefficients."""
         order = len(predicted) - 1
         weights = powers(dt, order + 1)[:0:-1] / math.factorial(order)
-        residual = blocks.pack(weights[0] * value - predicted[order])
+        residual = apart(blocks.pack(weights[0] * value - predicted[order]))
         if jacobian is None:
             return cls(residual, None, order)
         coupling = jacobian * weights[None, None, :, None]
