@@ -23,6 +23,8 @@ from jaxtyping import Array, Float
 LIBRARY_SIZE = 4096
 # The longest sums to write out in a batch of products: of matrices, and with a vector.
 _MAX_UNROLLED, _MAX_UNROLLED_WITH_VECTOR = 12, 32
+# The same for a single product of matrices, and the most terms at which that pays.
+_MAX_UNROLLED_ALONE, _LARGE = 16, 8 * LIBRARY_SIZE
 
 # A product runs over three indices. `lacks` holds the one that the first operand does
 # not have, that of the second, and that of the result, which is summed over.
@@ -66,11 +68,18 @@ def _on_cpu(a: Array, b: Array, *, lacks: _Lacks) -> Array:
     axis, length = lacks[2] - 3, shape[lacks[2] - 3]
     if math.prod(shape) < LIBRARY_SIZE or length == 1:
         return _multiply_and_sum(a, b, lacks)
-    longest = _MAX_UNROLLED_WITH_VECTOR if 1 in shape[-3:] else _MAX_UNROLLED
-    if math.prod(shape[:-3]) == 1 or length > longest:
+    if length > _longest_to_unroll(shape):
         return _einsum(a, b, lacks=lacks)
     factors = (jnp.unstack(x, axis=axis) for x in _align(a, b, lacks))
     return ft.reduce(operator.add, map(operator.mul, *factors))
+
+
+def _longest_to_unroll(shape: list[int]) -> int:
+    has_vector = 1 in shape[-3:]
+    if math.prod(shape[:-3]) > 1:
+        return _MAX_UNROLLED_WITH_VECTOR if has_vector else _MAX_UNROLLED
+    # The library's product of two matrices would keep a loop from being one kernel.
+    return 0 if has_vector or math.prod(shape) > _LARGE else _MAX_UNROLLED_ALONE
 
 
 def _einsum(a: Array, b: Array, *, lacks: _Lacks) -> Array:
