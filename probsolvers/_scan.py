@@ -37,23 +37,31 @@ def long_scan(
     if count <= _LONG:
         return jax.lax.scan(step, start, items, reverse=reverse)[1]
 
-    # The padding repeats the item that comes last, so no output depends on it.
-    spare = -count % _BATCH_SIZE
-    before, after = (spare, 0) if reverse else (0, spare)
-
-    def in_batches(x: jax.Array) -> jax.Array:
-        parts = [jnp.repeat(x[:1], before, 0), x, jnp.repeat(x[-1:], after, 0)]
-        shape = ((count + spare) // _BATCH_SIZE, _BATCH_SIZE, *x.shape[1:])
-        return jnp.concatenate(parts).reshape(shape)
-
-    def in_line(x: jax.Array) -> jax.Array:
-        return x.reshape(count + spare, *x.shape[2:])[before : before + count]
-
+    num_batches = -(-count // _BATCH_SIZE)
+    first = num_batches * _BATCH_SIZE - count if reverse else 0
+    batches = _in_blocks(items, num_batches, _BATCH_SIZE, first)
     batch = ft.partial(jax.lax.scan, step, reverse=reverse)
-    batches = jax.tree.map(in_batches, items)
-    return jax.tree.map(
-        in_line, jax.lax.scan(batch, start, batches, reverse=reverse)[1]
-    )
+    _, outputs = jax.lax.scan(batch, start, batches, reverse=reverse)
+    return _in_line(outputs, count, first)
+
+
+def _in_blocks(items: T, num_blocks: int, size: int, first: int = 0) -> T:
+    """The items start at the place `first`, and the nearest one pads each end.
+
+    A scan must meet the padding last, so that no output that counts depends on it.
+    """
+    last = len(jax.tree.leaves(items)[0]) - 1
+    indices = jnp.clip(jnp.arange(num_blocks * size) - first, 0, last)
+    return take(items, indices.reshape(num_blocks, size))
+
+
+def _in_line(blocks: T, count: int, first: int = 0) -> T:
+    """Undoes `_in_blocks`."""
+
+    def unpadded(x: jax.Array) -> jax.Array:
+        return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[first : first + count]
+
+    return jax.tree.map(unpadded, blocks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,16 +100,13 @@ class Schedule:
         if num_blocks == 1:
             return run(origin, items)
 
-        # No output that counts depends on the padding.
-        size = -(-count // num_blocks)
-        padded = jnp.minimum(jnp.arange(num_blocks * size), count - 1)
-        blocks = self.shard(take(items, padded.reshape(num_blocks, size)))
+        blocks = self.shard(_in_blocks(items, num_blocks, -(-count // num_blocks)))
         with without_lapack():
             effects = self.shard(jax.vmap(summarise)(blocks))
             effects = prepend(origin, take(effects, slice(-1)))
             before = self.shard(_prefixes_by_halves(combine, effects))
             outputs = self.shard(jax.vmap(run)(before, blocks))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
+        return _in_line(outputs, count)
 
     def prefixes(
         self, combine: Callable[[T, T], T], origin: T, identity: T, items: T
