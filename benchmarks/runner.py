@@ -3,7 +3,7 @@
 import gc
 import time
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -28,8 +28,9 @@ def run(
             report = benchmark.run(quick)
             _keep(name, report, output)
             if page is not None and benchmark.published:
-                _publish({name: report}, page, f"\n\n{small_print()}")
-                published[name] = report
+                published[name] = markdown(report, targets=False)
+                _save_plots(report, page.parent / "images")
+                write_block(page, name, f"{published[name]}\n\n{small_print()}")
             tables = [x for x in report if isinstance(x, Table)]
             notes["Missed targets"] += [
                 f"{name}: {miss}" for x in tables for miss in x.misses()
@@ -48,8 +49,8 @@ def run(
         gc.collect()
     if page is not None and set(published) == {x.name for x in GROUPS["published"]}:
         # All figures are now from this run, so the small print stands once.
-        _publish(published, page, "")
-        write_block(page, "machine", small_print())
+        for name, text in (published | {"machine": small_print()}).items():
+            write_block(page, name, text)
     for title, items in notes.items():
         print(f"\n{title}:" + ("".join(f"\n- {x}" for x in items) or " none"))
     return not notes["Failed"]
@@ -60,12 +61,6 @@ def _keep(name: str, report: Report, output: Path) -> None:
     print(text, flush=True)
     _save_plots(report, output / "images")
     (output / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-
-
-def _publish(reports: Mapping[str, Report], page: Path, footer: str) -> None:
-    for name, report in reports.items():
-        _save_plots(report, page.parent / "images")
-        write_block(page, name, markdown(report, targets=False) + footer)
 
 
 def _save_plots(report: Report, folder: Path) -> None:

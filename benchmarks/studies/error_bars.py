@@ -1,7 +1,11 @@
 """How well the estimated error bars match the error, for each kind of solver."""
 
 import dataclasses
+import functools as ft
+import multiprocessing
 import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 
 import diffrax
 import jax
@@ -30,6 +34,7 @@ SLOW = ("ChunkedImplicitEuler", "EK1")
 FILTERS = ("EK0", "IteratedEK0", "EK1")
 NAMES = (*EXPLICIT[:3], "Kvaerno5", "KenCarp4", "Radau", "ChunkedImplicitEuler")
 NAMES += FILTERS
+_WORKERS = 2
 
 
 def _solver(name: str, adaptive: bool) -> diffrax.AbstractSolver:
@@ -116,7 +121,12 @@ def _scores(name: str, case: Case, exact: np.ndarray, adaptive: bool) -> list[Sc
     return scores
 
 
-def case_scores(case: Case, names: tuple[str, ...]) -> dict[str, list[Score]]:
+def _case_scores(
+    cases: Callable[[], list[Case]], names: tuple[str, ...], index: int
+) -> dict[str, list[Score]]:
+    """It runs in a process of its own, and a case cannot be pickled."""
+    jax.config.update("jax_enable_x64", True)
+    case = cases()[index]
     # At this tolerance, SciPy's Radau takes many minutes on van der Pol.
     stiff_method = "LSODA" if case.name == "Van der Pol" else "Radau"
     method = stiff_method if case.stiff else "DOP853"
@@ -130,10 +140,13 @@ def case_scores(case: Case, names: tuple[str, ...]) -> dict[str, list[Score]]:
     return scores
 
 
-def study(cases: list[Case], quick: bool) -> Report:
-    """To tune the method, call this on `calibration_problems.development()`."""
+def study(cases: Callable[[], list[Case]], quick: bool) -> Report:
+    """To tune the method, call this with `calibration_problems.development`."""
     limit = 1 if quick else None
-    return _summary([case_scores(case, NAMES[:limit]) for case in cases[:limit]])
+    score = ft.partial(_case_scores, cases, NAMES[:limit])
+    # Nearly all the time is compilation, which uses one core.
+    with ProcessPoolExecutor(_WORKERS, multiprocessing.get_context("spawn")) as pool:
+        return _summary(list(pool.map(score, range(len(cases()))[:limit])))
 
 
 def _summary(each: list[dict[str, list[Score]]]) -> Report:
@@ -162,4 +175,4 @@ def _row(name: str, scores: list[Score]) -> list[object]:
 
 def error_bars(quick: bool) -> Report:
     """On the half of the problems that played no part in choosing the method."""
-    return study(calibration_problems.held_out(), quick)
+    return study(calibration_problems.held_out, quick)

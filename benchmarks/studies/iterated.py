@@ -17,6 +17,7 @@ from ..harness.checks import series_near
 from ..harness.common import error, reference, targets
 from ..harness.report import Plot, Report, Table, at_least, at_most, milliseconds, times
 from ..harness.timing import Program, race
+from .posterior import at_every_step
 
 _NUM_TARGETS = 33
 # What a window of the rigid body needs, for the estimate of lanes.
@@ -78,20 +79,9 @@ def one_window(size: int) -> Program:
 
 def iteration_cost(quick: bool) -> Report:
     problem, size = problems.rigid_body(), 2048
-    ts, ek1 = targets(problem, size + 1), ps.EK1(2, calibration=ps.MLEScale())
-    exact = reference(problem, ts)
-
-    def smoother(y0: Array) -> tuple[Array, Array]:
-        sol = ps.probsolve(
-            problem.term, ek1, 0.0, 20.0, ts[1], y0, saveat=diffrax.SaveAt(ts=ts)
-        )
-        return sol.ys, sol.posterior.std
-
-    def forward(y0: Array) -> tuple[Array]:
-        return (diffrax.diffeqsolve(problem.term, ek1, 0.0, 20.0, ts[1], y0).ys,)
-
+    exact = reference(problem, targets(problem, size + 1))
     scans = dict([("Sequential", False), ("Parallel", True)][: 1 if quick else None])
-    programs = [Program(fn, problem.y0) for fn in (smoother, forward)]
+    programs = at_every_step(ps.EK1, size)[:2]
     programs += [_in_one_window(problem, size, x) for x in scans.values()]
     expected = [exact, exact[-1:], *[exact[:: size // (_NUM_TARGETS - 1)]] * len(scans)]
     whole, filtered, *ours = race(programs, [series_near(x, 1e-4) for x in expected])

@@ -75,26 +75,31 @@ def smoother(quick: bool) -> Report:
     return [duel.table(smoother_duels(quick))]
 
 
+def at_every_step(kind: type, size: int) -> list[Program]:
+    """On the rigid body: the smoother, the filter alone, and one that saves as much."""
+    problem = problems.rigid_body()
+    ts = targets(problem, size + 1)
+    inputs = (problem.term, kind(2, calibration=ps.MLEScale()), 0.0, ts[-1], ts[1])
+
+    def smoothed(y0: Array) -> tuple[Array, Array]:
+        sol = ps.probsolve(*inputs, y0, saveat=diffrax.SaveAt(ts=ts))
+        return sol.ys, sol.posterior.std
+
+    def filtered(y0: Array, **saveat: Any) -> tuple[Array]:
+        return (diffrax.diffeqsolve(*inputs, y0, saveat=diffrax.SaveAt(**saveat)).ys,)
+
+    fns = [smoothed, ft.partial(filtered, t1=True), ft.partial(filtered, ts=ts)]
+    return [Program(fn, problem.y0) for fn in fns]
+
+
 def many_targets(quick: bool) -> Report:
     """The mean and std after each of 2,048 fixed steps, beside the filter alone."""
-    problem, rows = problems.rigid_body(), []
-    ts = targets(problem, 2049)
-    exact = reference(problem, ts)
-    checks = [series_near(x, 1e-3) for x in (exact, exact, exact[-1:])]
+    problem, size, rows = problems.rigid_body(), 2048, []
+    exact = reference(problem, targets(problem, size + 1))
+    checks = [series_near(x, 1e-3) for x in (exact, exact[-1:], exact)]
     for kind in [ps.EK1, ps.EK0][: 1 if quick else None]:
-        inputs = (problem.term, kind(2, calibration=ps.MLEScale()), 0.0, ts[-1], ts[1])
-
-        def smoothed(y0: Array, inputs: tuple = inputs) -> tuple[Array, Array]:
-            sol = ps.probsolve(*inputs, y0, saveat=diffrax.SaveAt(ts=ts))
-            return sol.ys, sol.posterior.std
-
-        def filtered(y0: Array, inputs: tuple = inputs, **saveat: Any) -> tuple[Array]:
-            sol = diffrax.diffeqsolve(*inputs, y0, saveat=diffrax.SaveAt(**saveat))
-            return (sol.ys,)
-
-        fns = [smoothed, ft.partial(filtered, ts=ts), ft.partial(filtered, t1=True)]
-        timings = race([Program(fn, problem.y0) for fn in fns], checks)
-        ours, saving, bare = (x.seconds for x in timings)
+        timings = race(at_every_step(kind, size), checks)
+        ours, bare, saving = (x.seconds for x in timings)
         cells = [milliseconds(ours), at_most(ours / bare, 4), times(ours / saving)]
         rows.append([f"`{kind.__name__}(2)`", *cells])
     header = ["Solver", "`probsolve`", "Over the filter's time"]
