@@ -109,7 +109,7 @@ def main() -> None:
     right.legend()
 
     lengths = np.geomspace(SHORTEST, LONGEST, 20 if options.quick else 150)
-    for scale in (1e5, 1e3, 1e2, 0.1):
+    for scale in SCALES[[0, 2, 3, -1]]:
         values = np.array([tempered(np.log([x]), scale)[0] for x in lengths])
         relative = (values - values.min()) / np.ptp(values)
         left.semilogx(lengths, relative, label=f"scale {scale:g}")

@@ -251,7 +251,9 @@ ELSEWHERE = {
 def run_example(name, folder, *, quick):
     script = ROOT / f"examples/{name}.py"
     if quick:
-        output = run([script, "--quick"], folder, UNOPTIMISED)
+        # Unoptimised, NUTS runs for twice as long as it compiles.
+        flags = "" if name == "influenza" else UNOPTIMISED
+        output = run([script, "--quick"], folder, flags)
     else:
         output = run([script], folder)
     CHECKS[name](output, quick)

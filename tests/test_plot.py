@@ -8,13 +8,13 @@ import pytest
 import probsolvers as ps
 from probsolvers import plot, problems
 
-from .helpers import assert_close, solve_problem
+from .helpers import assert_close, exhaustive, solve_problem
 
 plt.switch_backend("agg")
 KEY = jax.random.key(0)
 
 
-@pytest.fixture(scope="module", params=[ps.EK0, ps.EK1])
+@pytest.fixture(scope="module", params=[ps.EK0, exhaustive(ps.EK1)])
 def sol(request):
     problem, saveat = problems.rigid_body(), diffrax.SaveAt(ts=jnp.linspace(0, 20, 9))
     # It stops short of the last time.

@@ -11,7 +11,6 @@ from .runs import adaptive, ended, error, fixed, succeeded, values
 from .solvers import CONFIGS, EULER, FILTERS, each_solver
 
 TS = np.linspace(0, 1, 11)
-ROUNDING = 1e-15
 # `BlockEK1` and `EK1` share all the paths of `DiagonalEK1` here.
 DEFAULT = [config.name for config in CONFIGS if not config.is_a(ps.DiagonalEK1)]
 every_solver = each_solver(default=DEFAULT, quick=["EK0"])
@@ -21,6 +20,11 @@ without_drift = each_solver(default=DEFAULT, quick=["EK0"], drifting=False)
 def allowed(config):
     """The error of `adaptive`, on a problem that does not magnify it."""
     return 1e-7 if config.is_a(*FILTERS) else 2 * config.accuracy(1e-8)
+
+
+def on_64_steps(config):
+    """The error on steps of 1/64. At order 9 that is rounding."""
+    return 1e-15 if config.order > 8 else 64.0**-config.order
 
 
 @without_drift
@@ -51,7 +55,7 @@ def test_backwards_in_time(config):
         sol = adaptive(config, "decay", np.exp(-1), **span)
         assert error(sol, np.exp(TS - 1)) < allowed(config)
         sol = fixed(config, "decay", np.exp(-1), dt=-1 / 64, **span)
-        assert error(sol, np.exp(TS - 1)) < 64.0**-config.order + ROUNDING
+        assert error(sol, np.exp(TS - 1)) < on_64_steps(config)
 
 
 @without_drift
@@ -243,8 +247,7 @@ def test_a_field_that_stops_being_finite_fails(config):
     for field in ("hole", "wall"):
         sol = fixed(config, field, 1, a=0.53, dt=1 / 64)
         assert ended(sol, RESULTS.nonfinite), field
-        bound = 64.0**-config.order + ROUNDING
-        assert_close(sol.ys[:6, 0], np.exp(-TS[:6]), atol=bound)
+        assert_close(sol.ys[:6, 0], np.exp(-TS[:6]), atol=on_64_steps(config))
         assert np.all(sol.ys[6:] == np.inf), field
         assert ended(fixed(config, field, 1, a=-1, dt=1 / 64), RESULTS.nonfinite), field
     sol = adaptive(config, "hole", 1, a=0.53)

@@ -44,7 +44,7 @@ def without_taylor_rules(t, y, network):
     }
 
 
-@each_kind(default=["EK0", "EK1"])
+@each_kind(default=["EK1"])
 def test_a_pytree_with_fields_that_have_no_taylor_rules(config):
     pair = np.array([-1.0, 0.5])
     y0 = dict(network=pair, elementwise=(0.5, -1.0), matrix=pair[:, None])

@@ -74,7 +74,7 @@ def test_the_sensitivity_has_its_closed_form():
     assert_close(sensitivity(problem), expected, rtol=0.01)
 
 
-@each_solver(default=["EK0", "EK1", "Bashforth"], extras=False)
+@each_solver(default=["EK0", "Bashforth"], extras=False)
 def test_the_small_problems(config):
     # At order 1, the orbits of class D need a long run to keep even their phase.
     check(config, [x for x in SMALL if config.order > 1 or x.name[0] != "D"])

@@ -104,7 +104,8 @@ def tightened(config):
 
 def on_grid(config, problem, scale=0):
     """The saved states, and if there is a Gaussian posterior its std and covariance."""
-    config = tightened(config) if config.is_a(ps.Radau) else config
+    if config.is_a(ps.Radau) and config.name != "Radau":
+        config = tightened(config)
     t0, t1 = problem["grid"][[0, -1]]
     x = inputs(RANDOM, t0=t0, t1=t1, scale=scale, **problem)
     sol, std, cov = run_compiled(_solve_on_grid, (config,), x)
@@ -162,8 +163,9 @@ def test_the_error_on_a_grid_has_the_order(config):
         problem = draw(config, seed)
         step = np.abs(np.diff(problem["grid"])).max() / config.sub_steps
         miss = np.abs(on_grid(config, problem)[0] - exact(problem)).max()
-        # The floor is for the interpolants, whose order is lower than 9.
-        assert miss < 10 * step**config.order + 1e-11, seed
+        # Between its steps, `Radau(5)` has the order 5 and not 9.
+        floor = 1e-11 if config.name == "Radau5" else 0
+        assert miss < 10 * step**config.order + floor, seed
 
 
 @each_solver()

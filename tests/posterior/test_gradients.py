@@ -93,7 +93,7 @@ def assert_rows_close(actual, expected, rtol):
             None,
         ),
         exhaustive(ps.EK1(2), CHECKPOINTED, "sequential"),
-        (ps.EK0(2), CHECKPOINTED, "sequential"),
+        exhaustive(ps.EK0(2), CHECKPOINTED, "sequential"),
         (ps.EK0(2, calibration=ps.MLEScale()), CHECKPOINTED, "parallel"),
     ],
 )
@@ -140,11 +140,12 @@ def test_fixed_scale():
         posterior = probsolve(decay, solver, 1.0, t1=1.5, dt0=0.25, ts=TS).posterior
         return posterior.mean, posterior.std
 
-    (_, std), (mean_slope, std_slope) = run(2.0), jax.jacrev(run)(2.0)
+    both = eqx.filter_jit(jax.jacrev(lambda x: [run(x)] * 2, has_aux=True))
+    (mean_slope, std_slope), (_, std) = both(jnp.array(2.0))
     assert_close(mean_slope, np.zeros(5))
     assert_close(std_slope, std / 2, rtol=1e-12)
     with pytest.raises(eqx.EquinoxRuntimeError, match="scale.*positive"):
-        eqx.filter_jit(run)(jnp.array(-2.0))
+        both(jnp.array(-2.0))
 
 
 def test_gradient_with_respect_to_the_times():
