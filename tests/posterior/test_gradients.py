@@ -148,6 +148,7 @@ def test_fixed_scale():
         both(jnp.array(-2.0))
 
 
+@pytest.mark.quick  # JAX 0.10 is fragile in compiling it.
 def test_gradient_with_respect_to_the_times():
     def run(t):
         options = dict(t1=2 * t, dt0=0.11, ts=t[None], adjoint=diffrax.ForwardMode())
