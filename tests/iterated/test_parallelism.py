@@ -12,7 +12,7 @@ import probsolvers as ps
 from probsolvers import problems
 from testbed.span import span
 
-from ..helpers import assert_close, decay, probsolve, solve_problem
+from ..helpers import assert_close, decay, equations, probsolve, solve_problem
 from ..oracles import scipy_solution
 
 
@@ -32,15 +32,12 @@ def test_large_states_call_no_lapack_side_by_side():
         solver = ps.ParaIEKS(1, window_size=32, fallback=False)
         return probsolve(decay, solver, y0, dt0=1.0, ts=[0.5, 1.0]).posterior.std
 
-    def batch_sizes(jaxpr):
-        for equation in jaxpr.eqns:
-            if equation.primitive.name in ("qr", "triangular_solve"):
-                yield int(np.prod(equation.invars[0].aval.shape[:-2]))
-            for x in jax.tree.leaves(equation.params):
-                if hasattr(x, "eqns"):
-                    yield from batch_sizes(x)
-
-    assert set(batch_sizes(jax.make_jaxpr(posterior)(jnp.ones(30)))) == {1}
+    batch_sizes = {
+        int(np.prod(x.invars[0].aval.shape[:-2]))
+        for x in equations(jax.make_jaxpr(posterior)(jnp.ones(30)))
+        if x.primitive.name in ("qr", "triangular_solve")
+    }
+    assert batch_sizes == {1}
 
 
 def test_the_span_of_a_window_is_logarithmic():

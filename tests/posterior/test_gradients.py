@@ -11,6 +11,7 @@ from ..helpers import (
     assert_close,
     central_differences,
     decay,
+    equations,
     exhaustive,
     pid,
     probsolve,
@@ -157,6 +158,25 @@ def test_gradient_with_respect_to_the_times():
 
     run, t = jax.jit(run), jnp.array(0.48)
     assert_close(jax.jacfwd(run)(t), central_differences(run, t), rtol=1e-6)
+
+
+def test_adaptive_steps_save_no_tangent_of_the_covariance():
+    """It is zero, and carrying it makes a training step far slower to compile."""
+    ts = jnp.linspace(0, 1, 37)
+
+    def mean(y0):
+        options = dict(stepsize_controller=pid(1e-4), adjoint=diffrax.ForwardMode())
+        return probsolve(decay, ps.EK0(3), y0, t1=1.0, ts=ts, **options).posterior.mean
+
+    def saved_per_target(fn):
+        traced = equations(jax.make_jaxpr(fn)(1.0))
+        loops = (x for x in traced if x.primitive.name == "while")
+        shapes = (y.aval.shape for x in loops for y in x.outvars)
+        return sum(np.prod(x[1:]) for x in shapes if x[:1] == ts.shape)
+
+    plain = saved_per_target(mean)
+    with_tangent = saved_per_target(lambda y0: jax.jvp(mean, (y0,), (y0,)))
+    assert plain < with_tangent < 1.5 * plain
 
 
 def test_a_batch_with_different_step_counts():

@@ -11,7 +11,7 @@ import scipy.linalg
 
 import probsolvers as ps
 
-from ..helpers import RESULTS, assert_close, exhaustive, pid
+from ..helpers import RESULTS, assert_close, equations, exhaustive, pid
 from .common import Y0, assert_estimated, spiral, spiral_solution
 
 TS = np.linspace(0, 3, 14)
@@ -108,9 +108,7 @@ def test_a_dae_on_a_grid_with_a_jump_at_a_point():
 
 
 def _largest_array(jaxpr):
-    sizes = [getattr(x.aval, "size", 0) for eqn in jaxpr.eqns for x in eqn.outvars]
-    inner = [x for eqn in jaxpr.eqns for x in jax.tree.leaves(eqn.params)]
-    return max([0, *sizes, *(_largest_array(x) for x in inner if hasattr(x, "eqns"))])
+    return max(getattr(y.aval, "size", 0) for x in equations(jaxpr) for y in x.outvars)
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])
