@@ -76,7 +76,7 @@ _ALL = (
     Benchmark(stiff.radau_on_grid, 60, published=True),
     Benchmark(posterior.smoother, 40),
     Benchmark(posterior.many_targets, 30),
-    Benchmark(compile_time.compile_time, 250, published=True),
+    Benchmark(compile_time.compile_time, 480, published=True),
     Benchmark(compile_time.cached_compile, 40, published=True),
     Benchmark(accelerator.accelerator, 400),
     Benchmark(chunked.chunked_euler, 170),

@@ -13,6 +13,12 @@ def rigid_body(library: str, method: str) -> Program:
     return final_state("rigid body", prefix + method)
 
 
+def _best(jobs: list[tuple]) -> list[float]:
+    """Of two turns each: a single compilation can take half as long again."""
+    turns = [[cold_compile_seconds(*job) for job in jobs] for _ in range(2)]
+    return [min(x) for x in zip(*turns, strict=True)]
+
+
 def compile_time(quick: bool) -> Report:
     work = [
         ("`EK0(4)`, rigid body", rigid_body, "EK0(4)", 1),
@@ -24,17 +30,15 @@ def compile_time(quick: bool) -> Report:
     ]
     rows, seconds = [], {}
     for label, builder, variant, limit in work[: 1 if quick else None]:
-        ours, theirs = (
-            cold_compile_seconds(builder, x, variant) for x in ("ours", "probdiffeq")
-        )
+        ours, theirs = _best([(builder, x, variant) for x in ("ours", "probdiffeq")])
         rows.append([label, f"{ours:.1f} s", at_most(ours / theirs, limit)])
         seconds[variant] = ours
     report: Report = [Table(["Work", "Compile time", "Over probdiffeq's"], rows)]
     if quick:
         return report
-    rows = []
-    for size in (64, 16384):
-        ours = cold_compile_seconds(iterated.one_window, size)
+    rows, sizes = [], (64, 16384)
+    windows = _best([(iterated.one_window, x) for x in sizes])
+    for size, ours in zip(sizes, windows, strict=True):
         ratio = at_most(ours / seconds["EK1"], 1.5)
         rows.append([f"`ParaIEKS(2)`, {size:,} points", f"{ours:.1f} s", ratio])
     header = ["Work", "Compile time", "Over that of `EK1(4)`, mean and std"]
