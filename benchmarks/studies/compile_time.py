@@ -54,6 +54,7 @@ def cached_compile(quick: bool) -> Report:
     rows = []
     for label, *job in work[: 1 if quick else None]:
         with tempfile.TemporaryDirectory() as cache:
-            seconds = [cold_compile_seconds(*job, cache=cache) for _ in range(2)]
-        rows.append([label, *(f"{x:.1f} s" for x in seconds)])
-    return [Table(["`probsolve` with", "First process", "Second process"], rows)]
+            first, second = (cold_compile_seconds(*job, cache=cache) for _ in range(2))
+        rows.append([label, f"{second:.1f} s", f"{first / second:.0f}×"])
+    header = ["`probsolve` with", "Second process", "Speed-up over the first"]
+    return [Table(header, rows)]
