@@ -70,7 +70,7 @@ _ALL = (
     Benchmark(inference.linear_propagation, 120),
     Benchmark(inference.data_scaling, 80),
     Benchmark(rodeo.rodeo, 300, published=True),
-    Benchmark(stiff_large.reaction_diffusion, 250, published=True),
+    Benchmark(stiff_large.reaction_diffusion, 370, published=True),
     Benchmark(stiff_large.tridiagonal, 30, published=True),
     Benchmark(stiff.radau_gradient, 150),
     Benchmark(stiff.radau_on_grid, 60, published=True),

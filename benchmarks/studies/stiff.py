@@ -8,6 +8,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jaxtyping import Array
 from matplotlib.figure import Figure
 
@@ -38,9 +39,14 @@ SOLVERS = {
     "EK1()": ps.EK1(),
     "BlockEK1()": ps.BlockEK1(),
     "Kvaerno5": diffrax.Kvaerno5(),
+    # The default root finder gives up on about half of the steps.
+    "Kvaerno5, Chord": diffrax.Kvaerno5(
+        root_finder=diffrax.with_stepsize_controller_tols(optx.Chord)()
+    ),
 }
 ERRORS = (1e-4, 1e-8)
 RTOLS = [10.0**-x for x in range(2, 11)]
+_DIFFRAX = ("Kvaerno5", "Kvaerno5, Chord")
 _SCIPY = ("Radau", "BDF", "LSODA")
 _MAX_STEPS = 2**17
 
@@ -86,23 +92,24 @@ def stiff(quick: bool) -> Report:
             rates,
             saved_times(problem),
         )
-        methods = {x: method(name, x) for x in (*ours, "Kvaerno5")}
+        methods = {x: method(name, x) for x in (*ours, *_DIFFRAX)}
         methods |= {f"SciPy {x}": ft.partial(scipy_solve, *inputs, x) for x in _SCIPY}
         found = drawn[name] = lines.measure(methods, RTOLS, check(name), min(ERRORS))
         refusals += [f"{x} on {name}" for x in lines.refusals(found)]
         for error in ERRORS:
-            peers = {"Kvaerno5": 5} | {f"SciPy {x}": 1 for x in _SCIPY}
+            peers = dict.fromkeys(_DIFFRAX, 5) | {f"SciPy {x}": 1 for x in _SCIPY}
             cells = [speed_up(found, "Radau()", x, error, y) for x, y in peers.items()]
             own = found["Radau()"].seconds_at(error)
             rows.append([name, f"{error:.0e}", milliseconds(own or np.nan), *cells])
     header = ["Problem", "Error", "`Radau()`", "Speed-up over `Kvaerno5`"]
-    header += [f"SciPy's {x}" for x in _SCIPY]
+    header += ["`Kvaerno5` with `Chord`", *(f"SciPy's {x}" for x in _SCIPY)]
     plot = Plot("stiff", "Time against error on stiff problems", _draw(drawn))
     return [plot, Table(header, rows, num_labels=2), *lines.footnote(refusals)]
 
 
 def _draw(panels: Mapping[str, Mapping[str, Line]]) -> Figure:
-    styles = {"Radau()": "C0-o", "Radau(5)": "C0-s", "EK1()": "C1-^", "Kvaerno5": "k:o"}
+    styles = {"Radau()": "C0-o", "Radau(5)": "C0-s", "EK1()": "C1-^"}
+    styles |= dict(zip(_DIFFRAX, ("k:o", "k:s"), strict=True))
     styles |= {f"SciPy {x}": f"C2-.{y}" for x, y in zip(_SCIPY, "os^", strict=True)}
     figure = Figure(figsize=(9, 6), layout="constrained")
     axes = figure.subplots(2, 2).ravel()
@@ -136,7 +143,8 @@ def stiff_tolerances(quick: bool) -> Report:
         return np.array(found)
 
     theirs, rows = errors("Kvaerno5"), []
-    for solver in ["Radau()"] if quick else SOLVERS:
+    ours = [x for x in SOLVERS if x not in _DIFFRAX]
+    for solver in ["Radau()"] if quick else [*ours, "Kvaerno5"]:
         own = theirs if solver == "Kvaerno5" else errors(solver)
         counts = [int(np.sum(x)) for x in (np.isnan(own), own > 1000)]
         beyond = int(np.sum(~(own <= 1000) & (theirs <= 1000)))
