@@ -156,7 +156,7 @@ class GaussianPosterior(AbstractGaussianPosterior):
     def _cov_of(self, components: tuple[int, ...]) -> Float[Array, "times k k"]:
         # Without the d × d matrices of `cov`.
         shape = (self._flattening.order, *dataclasses.astuple(self._blocks))
-        order, block, member, column = np.unravel_index(components, shape)
+        order, block, member, column = np.stack(np.unravel_index(components, shape))
         factor = jnp.multiply(*self._state_rows(self._factor))
         rows = factor[:, block, order * self._blocks.group + member]
         coupled = (block[:, None] == block) & (column[:, None] == column)
