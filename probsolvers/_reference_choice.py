@@ -167,9 +167,7 @@ def _is_matrix_free(solver: diffrax.AbstractSolver) -> bool:
 def _filter_jacobian(
     solver: AbstractODEFilter, request: SolveRequest
 ) -> BlockDiagonal | None:
-    equation = solver._bind(
-        request.terms, request.t0, request.y0, request.args
-    ).equation
+    equation = solver._bind_request(request).equation
     if equation.jacobian is None:
         return None
     order = equation.field.flattening.order

@@ -32,6 +32,14 @@ def work(traced: ClosedJaxpr | Jaxpr) -> int:
     )
 
 
+def equations(traced: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
+    """With those of the programs nested in it."""
+    for equation in traced.eqns:
+        yield equation
+        for body in _bodies(equation):
+            yield from equations(body)
+
+
 def _entries(equation: JaxprEqn) -> int:
     entries = sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
     if equation.primitive.name != "probsolvers_product":

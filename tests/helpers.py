@@ -67,15 +67,6 @@ def assert_close(actual, expected, rtol=0.0, atol=0.0):
         np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, equal_nan=False)
 
 
-def equations(jaxpr):
-    """With those of the programs nested in it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for x in jax.tree.leaves(equation.params):
-            if hasattr(x, "eqns"):
-                yield from equations(x)
-
-
 def central_differences(fn, x, step=1e-5):
     """The Jacobian of `fn`, to fourth order."""
     x = np.asarray(x, float)

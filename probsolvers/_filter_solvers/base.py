@@ -52,6 +52,15 @@ class AbstractGaussianSolver(AbstractODESolver, AbstractProbabilisticSolver):
         """Whether gradients are those of the solution, and not of the computation."""
         return steps_are_adaptive() and not wants_exact_gradient(self.calibration)
 
+    @abc.abstractmethod
+    def _bind(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Filter:
+        """The filter for this ODE, inside `diffeqsolve`."""
+
+    def _bind_request(self, request: SolveRequest) -> Filter:
+        """The same outside it, where only the request knows the controller."""
+        filter = self._bind(request.terms, request.t0, request.y0, request.args)
+        return dataclasses.replace(filter, is_adaptive=request.is_adaptive)
+
 
 class AbstractODEFilter(AbstractGaussianSolver):
     """Each step extrapolates with the prior, and conditions on the linearised ODE."""
@@ -128,8 +137,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
     def solve_with_posterior(
         self, request: SolveRequest
     ) -> tuple[diffrax.Solution, PyTree]:
-        filter = self._bind(request.terms, request.t0, request.y0, request.args)
-        return smooth_filter(self, filter, request)
+        return smooth_filter(self, self._bind_request(request), request)
 
     def _bind(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Filter:
         field = Field(terms, t, y, args, takes_mass=self._takes_mass)

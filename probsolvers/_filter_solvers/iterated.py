@@ -154,7 +154,7 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
     def solve_with_posterior(
         self, request: SolveRequest
     ) -> tuple[diffrax.Solution, PyTree]:
-        filter = self._bind(request.terms, request.t0, request.y0, request.args)
+        filter = self._bind_request(request)
         return smooth_windows(self, filter, self._schedule, request)
 
     @property

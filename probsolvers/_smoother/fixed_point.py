@@ -200,7 +200,7 @@ class SmoothedSolve:
         times = [SavedTimes.of(sub, request.t0, save_end) for sub in self._subs]
         # With two long buffers, XLA does not compile the loop as one kernel. They are
         # apart only because on adaptive steps the second has no derivative.
-        joined = not request.is_adaptive
+        joined = not self.filter.is_adaptive
         starts = {
             i: (request.direction * request.t0)[None]
             for i, sub in enumerate(self._subs)

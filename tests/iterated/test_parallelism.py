@@ -10,9 +10,9 @@ import pytest
 
 import probsolvers as ps
 from probsolvers import problems
-from testbed.span import span
+from testbed.span import equations, span
 
-from ..helpers import assert_close, decay, equations, probsolve, solve_problem
+from ..helpers import assert_close, decay, probsolve, solve_problem
 from ..oracles import scipy_solution
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import probsolvers as ps
+from testbed.span import equations
 
 from ..helpers import (
     assert_close,
     central_differences,
     decay,
-    equations,
     exhaustive,
     pid,
     probsolve,

@@ -10,8 +10,9 @@ import pytest
 import scipy.linalg
 
 import probsolvers as ps
+from testbed.span import equations
 
-from ..helpers import RESULTS, assert_close, equations, exhaustive, pid
+from ..helpers import RESULTS, assert_close, exhaustive, pid
 from .common import Y0, assert_estimated, spiral, spiral_solution
 
 TS = np.linspace(0, 3, 14)
