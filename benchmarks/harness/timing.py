@@ -150,3 +150,9 @@ def cold_compile_seconds(
     command = [sys.executable, "-m", "benchmarks.harness.compile_one", job]
     out = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=ROOT)
     return float(out.stdout)
+
+
+def best_compile_seconds(jobs: Sequence[tuple], turns: int = 2) -> list[float]:
+    """Each job's best `cold_compile_seconds`: one alone can be half as long again."""
+    rounds = [[cold_compile_seconds(*job) for job in jobs] for _ in range(turns)]
+    return [min(x) for x in zip(*rounds, strict=True)]

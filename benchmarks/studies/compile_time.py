@@ -3,7 +3,7 @@
 import tempfile
 
 from ..harness.report import Report, Table, at_most
-from ..harness.timing import Program, cold_compile_seconds
+from ..harness.timing import Program, best_compile_seconds, cold_compile_seconds
 from . import error_bar_cost, iterated, posterior, training
 from .final_state import final_state
 
@@ -11,12 +11,6 @@ from .final_state import final_state
 def rigid_body(library: str, method: str) -> Program:
     prefix = "" if library == "ours" else f"{library} "
     return final_state("rigid body", prefix + method)
-
-
-def _best(jobs: list[tuple]) -> list[float]:
-    """Of two turns each: a single compilation can take half as long again."""
-    turns = [[cold_compile_seconds(*job) for job in jobs] for _ in range(2)]
-    return [min(x) for x in zip(*turns, strict=True)]
 
 
 def compile_time(quick: bool) -> Report:
@@ -30,14 +24,15 @@ def compile_time(quick: bool) -> Report:
     ]
     rows, seconds = [], {}
     for label, builder, variant, limit in work[: 1 if quick else None]:
-        ours, theirs = _best([(builder, x, variant) for x in ("ours", "probdiffeq")])
+        jobs = [(builder, x, variant) for x in ("ours", "probdiffeq")]
+        ours, theirs = best_compile_seconds(jobs)
         rows.append([label, f"{ours:.1f} s", at_most(ours / theirs, limit)])
         seconds[variant] = ours
     report: Report = [Table(["Work", "Compile time", "Over probdiffeq's"], rows)]
     if quick:
         return report
     rows, sizes = [], (64, 16384)
-    windows = _best([(iterated.one_window, x) for x in sizes])
+    windows = best_compile_seconds([(iterated.one_window, x) for x in sizes])
     for size, ours in zip(sizes, windows, strict=True):
         ratio = at_most(ours / seconds["EK1"], 1.5)
         rows.append([f"`ParaIEKS(2)`, {size:,} points", f"{ours:.1f} s", ratio])

@@ -15,7 +15,7 @@ from probsolvers.problems import Problem
 from ..harness.checks import relative_error, series_near
 from ..harness.common import reference, solve, targets
 from ..harness.report import Judged, Report, Table, at_most, milliseconds, times
-from ..harness.timing import Program, cold_compile_seconds, race
+from ..harness.timing import Program, best_compile_seconds, race
 
 RTOLS = (1e-3, 1e-6, 1e-9)
 MAX_STEPS = 4096
@@ -90,11 +90,7 @@ def _at(program: Program, rtol: float) -> Program:
 
 def _compile_ratio(name: str, kind: str, plain: str) -> float:
     """Of the fastest of three each: one compilation of a second is a noisy measure."""
-    rounds = [
-        [cold_compile_seconds(program, name, x) for x in (kind, plain)]
-        for _ in range(3)
-    ]
-    ours, theirs = map(min, zip(*rounds, strict=True))
+    ours, theirs = best_compile_seconds([(program, name, x) for x in (kind, plain)], 3)
     return ours / theirs
 
 

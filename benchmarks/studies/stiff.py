@@ -30,7 +30,7 @@ from ..harness.report import (
     milliseconds,
 )
 from ..harness.stiff_cases import check, exact, problem_of, saved_times
-from ..harness.timing import Program, cold_compile_seconds, race
+from ..harness.timing import Program, best_compile_seconds, race
 from ..peers.scipy import scipy_solve
 
 SOLVERS = {
@@ -198,9 +198,8 @@ def radau_gradient(quick: bool) -> Report:
         row = [name, milliseconds(found[pair[0]].seconds_at(1e-4) or np.nan)]
         row.append(speed_up(found, *pair, 1e-4, 3))
         for gradient in (False, True):
-            own, other = (
-                cold_compile_seconds(compiled, name, x, gradient) for x in pair
-            )
+            jobs = [(compiled, name, x, gradient) for x in pair]
+            own, other = best_compile_seconds(jobs)
             row += [f"{own:.1f} s", at_most(own / other, 1.5)]
         rows.append(row)
     header = [
