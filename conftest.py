@@ -3,6 +3,8 @@ import os
 
 # Workers that each spin a pool of BLAS threads starve one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# On a GPU, the first worker would take most of the memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import pytest
