@@ -91,6 +91,10 @@ class Chain(eqx.Module):
             link, observed = inputs
             link = Conditional(match(link.gain), Gaussian(zeros, match(link.noise)))
             update = observe(link.push(latent), observed, size * smooths)
+            if smooths:
+                # Or the chain's noise would widen each time that it is conditioned.
+                noise = update.backward.noise.compress()
+                update = eqx.tree_at(lambda x: x.backward.noise, update, noise)
             return update.filtered, update
 
         inputs = (self, observations)

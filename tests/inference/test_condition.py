@@ -108,6 +108,10 @@ def test_the_numerical_part_is_conditioned_too(name):
         assert_close(given.cov, blocks_of(new_cov), 1e-9)
     assert_close(joint_cov(given), new_cov, 0.02)
 
+    again = jax.eval_shape(lambda: given.condition(data, noise_std=1, observe=observe))
+    shapes = [[x.shape for x in jax.tree.leaves(y)] for y in (given, again)]
+    assert shapes[0] == shapes[1], "It must not grow with each batch of data."
+
 
 @pytest.mark.sampled("Tsit5")
 @pytest.mark.parametrize("name", ["Tsit5", "EK1"])
