@@ -90,13 +90,16 @@ def reference_problem(
     y0 = flattening.ravel(request.y0)[0]
     stepping = _describe_steps(solver, request, solution, end, flattening.dtype, count)
     budget, max_steps = _step_budget(solver, request, solution, stepping)
-    resets = None
-    if isinstance(solver, WithResets):
-        reset = ft.partial(flat_reset, solver.fn, flattening, args=request.args)
-        reset = closed(reset, t0, y0)
-        resets = Resets.of(reset, solver.ts, direction, t0, stepping.first)
+    # By default an accelerator rounds the factors of a float32 product to 3 digits or
+    # fewer. A reference that shared this error would not show it.
+    with jax.default_matmul_precision("highest"):
+        method, resets = _method_for(solver, request, field, count), None
+        if isinstance(solver, WithResets):
+            reset = ft.partial(flat_reset, solver.fn, flattening, args=request.args)
+            reset = closed(reset, t0, y0)
+            resets = Resets.of(reset, solver.ts, direction, t0, stepping.first)
     problem = Problem(
-        method=_method_for(solver, request, field, count),
+        method=method,
         direction=direction,
         t0=t0,
         y0=y0,

@@ -127,6 +127,23 @@ def test_rounding_is_covered_in_float32(float32):
     assert_estimated(posterior, np.exp(-ts.astype(float))[:, None] * np.asarray(y0))
 
 
+def test_an_accelerators_rounded_products_count_as_error(float32):
+    def field(t, y, args):
+        # What a GPU's float32 product does to its factors, on any device.
+        is_whole = jax.config.jax_default_matmul_precision == "highest"
+        rate, y = (
+            jax.lax.reduce_precision(x, 8, 23 if is_whole else 10) for x in (args, y)
+        )
+        return spiral(t, y, rate)
+
+    ts, rate = np.linspace(0.3, 3, 10, dtype=np.float32), jnp.array(2.001)
+    options = dict(ts=ts, args=rate, stepsize_controller=pid(1e-4))
+    sol = probsolve(field, TSIT5, jnp.asarray(Y0), 0.0, 3.0, **options)
+    exact = spiral_solution(ts, float(rate))
+    assert np.max(np.abs(sol.ys - exact)) > 1e-3
+    assert_estimated(sol.posterior, exact)
+
+
 def test_sizes_that_differ_widely_and_a_component_that_is_only_rounding():
     def field(t, y, args):
         small = spiral(t, y[1:3], None)
