@@ -277,6 +277,14 @@ def test_only_a_cpu_factorises_in_panels():
     assert count("cpu") > count("cuda") == count("tpu") == 1
 
 
+@pytest.mark.parametrize("size", [3, 30])
+def test_a_gpu_never_forms_a_basis_one_matrix_at_a_time(size):
+    # cuSOLVER has no batched `orgqr`, so JAX loops over it.
+    program = jax.vmap(gradient_of(triangularise))
+    text = lowered_for("cuda", program, np.ones((2, size, size)))
+    assert "geqrf" in text and "orgqr" not in text
+
+
 def test_a_cpu_never_traces_the_other_route():
     def refuse(x):
         raise AssertionError

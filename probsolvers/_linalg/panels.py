@@ -35,10 +35,10 @@ def _at_once(
 ) -> tuple[Array, Array]:
     # On JAX 0.10 the other modes refuse a batch that is sharded over an explicit axis.
     packed, weights = jnp.linalg.qr(matrix.mT, mode="raw")
-    basis, size = (
-        jax.lax.linalg.householder_product(packed.mT, weights),
-        matrix.shape[-2],
-    )
+    # On a GPU, `householder_product` would take a batch one matrix at a time.
+    size, (vectors, mixing) = matrix.shape[-2], _compact(packed, weights)
+    change = matmul(vectors.mT, matmul(mixing, vectors[..., :size]))
+    basis = _eye_like(change) - change
     lower = mask(np.tri(size, dtype=bool), packed[..., :size])
     return lower * _signs(lower), (basis * _signs(lower)).mT
 
@@ -85,16 +85,25 @@ def _signs(triangle: Float[Array, "*batch n n"]) -> Float[Array, "*batch 1 n"]:
 
 
 def _reflect(packed: Array, weights: Array, *targets: Array) -> list[Array]:
-    """Apply a panel's reflections all at once, as I − Vᵀ T V from the right."""
-    count, width = packed.shape[-2:]
-    ones = jnp.broadcast_to(jnp.eye(count, width, dtype=packed.dtype), packed.shape)
+    """Apply a panel's reflections all at once, from the right."""
+    vectors, mixing = _compact(packed, weights)
+    return [x - matmul(matmul(matmul(x, vectors.mT), mixing), vectors) for x in targets]
+
+
+def _compact(packed: Array, weights: Array) -> tuple[Array, Array]:
+    """V and T, such that the product of the reflections is I − Vᵀ T V."""
+    (count, width), ones = packed.shape[-2:], _eye_like(packed)
     vectors = mask(~np.tri(count, width, dtype=bool), packed) + ones
     # T⁻¹ is 1 / weights on the diagonal, and V Vᵀ above it. A weight can be zero.
     coupling = weights[..., None] * matmul(vectors, vectors.mT)
-    mixing = jax.lax.linalg.triangular_solve(
+    return vectors, jax.lax.linalg.triangular_solve(
         coupling,
         weights[..., None] * ones[..., :count],
         left_side=True,
         unit_diagonal=True,
     )
-    return [x - matmul(matmul(matmul(x, vectors.mT), mixing), vectors) for x in targets]
+
+
+def _eye_like(matrix: Array) -> Array:
+    eye = jnp.eye(*matrix.shape[-2:], dtype=matrix.dtype)
+    return jnp.broadcast_to(eye, matrix.shape)
