@@ -87,8 +87,9 @@ def at_most(ratio: float, target: float) -> Judged:
     return Judged(times(ratio), f"≤ {target:,g}", ratio <= target)
 
 
-def milliseconds(seconds: float) -> str:
-    return f"{rounded(1e3 * seconds, 3)} ms"
+def milliseconds(seconds: float | None) -> str:
+    """`None` is the time to an error that no solve reached."""
+    return "Not reached" if seconds is None else f"{rounded(1e3 * seconds, 3)} ms"
 
 
 def megabytes(num_bytes: int) -> str:

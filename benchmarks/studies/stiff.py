@@ -100,7 +100,7 @@ def stiff(quick: bool) -> Report:
             peers = dict.fromkeys(_DIFFRAX, 5) | {f"SciPy {x}": 1 for x in _SCIPY}
             cells = [speed_up(found, "Radau()", x, error, y) for x, y in peers.items()]
             own = found["Radau()"].seconds_at(error)
-            rows.append([name, f"{error:.0e}", milliseconds(own or np.nan), *cells])
+            rows.append([name, f"{error:.0e}", milliseconds(own), *cells])
     header = ["Problem", "Error", "`Radau()`", "Speed-up over `Kvaerno5`"]
     header += ["`Kvaerno5` with `Chord`", *(f"SciPy's {x}" for x in _SCIPY)]
     plot = Plot("stiff", "Time against error on stiff problems", _draw(drawn))
@@ -195,7 +195,7 @@ def radau_gradient(quick: bool) -> Report:
 
         methods = {x: by_rtol(ft.partial(_loss, name, x)) for x in pair}
         found = lines.measure(methods, RTOLS[:5], both, 1e-4)
-        row = [name, milliseconds(found[pair[0]].seconds_at(1e-4) or np.nan)]
+        row = [name, milliseconds(found[pair[0]].seconds_at(1e-4))]
         row.append(speed_up(found, *pair, 1e-4, 3))
         for gradient in (False, True):
             jobs = [(compiled, name, x, gradient) for x in pair]

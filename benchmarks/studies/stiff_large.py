@@ -28,7 +28,7 @@ def reaction_diffusion(quick: bool) -> Report:
         methods = {x: method(name, x) for x in ("Radau()", "Kvaerno5")}
         found = lines.measure(methods, RTOLS, check(name), min(ERRORS))
         for error in ERRORS:
-            own = milliseconds(found["Radau()"].seconds_at(error) or np.nan)
+            own = milliseconds(found["Radau()"].seconds_at(error))
             radau.append(
                 [name, f"{error:.0e}", own, speed_up(found, *methods, error, 1.5)]
             )
