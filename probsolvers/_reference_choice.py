@@ -30,6 +30,7 @@ from ._filter_solvers.iterated import ParaIEKS
 from ._grid import AbstractGridSolver
 from ._implicit.jacobian import ForwardJacobian, value_and_jacobian
 from ._implicit.mass import Mass
+from ._linalg import at_full_precision
 from ._posterior.base import SolveRequest
 from ._resets.function import flat_reset
 from ._resets.solver import WithResets
@@ -90,16 +91,13 @@ def reference_problem(
     y0 = flattening.ravel(request.y0)[0]
     stepping = _describe_steps(solver, request, solution, end, flattening.dtype, count)
     budget, max_steps = _step_budget(solver, request, solution, stepping)
-    # By default an accelerator rounds the factors of a float32 product to 3 digits or
-    # fewer. A reference that shared this error would not show it.
-    with jax.default_matmul_precision("highest"):
-        method, resets = _method_for(solver, request, field, count), None
-        if isinstance(solver, WithResets):
-            reset = ft.partial(flat_reset, solver.fn, flattening, args=request.args)
-            reset = closed(reset, t0, y0)
-            resets = Resets.of(reset, solver.ts, direction, t0, stepping.first)
+    resets = None
+    if isinstance(solver, WithResets):
+        reset = ft.partial(flat_reset, solver.fn, flattening, args=request.args)
+        reset = closed(at_full_precision(reset), t0, y0)
+        resets = Resets.of(reset, solver.ts, direction, t0, stepping.first)
     problem = Problem(
-        method=method,
+        method=_method_for(solver, request, field, count),
         direction=direction,
         t0=t0,
         y0=y0,
@@ -118,7 +116,8 @@ def _method_for(
 ) -> AbstractMethod:
     """Implicit where the solver is, and with no more of the Jacobian than it uses."""
     inputs = (request.t0, field.flattening.ravel(request.y0)[0])
-    flat = closed(lambda t, y: field(t, y[None]), *inputs)
+    # A reference that shared the solve's rounded products would not show their error.
+    flat = closed(at_full_precision(lambda t, y: field(t, y[None])), *inputs)
     inner = innermost(solver)
     if isinstance(inner, ParaIEKS):
         inner = inner._filter()

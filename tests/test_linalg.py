@@ -1,6 +1,5 @@
 import contextlib
 import re
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,51 +7,29 @@ import numpy as np
 import pytest
 import scipy.linalg
 from jax.experimental.jet import jet
-from jax.interpreters import mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from probsolvers._linalg import (
     apart,
+    at_full_precision,
     inverse,
     matmul,
     orthogonalise,
     platforms,
     powers,
-    product,
     rms,
     solve_lower,
     triangularise,
     without_lapack,
 )
 
+from .devices import as_another_device, lowered_for
 from .helpers import assert_close, central_differences
 
 pytestmark = pytest.mark.quick
 # The second size goes through LAPACK, and the third in panels.
 all_paths = pytest.mark.parametrize("size", [6, 30, 70])
 either_route = pytest.mark.usefixtures("route")
-
-
-@contextlib.contextmanager
-def as_another_device():
-    """Makes the CPU run what other devices get."""
-
-    def lower_by(choice, matrix_product):
-        mlir.register_lowering(platforms._choice, mlir.lower_fun(choice), "cpu")
-        mlir.register_lowering(
-            product._product, mlir.lower_fun(matrix_product, False), "cpu"
-        )
-        jax.clear_caches()
-
-    def swapped(*operands, cpu, default, branch=jax.lax.platform_dependent):
-        return branch(*operands, cpu=default, default=cpu)
-
-    lower_by(platforms._elsewhere, product._einsum)
-    try:
-        with mock.patch.object(jax.lax, "platform_dependent", swapped):
-            yield
-    finally:
-        lower_by(platforms._on_cpu, product._on_cpu)
 
 
 @pytest.fixture(
@@ -250,10 +227,6 @@ KERNELS = {
 }
 
 
-def lowered_for(platform, fn, *args):
-    return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
-
-
 def gradient_of(fn):
     return jax.grad(lambda m: jnp.sum(jnp.sin(fn(m))))
 
@@ -267,6 +240,14 @@ def test_only_a_cpu_gets_our_kernels(name, platform):
         text = lowered_for(platform, program, np.ones(shape))
         assert bool(re.search(ours, text)) == (platform == "cpu")
         assert not library or bool(re.search(library, text)) == (platform != "cpu")
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.parametrize("multiply", [matmul, at_full_precision(jnp.matmul)])
+def test_only_a_cpu_is_not_asked_for_full_precision(multiply, platform):
+    text = lowered_for(platform, gradient_of(lambda m: multiply(m, m)), np.eye(70))
+    asked = {"HIGHEST" in x for x in text.splitlines() if "dot_general" in x}
+    assert asked == {platform != "cpu"}
 
 
 def test_only_a_cpu_factorises_in_panels():

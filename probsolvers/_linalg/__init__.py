@@ -19,12 +19,13 @@ from .elementwise import (
 )
 from .lapack import without_lapack
 from .orthogonal import orthogonalise, orthonormal_columns, triangularise
-from .product import matmul, matvec
+from .product import at_full_precision, matmul, matvec
 from .slicing import diagonal, identity, line
 from .solving import inverse, linear_solver, solve, solve_lower, solve_lu
 
 __all__ = [
     "apart",
+    "at_full_precision",
     "diagonal",
     "finite_part",
     "hypot",

@@ -10,7 +10,8 @@ Other devices always get the library's product.
 import functools as ft
 import math
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jax.experimental.jet import jet_rules
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+T = TypeVar("T")
 
 # The fewest terms of a reduction that XLA leaves to its library on a CPU.
 LIBRARY_SIZE = 4096
@@ -48,6 +51,20 @@ def matvec(
     return matmul(matrix, vector[..., None])[..., 0]
 
 
+def at_full_precision(fn: Callable[..., T]) -> Callable[..., T]:
+    """A user's function, with products whose factors no device rounds.
+
+    By default an accelerator keeps about 3 digits of each in float32. A CPU keeps all,
+    and asking it to do so makes a product with a vector up to 10 times as slow.
+    """
+
+    def asking(*inputs: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*inputs)
+
+    return ft.partial(jax.lax.platform_dependent, cpu=fn, default=asking)
+
+
 def _varying_like(x: Array, other: Array) -> Array:
     """Inside `shard_map`, the transpose of this cast sums a cotangent over devices."""
     own, wanted = (jax.typeof(y).manual_axis_type.varying for y in (x, other))
@@ -69,7 +86,8 @@ def _on_cpu(a: Array, b: Array, *, lacks: _Lacks) -> Array:
     if math.prod(shape) < LIBRARY_SIZE or length == 1:
         return _multiply_and_sum(a, b, lacks)
     if length > _longest_to_unroll(shape):
-        return _einsum(a, b, lacks=lacks)
+        # See `at_full_precision`.
+        return _einsum(a, b, lacks=lacks, precision="default")
     factors = (jnp.unstack(x, axis=axis) for x in _align(a, b, lacks))
     return ft.reduce(operator.add, map(operator.mul, *factors))
 
@@ -82,9 +100,9 @@ def _longest_to_unroll(shape: list[int]) -> int:
     return 0 if has_vector or math.prod(shape) > _LARGE else _MAX_UNROLLED_ALONE
 
 
-def _einsum(a: Array, b: Array, *, lacks: _Lacks) -> Array:
+def _einsum(a: Array, b: Array, *, lacks: _Lacks, precision: str = "highest") -> Array:
     first, second, out = ("..." + "ijk".replace("ijk"[x], "") for x in lacks)
-    return jnp.einsum(f"{first},{second}->{out}", a, b, precision="highest")
+    return jnp.einsum(f"{first},{second}->{out}", a, b, precision=precision)
 
 
 def _multiply_and_sum(a: Array, b: Array, lacks: _Lacks) -> Array:

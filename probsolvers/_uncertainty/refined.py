@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
-from .._linalg import matmul
+from .._linalg import at_full_precision, matmul
 from .._tracing import closed
 from .._types import Scalar
 from .method import AbstractMethod, Interval, Proposal, Tolerance, divided_differences
@@ -65,8 +65,8 @@ class Refined(AbstractMethod):
             error = jnp.abs(flattening.ravel(error)[0])
             return ys - y[None], jnp.where(diffrax.is_okay(result), error, jnp.inf)
 
-        traced = closed(advance, Interval(t0, t0), y0, jnp.zeros(2, y0.dtype))
-        return cls(traced, solver.order(terms))
+        inputs = (Interval(t0, t0), y0, jnp.zeros(2, y0.dtype))
+        return cls(closed(at_full_precision(advance), *inputs), solver.order(terms))
 
     @property
     def nodes(self) -> np.ndarray:

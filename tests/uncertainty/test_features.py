@@ -13,6 +13,7 @@ from probsolvers import plot
 from probsolvers._uncertainty import search
 
 from .. import oracles
+from ..devices import as_another_device
 from ..helpers import (
     RESULTS,
     assert_close,
@@ -138,7 +139,8 @@ def test_an_accelerators_rounded_products_count_as_error(float32):
 
     ts, rate = np.linspace(0.3, 3, 10, dtype=np.float32), jnp.array(2.001)
     options = dict(ts=ts, args=rate, stepsize_controller=pid(1e-4))
-    sol = probsolve(field, TSIT5, jnp.asarray(Y0), 0.0, 3.0, **options)
+    with as_another_device():
+        sol = probsolve(field, TSIT5, jnp.asarray(Y0), 0.0, 3.0, **options)
     exact = spiral_solution(ts, float(rate))
     assert np.max(np.abs(sol.ys - exact)) > 1e-3
     assert_estimated(sol.posterior, exact)
