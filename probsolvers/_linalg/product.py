@@ -11,7 +11,7 @@ import functools as ft
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,6 @@ from jax.experimental.jet import jet_rules
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
-
-T = TypeVar("T")
 
 # The fewest terms of a reduction that XLA leaves to its library on a CPU.
 LIBRARY_SIZE = 4096
@@ -51,14 +49,14 @@ def matvec(
     return matmul(matrix, vector[..., None])[..., 0]
 
 
-def at_full_precision(fn: Callable[..., T]) -> Callable[..., T]:
+def at_full_precision(fn: Callable[..., Any]) -> Callable[..., Any]:
     """A user's function, with products whose factors no device rounds.
 
     By default an accelerator keeps about 3 digits of each in float32. A CPU keeps all,
     and asking it to do so makes a product with a vector up to 10 times as slow.
     """
 
-    def asking(*inputs: Any) -> T:
+    def asking(*inputs: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return fn(*inputs)
 
