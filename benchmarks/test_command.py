@@ -129,7 +129,6 @@ def test_writes_that_overlap_are_all_kept(page):
     assert [split(page, x)[1].strip() for x in PUBLISHED] == PUBLISHED
 
 
-@pytest.mark.exhaustive
 def test_the_accelerator_study_runs_on_any_device(tmp_path):
     assert main(["--quick", "accelerator", "--output", str(tmp_path)]) == 0
     saved = (tmp_path / "accelerator.md").read_text(encoding="utf-8")

@@ -71,7 +71,7 @@ def _batch(quick: bool) -> Table:
     """Lotka–Volterra at rtol 1e-4, with the std at 51 times."""
     problem, count = problems.lotka_volterra(), 16 if quick else 4096
     saveat = diffrax.SaveAt(ts=targets(problem, 51))
-    y0s = jnp.linspace(1, 1.5, count)[:, None] * problem.y0
+    y0s = jnp.outer(jnp.linspace(1, 1.5, count), problem.y0)
     near = series_near(reference(problem, targets(problem, 51)), 1e-2)
 
     def run(solver: diffrax.AbstractSolver, y0: Array) -> tuple[Array, Array]:
