@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._adapter.caller import has_jumped, steps_are_adaptive
+from .._adapter.caller import Mode, resumable
 from .._adapter.field import Field
 from .._adapter.inside import MAX_GROWTH, error_inside
 from .._adapter.results import RESULTS, fail_if
@@ -36,6 +36,7 @@ class AdamsState(eqx.Module):
     # Where the last step ended, and which way it went.
     time: Scalar
     direction: Scalar
+    mode: Mode
 
     def leads_to(self, step: Step) -> Flag:
         """A solve may resume elsewhere, as it does from the root of an event."""
@@ -90,8 +91,10 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             result=RESULTS.successful,
             time=jax.lax.stop_gradient(step.t0),
             direction=step.field.flattening.direction,
+            mode=Mode.at_init(),
         )
 
+    @resumable
     def step(
         self,
         terms: PyTree,
@@ -107,15 +110,13 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
                 "`solver_state` must come from `diffeqsolve` with this solver. To "
                 "resume an ensemble, pass its state to `probsolve`."
             )
-        step = _step_of(terms, t0, t1, y0, args)
-        made_jump = has_jumped(made_jump, t0)
-        return self._advance(step, solver_state, made_jump, steps_are_adaptive())
+        return self._advance(_step_of(terms, t0, t1, y0, args), solver_state, made_jump)
 
     @eqx.filter_jit  # Diffrax traces a step several times.
     def _advance(
-        self, step: Step, state: AdamsState, made_jump: BoolLike, is_adaptive: bool
+        self, step: Step, state: AdamsState, made_jump: BoolLike
     ) -> StepOutput:
-        slope = step.slope(step.t0, 0)
+        slope, is_adaptive = step.slope(step.t0, 0), state.mode.is_adaptive
         interrupted = ~state.leads_to(step) | made_jump
         stencil = state.history.stencil(slope, step.dt, interrupted)
         key = self._step_key(state.num_steps)
@@ -168,6 +169,7 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             result=result,
             time=jax.lax.stop_gradient(step.t1),
             direction=flattening.direction,
+            mode=state.mode,
         )
         y1, error = (flattening.unflatten(x[None]) for x in (y, error))
         return y1, error, dense_info, state, result

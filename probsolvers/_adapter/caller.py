@@ -1,71 +1,126 @@
-"""The arguments of the `diffeqsolve` being traced that Diffrax keeps from a solver.
+"""The arguments of `diffeqsolve` that Diffrax keeps from a solver.
 
-A plain `jit` of our own would cache the first answer: use `jit_step`.
+The first step looks the same under every controller, so `Call.current` finds the call
+on Python's stack. That works in `solver.init`. A step may be traced again after the
+call has returned, or come from a cache of `jit`. So `init` puts what the steps need
+into the solver's state, as a `Mode`.
 
-The first step looks the same under every controller, so this finds the call on Python's
-stack. A user's wrapper that puts a solver's `step` under its own `jit` keeps the first
-answer for equal arguments.
+Diffrax calls no `init` for a solve that resumes. There `resumable` takes its place.
 """
 
+import dataclasses
+import functools as ft
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import diffrax
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
-from .._types import BoolLike, RealLike
+from .._types import BoolLike, RealLike, Scalar
 
 T = TypeVar("T")
 
 _DIFFEQSOLVE = inspect.unwrap(diffrax.diffeqsolve).__code__
 
 
-def steps_are_adaptive() -> bool:
-    """The steps do not show it in time: the first is the same either way."""
-    return is_adaptive(_arguments().get("stepsize_controller"))
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """Local variables of `diffeqsolve`. Its times increase, also in the controller.
 
-
-def jit_step(method: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, with one trace for adaptive steps and one for fixed ones.
-
-    Diffrax traces a step several times.
+    Its arrays belong to that trace, so a function under `jit` must not read them.
     """
-    traced = eqx.filter_jit(lambda _, *xs, **kwargs: method(*xs, **kwargs))
-    return lambda *xs, **kwargs: traced(steps_are_adaptive(), *xs, **kwargs)
+
+    terms: PyTree
+    solver: diffrax.AbstractSolver
+    t0: Scalar
+    t1: Scalar
+    dt0: Scalar | None
+    saveat: diffrax.SaveAt
+    stepsize_controller: diffrax.AbstractStepSizeController
+    adjoint: diffrax.AbstractAdjoint
+    event: diffrax.Event | None
+    max_steps: int | None
+    throw: bool
+    made_jump: BoolLike | None
+    passed_solver_state: bool
+
+    @classmethod
+    def current(cls) -> Self | None:
+        """None for a solver that is stepped by hand, or traced after the call."""
+        frame = inspect.currentframe()
+        while frame is not None and frame.f_code is not _DIFFEQSOLVE:
+            frame = frame.f_back
+        if frame is None:
+            return None
+        return cls(*(frame.f_locals.get(x.name) for x in dataclasses.fields(cls)))
+
+    @property
+    def event_keywords(self) -> dict[str, Any]:
+        """What Diffrax passes to an event's condition."""
+        names = "terms solver t0 t1 dt0 saveat stepsize_controller max_steps".split()
+        return {name: getattr(self, name) for name in names}
 
 
-def is_adaptive(controller: Any) -> bool:
-    """Also where a user's controller wraps one of Diffrax's adaptive ones."""
+class Mode(eqx.Module):
+    """A part of a solver's state that holds no array, and so is not stored."""
 
-    def adapts(x: Any) -> bool:
-        return isinstance(x, diffrax.AbstractAdaptiveStepSizeController)
+    is_adaptive: bool = eqx.field(static=True)
 
-    return any(map(adapts, jax.tree.leaves(controller, is_leaf=adapts)))
+    @classmethod
+    def of(cls, controller: Any) -> Self:
+        """Also where a user's controller wraps one of Diffrax's adaptive ones."""
+        return cls(
+            bool(parts_of(controller, diffrax.AbstractAdaptiveStepSizeController))
+        )
 
-
-def has_jumped(made_jump: BoolLike, t0: RealLike) -> BoolLike:
-    """For the step from `t0`. Not for use in `jit`.
-
-    On fixed steps, Diffrax passes a user's `made_jump=True` to every step.
-    """
-    if made_jump is True and solve_argument("made_jump") is True:
-        return t0 <= jax.lax.stop_gradient(solve_argument("t0"))
-    return made_jump
-
-
-def solve_throws() -> bool:
-    return _arguments().get("throw", True)
+    @classmethod
+    def at_init(cls) -> Self:
+        """A solver that is stepped by hand has no controller to reject a step."""
+        call = Call.current()
+        return cls.of(call and call.stepsize_controller)
 
 
-def solve_argument(name: str) -> Any:
-    """Times are forward ones by then, also in the controller. Not for use in `jit`."""
-    return _arguments().get(name)
+def parts_of(tree: PyTree, kind: type[T]) -> list[T]:
+    """The outermost nodes of that class."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, kind))
+    return [x for x in nodes if isinstance(x, kind)]
 
 
-def _arguments() -> dict[str, Any]:
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not _DIFFEQSOLVE:
-        frame = frame.f_back
-    return {} if frame is None else dict(frame.f_locals)
+def in_mode_of(other: PyTree, state: T) -> T:
+    """`state`, with the `Mode` in `other` in the place of each of its own."""
+    modes = parts_of(other, Mode)
+    return jax.tree.map(
+        lambda x: modes[0] if modes and isinstance(x, Mode) else x,
+        state,
+        is_leaf=lambda x: isinstance(x, Mode),
+    )
+
+
+def resumable(step: Callable[..., tuple]) -> Callable[..., Any]:
+    """For a solver's `step`, whose state may come from a solve of another `Mode`."""
+
+    @ft.wraps(step)
+    def resumed(
+        self: diffrax.AbstractSolver,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        solver_state: PyTree,
+        made_jump: BoolLike,
+    ) -> tuple:
+        call, state = Call.current(), solver_state
+        if call is not None and call.passed_solver_state:
+            state = in_mode_of(Mode.of(call.stepsize_controller), state)
+        if call is not None and made_jump is True and call.made_jump is True:
+            # On fixed steps, Diffrax passes a user's `made_jump=True` to every step.
+            made_jump = t0 <= jax.lax.stop_gradient(call.t0)
+        *outputs, state, result = step(self, terms, t0, t1, y0, args, state, made_jump)
+        # Diffrax's loop needs the structure that it began with.
+        return *outputs, in_mode_of(solver_state, state), result
+
+    return resumed

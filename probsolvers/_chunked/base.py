@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.caller import jit_step
 from .._adapter.field import Field
 from .._adapter.results import RESULTS, result_of_start
 from .._adapter.solver import StepOutput
@@ -94,7 +93,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
     def _max_sub_steps(self) -> int:
         return self.chunk_size
 
-    @jit_step
+    @eqx.filter_jit  # Diffrax traces a step several times.
     def _step_over(
         self,
         terms: PyTree,

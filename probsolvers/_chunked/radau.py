@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.caller import steps_are_adaptive
+from .._adapter.caller import Mode
 from .._adapter.field import Field
 from .._adapter.solver import time_derivative
 from .._bidiagonal import AbstractBidiagonalSolver, Thomas
@@ -99,7 +99,9 @@ class Radau(AbstractChunkedSolver):
         field = self._field(terms, t0, y0, args)
         y = field.flattening.flatten(y0)[0]
         scheme = self._scheme(field, SubSteps.equal(t0, t0, 1), y)
-        return StepwiseState.start(scheme, self._linearisation(field, t0, y))
+        return StepwiseState.start(
+            scheme, self._linearisation(field, t0, y), Mode.at_init()
+        )
 
     def _scheme(
         self, field: Field, steps: SubSteps, y0: Float[Array, " d"]
@@ -126,7 +128,7 @@ class Radau(AbstractChunkedSolver):
             return advance_chunk(scheme, found, state)
         inputs = (scheme.field, scheme.steps.times[0], scheme.y0)
         stepwise = Stepwise(scheme, self._linearisation(*inputs), tolerance)
-        return stepwise.advance(state, made_jump, steps_are_adaptive())
+        return stepwise.advance(state, made_jump)
 
     def _linear_solve(
         self, scheme: Collocation, ys: Float[Array, "k width"]

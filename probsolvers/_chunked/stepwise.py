@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._adapter.caller import Mode
 from .._collocation.error import local_error
 from .._collocation.matrix import (
     MAX_INVERTED,
@@ -53,10 +54,11 @@ class StepwiseState(eqx.Module):
     end: Float[Array, " d"]
     # Small matrices are not kept: to test one would cost as much as to make it.
     matrix: AbstractNewtonMatrix | None
+    mode: Mode
 
     @classmethod
     def start(
-        cls, scheme: Collocation, linearisation: AbstractLinearisation
+        cls, scheme: Collocation, linearisation: AbstractLinearisation, mode: Mode
     ) -> "StepwiseState":
         y, stages, matrix = scheme.y0, scheme.stages_of(0, scheme.y0), None
         if isinstance(linearisation, Dense) and len(y) > MAX_INVERTED:
@@ -64,7 +66,7 @@ class StepwiseState(eqx.Module):
             matrix = jax.tree.map(jnp.zeros_like, shapes)
         counts, zeros = IterationCounts.zero(), stages.at_rest()
         length = jnp.zeros((), y.dtype)
-        return cls(counts, counts.num_iterations, length, zeros, zeros[0], matrix)
+        return cls(counts, counts.num_iterations, length, zeros, zeros[0], matrix, mode)
 
     @property
     def num_iterations(self) -> Int[Array, ""]:
@@ -86,13 +88,13 @@ class Stepwise:
     tolerance: Tolerance
 
     def advance(
-        self, state: StepwiseState, made_jump: BoolLike, is_adaptive: bool
+        self, state: StepwiseState, made_jump: BoolLike
     ) -> tuple[Found, Float[Array, " d"], StepwiseState]:
         """The step, its local error, and the state after it."""
         scheme, y = self.scheme, self.scheme.y0
         stages = scheme.stages_of(0, y)
         matrix, is_new = self._matrix(stages, state.matrix)
-        if is_adaptive:
+        if state.mode.is_adaptive:
             guess = jnp.where(made_jump, 0, _extrapolate(state, stages.length))
             last, solved = self._to_own_error(stages, matrix, guess)
             increments, remainder = last.increments, last.remainder
@@ -111,6 +113,7 @@ class Stepwise:
             increments=finite_part(increments),
             end=finite_part(ys[-1]),
             matrix=state.matrix and jax.tree.map(finite_part, matrix),
+            mode=state.mode,
         )
         solved = (solved & jnp.all(jnp.isfinite(ys))).astype(jnp.int32)
         found = Found(ys.reshape(1, -1), solved, counts)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._adapter.caller import Mode
 from .._adapter.divergence import DivergenceGuard
 from .._gaussian import Blocks, BlockUpdate, ScaledFactor
 from .._linalg import identity, powers, rms, triangularise
@@ -233,4 +234,5 @@ class Filter:
             guard=DivergenceGuard.start(y[-1], belief.slope),
             algebraic=mass and mass.algebraic,
             shift=start.shift if self.is_implicit else None,
+            mode=Mode(self.is_adaptive),
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
+from .._adapter.caller import Mode
 from .._adapter.carrier import AbstractCarrier
 from .._adapter.divergence import DivergenceGuard
 from .._adapter.flattening import Flattening
@@ -38,6 +39,7 @@ class FilterState(AbstractCarrier):
     algebraic: Float[Array, "d d"] | None
     # For an implicit filter, the stiff transient that its next step skips.
     shift: Float[Array, "order d"] | None
+    mode: Mode
 
     def shifted(
         self, y: Float[Array, "order d"]

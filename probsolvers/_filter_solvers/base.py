@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.caller import has_jumped, jit_step, steps_are_adaptive
+from .._adapter.caller import Mode, resumable
 from .._adapter.field import Field, ode_order
 from .._adapter.results import RESULTS, ScaleCheck
 from .._adapter.solver import AbstractODESolver, StepOutput
@@ -48,18 +48,36 @@ class AbstractGaussianSolver(AbstractODESolver, AbstractProbabilisticSolver):
     def check_scale(self) -> ScaleCheck | None:
         return self.calibration.check_scale()
 
-    def _differentiates_solution(self) -> bool:
+    def init(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    ) -> Any:
+        return self._start(terms, t0, t1, y0, args, Mode.at_init())
+
+    def _differentiates_solution(self, mode: Mode) -> bool:
         """Whether gradients are those of the solution, and not of the computation."""
-        return steps_are_adaptive() and not wants_exact_gradient(self.calibration)
+        return mode.is_adaptive and not wants_exact_gradient(self.calibration)
 
     @abc.abstractmethod
-    def _bind(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Filter:
-        """The filter for this ODE, inside `diffeqsolve`."""
+    def _start(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        mode: Mode,
+    ) -> Any:
+        """`init`, for a caller that knows the controller."""
+
+    @abc.abstractmethod
+    def _bind(
+        self, terms: PyTree, t: RealLike, y: PyTree, args: Any, mode: Mode
+    ) -> Filter:
+        """The filter for this ODE."""
 
     def _bind_request(self, request: SolveRequest) -> Filter:
-        """The same outside it, where only the request knows the controller."""
-        filter = self._bind(request.terms, request.t0, request.y0, request.args)
-        return dataclasses.replace(filter, is_adaptive=request.is_adaptive)
+        inputs = (request.terms, request.t0, request.y0, request.args)
+        return self._bind(*inputs, Mode(request.is_adaptive))
 
 
 class AbstractODEFilter(AbstractGaussianSolver):
@@ -105,15 +123,22 @@ class AbstractODEFilter(AbstractGaussianSolver):
     def _has_exact_jacobian(self) -> bool:
         return False
 
-    def init(
-        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    def _start(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        mode: Mode,
     ) -> FilterState:
-        filter = self._bind(terms, t0, y0, args)
+        filter = self._bind(terms, t0, y0, args, mode)
         y = filter.equation.field.flattening.flatten(y0)
-        if self._is_implicit and self._differentiates_solution():
+        if self._is_implicit and self._differentiates_solution(mode):
             return without_gradient(lambda: filter.start(t0, t1, y))
         return filter.start(t0, t1, y)
 
+    @resumable
     def step(
         self,
         terms: PyTree,
@@ -131,7 +156,6 @@ class AbstractODEFilter(AbstractGaussianSolver):
             )
             return y, error, dense_info, solver_state.unknown_after(state), result
         no_query = solver_state.covariance.factor[:, :0]
-        made_jump = has_jumped(made_jump, t0)
         return self._step(terms, t0, t1, y0, args, solver_state, made_jump, no_query)[0]
 
     def solve_with_posterior(
@@ -139,7 +163,9 @@ class AbstractODEFilter(AbstractGaussianSolver):
     ) -> tuple[diffrax.Solution, PyTree]:
         return smooth_filter(self, self._bind_request(request), request)
 
-    def _bind(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Filter:
+    def _bind(
+        self, terms: PyTree, t: RealLike, y: PyTree, args: Any, mode: Mode
+    ) -> Filter:
         field = Field(terms, t, y, args, takes_mass=self._takes_mass)
         flattening = field.flattening
         if self.num_derivatives < flattening.order:
@@ -174,12 +200,12 @@ class AbstractODEFilter(AbstractGaussianSolver):
             initialisation=self.initialisation,
             iterations=self.iterations,
             check_divergence=self.check_divergence,
-            is_adaptive=steps_are_adaptive(),
+            is_adaptive=mode.is_adaptive,
             is_implicit=self._is_implicit,
             blocks=blocks,
         )
 
-    @jit_step
+    @eqx.filter_jit  # Diffrax traces a step several times.
     def _step(
         self,
         terms: PyTree,
@@ -192,7 +218,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
         query: Float[Array, "blocks k rank"],
     ) -> tuple[StepOutput, Conditional]:
         """Also gives `query` times the whitened state before, given that after."""
-        filter = self._bind(terms, t0, y0, args)
+        filter = self._bind(terms, t0, y0, args, state.mode)
         equation, flattening = filter.equation, filter.equation.field.flattening
         y, start = flattening.flatten(y0), None
         state = state.facing(flattening.direction, filter.blocks)
@@ -210,7 +236,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
             fresh = replace_where(made_jump, restart, state)
             return advance(filter, t0, t1, y, fresh, query, start, **options)
 
-        if not self._differentiates_solution():
+        if not self._differentiates_solution(state.mode):
             out = step(filter)
         elif self._is_implicit:
             out = with_radau_derivative(filter, t0, t1, y, state, step)

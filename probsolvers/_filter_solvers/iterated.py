@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from .._adapter.caller import jit_step, steps_are_adaptive
+from .._adapter.caller import Mode
 from .._adapter.field import Field
 from .._adapter.solver import StepOutput
 from .._checks import check_count, check_part
@@ -143,12 +143,18 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
         check_full_jacobian("ParaIEKS", self.jacobian)
         self._filter()  # It checks the other arguments.
 
-    def init(
-        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    def _start(
+        self,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        mode: Mode,
     ) -> WindowState:
-        self._bind(terms, t0, y0, args)  # It checks the terms and the size.
+        self._bind(terms, t0, y0, args, mode)  # It checks the terms and the size.
         end = without_short_steps(self._sub_steps(terms, t0, t1, check=False)).times[1]
-        state = self._filter().init(terms, t0, end, y0, args)
+        state = self._filter()._start(terms, t0, end, y0, args, mode)
         return WindowState(state, IterationCounts.zero(), jnp.zeros((), jnp.int32))
 
     def solve_with_posterior(
@@ -178,14 +184,16 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
             max_covariance_size=self.max_covariance_size,
         )
 
-    def _bind(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Filter:
+    def _bind(
+        self, terms: PyTree, t: RealLike, y: PyTree, args: Any, mode: Mode
+    ) -> Filter:
         size = Field(terms, t, y, args).flattening.size
         check_covariance_size(
             "ParaIEKS", size, self.num_derivatives, self.max_covariance_size
         )
-        return self._filter()._bind(terms, t, y, args)
+        return self._filter()._bind(terms, t, y, args, mode)
 
-    @jit_step
+    @eqx.filter_jit  # Diffrax traces a step several times.
     def _step_over(
         self,
         terms: PyTree,
@@ -196,12 +204,13 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
         made_jump: BoolLike,
     ) -> StepOutput:
         t0, on_grid = steps.times[0], self.grid is not None
-        filter = self._bind(terms, t0, y0, args)
+        mode = solver_state.filter.mode
+        filter = self._bind(terms, t0, y0, args, mode)
         flattening = filter.equation.field.flattening
         y = flattening.flatten(y0)
         state = solver_state.filter.facing(flattening.direction, filter.blocks)
         # A controller keeps the local errors level, so the noise must be level too.
-        constant_scale = self.constant_scale and not steps_are_adaptive()
+        constant_scale = self.constant_scale and not mode.is_adaptive
         options = (self.num_derivatives, on_grid, constant_scale)
 
         def restart() -> FilterState:
@@ -217,7 +226,7 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
                 window, shift, solver_state, self.max_iterations, self.fallback
             )
 
-        if self._differentiates_solution():
+        if self._differentiates_solution(mode):
             out = without_gradient(step)
             out = with_radau_derivative(filter, t0, steps.times[-1], y, state, out)
         else:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._adapter.caller import has_jumped
+from .._adapter.caller import resumable
 from .._adapter.field import time_direction
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.trusted import TrustedStepTo
@@ -63,6 +63,7 @@ class AbstractGridSolver(AbstractODESolver):
         assert self.grid is not None
         return TrustedStepTo(self._boundaries(self.grid))
 
+    @resumable
     def step(
         self,
         terms: PyTree,
@@ -73,7 +74,7 @@ class AbstractGridSolver(AbstractODESolver):
         solver_state: Any,
         made_jump: BoolLike,
     ) -> StepOutput:
-        steps, made_jump = self._sub_steps(terms, t0, t1), has_jumped(made_jump, t0)
+        steps = self._sub_steps(terms, t0, t1)
         return self._step_over(terms, steps, y0, args, solver_state, made_jump)
 
     def _num_sub_steps(self) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._adapter.caller import is_adaptive
+from .._adapter.caller import Mode
 from .._adapter.carrier import AbstractCarrier, deviations, with_deviations
 from .._adapter.flattening import Flattening
 from .._adapter.results import ScaleCheck
@@ -184,7 +184,7 @@ class SolveRequest:
 
     @property
     def is_adaptive(self) -> bool:
-        return is_adaptive(self.stepsize_controller)
+        return Mode.of(self.stepsize_controller).is_adaptive
 
 
 class ProbabilisticSolution(diffrax.Solution):

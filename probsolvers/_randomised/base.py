@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._adapter.caller import solve_throws
+from .._adapter.caller import Call
 from .._adapter.field import is_adjoint
 from .._adapter.results import ScaleCheck
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest
@@ -52,8 +52,8 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
 
     def _start_count(self, terms: PyTree) -> Int[Array, ""]:
         """Zero accepted steps. Every draw depends on it, so it carries the checks."""
-        num_steps = jnp.zeros((), jnp.int32)
-        if solve_throws():
+        num_steps, call = jnp.zeros((), jnp.int32), Call.current()
+        if call is None or call.throw:
             num_steps = eqx.error_if(num_steps, *self.check_scale())
         if is_adjoint(terms):
             num_steps = eqx.error_if(num_steps, self.scale != 0, _NO_BACKSOLVE)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._adapter.caller import has_jumped
+from .._adapter.caller import resumable
 from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import StepOutput, innermost, is_itself
@@ -110,6 +110,7 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         inner = self.solver.init(terms, t0, t1, y0, args)
         return PerturbedState(inner, self._start_count(terms), RESULTS.successful)
 
+    @resumable
     @eqx.filter_jit  # Diffrax traces a step several times.
     def step(
         self,
@@ -128,7 +129,7 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
             )
         flattening, num_steps = Flattening.of(y0), solver_state.num_steps
         # A slope that the solver has cached is from before the last step's noise.
-        stale = (_has_noise(self.scale) != 0) | has_jumped(made_jump, t0)
+        stale = (_has_noise(self.scale) != 0) | made_jump
         y1, error, inner_info, inner, result = self.solver.step(
             terms, t0, t1, y0, args, solver_state.inner, stale
         )

@@ -9,12 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, Real
 
-from .._adapter.caller import (
-    has_jumped,
-    solve_argument,
-    solve_throws,
-    steps_are_adaptive,
-)
+from .._adapter.caller import Call, Mode, resumable
 from .._adapter.carrier import deviations, with_deviations
 from .._adapter.field import is_term, time_direction
 from .._adapter.flattening import Flattening
@@ -128,6 +123,7 @@ class WithResets(AbstractWrapper):
     ) -> ResetState:
         return ResetState.at(t0, self.solver.init(terms, t0, t1, y0, args))
 
+    @resumable
     def step(
         self,
         terms: PyTree,
@@ -139,15 +135,22 @@ class WithResets(AbstractWrapper):
         made_jump: BoolLike,
     ) -> StepOutput:
         """A reset comes at the start of the step after its time."""
-        _check_solve()
+        # The event and the jumps are those of this solve, which may have resumed. Only
+        # `ImplicitAdjoint` traces a step after the call, and it needs neither.
+        call = Call.current()
+        if call is not None:
+            _check_solve(call)
         if not isinstance(solver_state, ResetState):
             raise TypeError(
                 "`solver_state` must come from `diffeqsolve` with `WithResets`."
             )
-        state, made_jump = solver_state, has_jumped(made_jump, t0)
-        t0, t1 = (held_if_free(jnp.asarray(t), state.start) for t in (t0, t1))
+        state, t0, t1 = solver_state, jnp.asarray(t0), jnp.asarray(t1)
+        throws = self._throws or (call is not None and call.throw)
+        is_adaptive = Mode.of(call and call.stepsize_controller).is_adaptive
+        if call is not None and is_adaptive:
+            t0, t1 = (held_if_free(call, t, state.start) for t in (t0, t1))
         direction = time_direction(jax.tree.leaves(terms, is_leaf=is_term)[0], t0)
-        time, due, misplaced = self._find(direction * t0, direction * t1, state)
+        time, due, misplaced = self._find(direction * t0, direction * t1, state, throws)
         margin, before = slack(t0, state.start), _mean(y0)
 
         gap = direction * time - t0
@@ -164,11 +167,11 @@ class WithResets(AbstractWrapper):
         )
 
         hides = False
-        if solve_argument("event") is not None:
+        if call is not None and call.event is not None:
             points = [(t0, y0), (t0, _with_mean(y0, after)), (t1, y1)]
-            hides = due & ~failed & hides_event(points, args)
-            if not steps_are_adaptive():
-                failed = self._checked(failed | hides, hides, _HIDDEN)
+            hides = due & ~failed & hides_event(call, points, args)
+            if not is_adaptive:
+                failed = _checked(failed | hides, hides, _HIDDEN, throws)
         if error is not None:
             error = jax.tree.map(_for_controller, error, before, after, _mean(y1))
             # A shorter step ends before the sign changes back.
@@ -190,7 +193,7 @@ class WithResets(AbstractWrapper):
         )
 
     def _find(
-        self, t0: Scalar, t1: Scalar, state: ResetState
+        self, t0: Scalar, t1: Scalar, state: ResetState, throws: bool
     ) -> tuple[Scalar, Flag, Flag]:
         """In the user's time: the reset at `t0`, whether there is one, and whether the
         step would miss one."""
@@ -200,13 +203,9 @@ class WithResets(AbstractWrapper):
         crossed = jnp.any(((ts > t0) != (ts > t1)) & ~here & ~there)
         unclear = (jnp.sum(here) > 1) | jnp.any(jnp.isnan(ts))
         time = jnp.where(jnp.any(here), ts[jnp.argmax(here)], t0)
-        misplaced = self._checked(crossed | unclear, unclear, _UNCLEAR)
-        misplaced = self._checked(misplaced, crossed, _CROSSED)
+        misplaced = _checked(crossed | unclear, unclear, _UNCLEAR, throws)
+        misplaced = _checked(misplaced, crossed, _CROSSED, throws)
         return time, jnp.any(here) & (time != state.last), misplaced
-
-    def _checked(self, flag: Flag, is_error: Flag, message: str) -> Flag:
-        throws = self._throws or solve_throws()
-        return eqx.error_if(flag, is_error, message) if throws else flag
 
     def _reset(
         self,
@@ -243,14 +242,17 @@ class WithResets(AbstractWrapper):
         return after, flattening.unravel(rate[None]), state
 
 
-def _check_solve() -> None:
-    outermost = solve_argument("solver")
-    if outermost is not None and not is_itself(outermost, WithResets):
+def _checked(flag: Flag, is_error: Flag, message: str, throws: bool) -> Flag:
+    return eqx.error_if(flag, is_error, message) if throws else flag
+
+
+def _check_solve(call: Call) -> None:
+    if not is_itself(call.solver, WithResets):
         raise ValueError(
-            f"`WithResets` must wrap the `{type(outermost).__name__}`, and not lie "
+            f"`WithResets` must wrap the `{type(call.solver).__name__}`, and not lie "
             "inside it."
         )
-    if isinstance(solve_argument("adjoint"), diffrax.BacksolveAdjoint):
+    if isinstance(call.adjoint, diffrax.BacksolveAdjoint):
         raise ValueError(
             "`BacksolveAdjoint` cannot undo a reset, so its gradient would be "
             "wrong. Use `RecursiveCheckpointAdjoint`, `DirectAdjoint` or "

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._adapter.caller import solve_argument, steps_are_adaptive
+from .._adapter.caller import Call, parts_of
 from .._tracing import moving_with
 from .._types import Scalar
 
@@ -35,27 +35,21 @@ def no_later_than(
     return jnp.where(is_late, moved, ts)
 
 
-def held_if_free(t: Scalar, start: Scalar) -> Scalar:
-    """The end of a step, without a derivative if an adaptive controller chose it.
+def held_if_free(call: Call, t: Scalar, start: Scalar) -> Scalar:
+    """The end of a step, without a derivative if the adaptive controller chose it.
 
     `PIDController` makes each step a multiple of the last, also after a short one onto
     a jump. So the steps' derivatives by a jump's time grow with each later jump, until
     they make the error of the steps the larger part of the gradient.
     """
-    if not steps_are_adaptive():
-        return t
-    pins = [jnp.stack([solve_argument("t0"), solve_argument("t1")])]
-    pins += _jumps(solve_argument("stepsize_controller"))
+    pins = [jnp.stack([call.t0, call.t1]), *_jumps(call.stepsize_controller)]
     pins = jax.lax.stop_gradient(jnp.concatenate([x.astype(t.dtype) for x in pins]))
     is_pinned = jnp.any(jnp.abs(pins - t) <= slack(t, start))
     return jnp.where(is_pinned, t, jax.lax.stop_gradient(t))
 
 
 def _jumps(controller: Any) -> list[Array]:
-    def clips(x: Any) -> bool:
-        return isinstance(x, diffrax.ClipStepSizeController)
-
     found = []
-    for clip in filter(clips, jax.tree.leaves(controller, is_leaf=clips)):
+    for clip in parts_of(controller, diffrax.ClipStepSizeController):
         found += [clip.jump_ts] * (clip.jump_ts is not None) + _jumps(clip.controller)
     return found

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._adapter.caller import jit_step
+from .._adapter.caller import Mode, in_mode_of
 from .._adapter.field import time_direction
 from .._adapter.results import RESULTS
 from .._adapter.solver import StepOutput
@@ -102,6 +102,7 @@ class AbstractSmoother(diffrax.AbstractSolver):
     times: eqx.AbstractVar[list[SavedTimes]]
     resume_from: eqx.AbstractVar[PyTree]
     nothing: eqx.AbstractVar[Conditional]
+    mode: eqx.AbstractVar[Mode]
 
     @abc.abstractmethod
     def _step(
@@ -121,12 +122,13 @@ class AbstractSmoother(diffrax.AbstractSolver):
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Lifted, args: Any
     ) -> SmootherState:
-        inner = self.resume_from or self.solver.init(terms, t0, t1, y0.mean, args)
+        inner = in_mode_of(self.mode, self.resume_from)
+        inner = inner or self.solver._start(terms, t0, t1, y0.mean, args, self.mode)
         zero = jnp.zeros((), jnp.int32)
         tracks = [Track(self.nothing, zero, jnp.asarray(False))] * len(self.times)
         return SmootherState(inner, tracks, zero, jnp.asarray(t0), RESULTS.successful)
 
-    @jit_step
+    @eqx.filter_jit  # Diffrax traces a step several times.
     def step(
         self,
         terms: PyTree,
@@ -156,6 +158,7 @@ class FilterSmoother(AbstractSmoother):
     times: list[SavedTimes]
     resume_from: PyTree
     nothing: Conditional
+    mode: Mode
 
     def _step(
         self, *inputs: Any, state: SmootherState, made_jump: BoolLike
@@ -217,8 +220,9 @@ class SmoothedSolve:
             for i, (sub, own) in enumerate(zip(self._subs, times, strict=True))
         ]
         ends = [diffrax.SubSaveAt(t1=True, fn=sub.fn) for sub in subs if save_end]
+        mode = Mode(request.is_adaptive)
         solution = request.diffeqsolve(
-            smoother(solver, times, request.solver_state, blank.carried),
+            smoother(solver, times, request.solver_state, blank.carried, mode),
             terms=LiftedTerm(request.terms),
             y0=Lifted(request.y0, [blank.pack()] * len(subs)),
             saveat=diffrax.SaveAt(
@@ -270,12 +274,14 @@ class SmoothedSolve:
         fine = final.result == RESULTS.successful
         result = RESULTS.where(fine, solution.result, final.result)
         treedef = jax.tree.structure(request.saveat.subs, is_leaf=is_subsaveat)
+        # A loop over solves needs the structure that it began with.
+        resumes = in_mode_of(request.solver_state, final.inner)
         solution = dataclasses.replace(
             solution,
             ts=treedef.unflatten([posterior.ts for posterior in posteriors]),
             result=state.check_overflow(result),
             interpolation=solution.interpolation and _of_mean(solution.interpolation),
-            solver_state=final.inner if request.saveat.solver_state else None,
+            solver_state=resumes if request.saveat.solver_state else None,
         )
         return solution, treedef.unflatten(posteriors)
 

@@ -10,6 +10,7 @@ import pytest
 
 import probsolvers as ps
 from probsolvers import problems
+from probsolvers._adapter.caller import Mode
 from probsolvers._filter.prediction import Belief
 from probsolvers._filter.step import filter_step
 from probsolvers._gaussian import Blocks, LinearObservation, ScaledFactor
@@ -55,7 +56,7 @@ def derivatives(belief):
 def test_steps_on_a_nonlinear_ode(solver, jacobian):
     problem, order = problems.lotka_volterra(), solver.num_derivatives
     ode = oracles.QuadraticODE(problem)
-    filter = solver._bind(problem.term, 0.0, problem.y0, problem.args)
+    filter = solver._bind(problem.term, 0.0, problem.y0, problem.args, Mode(False))
     belief = filter.blank(problem.y0[None]).belief(problem.y0[None])
     start = ode.derivatives(0, order + 1) * units(belief)[:, None]
     belief = dataclasses.replace(belief, higher=jnp.asarray(start[1:]))

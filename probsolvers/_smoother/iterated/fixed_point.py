@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..._adapter.caller import Mode
 from ..._adapter.field import time_direction
 from ..._adapter.solver import StepOutput
 from ..._filter.filter import Filter
@@ -55,6 +56,7 @@ class _WindowSmoother(AbstractSmoother):
     times: list[SavedTimes]
     resume_from: PyTree
     nothing: Conditional
+    mode: Mode
     schedule: Schedule = eqx.field(static=True)
 
     def _step(
