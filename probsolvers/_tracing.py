@@ -118,26 +118,6 @@ def _with_finiteness(compute: Callable[[], T], _: None) -> tuple[T, Flag]:
     return output, all_finite(output)
 
 
-@eqx.filter_custom_jvp
-def with_derivative_of(fn: Callable[..., T], inputs: tuple, value: T) -> T:
-    """`value`, with the derivatives of `fn(*inputs)`, which is traced only for those.
-
-    `fn` must close over no array.
-    """
-    return value
-
-
-@with_derivative_of.def_jvp
-def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple:
-    fn, inputs, value = primals
-    _, change = eqx.filter_jvp(fn, inputs, tangents[1])
-    change = jax.tree.map(
-        lambda x, dx: jnp.zeros_like(x) if dx is None else dx, value, change
-    )
-    # Through itself, so that the next derivative sees the value move.
-    return with_derivative_of(*primals), change
-
-
 def moving_with(other: jax.Array, value: jax.Array) -> jax.Array:
     """`value`, with the derivative of `other` added to its own."""
     return value + (other - jax.lax.stop_gradient(other))

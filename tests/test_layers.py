@@ -11,7 +11,7 @@ import probsolvers
 PACKAGE = Path(probsolvers.__file__).parent
 # From the bottom up.
 LAYERS = [
-    ["_types", "_checks", "_tracing", "_linalg", "_scan"],
+    ["_types", "_checks", "_tracing", "_deferred", "_linalg", "_scan"],
     ["_gaussian", "_bidiagonal"],
     ["_priors", "_implicit"],
     ["_model", "_collocation"],

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._adapter.results import RESULTS, fail_if
 from .._checks import check_part
+from .._deferred import with_derivative_of
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from .._linalg import finite_part, inverse, matvec
 from .._randomised.arguments import as_scale, key_parts
-from .._tracing import closed, with_derivative_of
+from .._tracing import closed
 from .._types import RealLike, Scalar
 from .base import AbstractAdams
 from .equation import Equation, Expansion, row_norms, signed_log_determinant

@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._deferred import with_derivative_of
 from .._linalg import finite_part
 from .._tracing import (
     closed,
     differentiate_if,
     moving_with,
     stop_gradient,
-    with_derivative_of,
     without_gradient,
 )
 from .._types import Flag, RealLike, Scalar

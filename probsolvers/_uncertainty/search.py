@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._deferred import with_derivative_of
 from .._linalg import safe_reciprocal
 from .._tracing import select, stop_gradient
 from .._types import Flag, Scalar
@@ -73,7 +74,11 @@ def find_reference(
 
     Its `error` is global where the search has measured that, and otherwise local.
     """
-    return _find(problem, *stop_gradient((values, stepping)), adjoint=adjoint)[0]
+    search = _Search(*stop_gradient((problem, values, stepping)))
+    kept = jax.lax.while_loop(lambda x: x.goes_on, search.refine, search.start()).best
+    inputs = (problem, search.steps(kept.factor, kept.is_rough), adjoint)
+    series = with_derivative_of(_series, inputs, kept.reference.series)
+    return Reference(series, jnp.maximum(kept.reference.error, kept.doubt))
 
 
 def steps_like_solve(problem: Problem, values: Values, stepping: Stepping) -> Steps:
@@ -84,29 +89,8 @@ def steps_like_solve(problem: Problem, values: Values, stepping: Stepping) -> St
     return search.steps(jnp.asarray(factor, values.ys.dtype), jnp.asarray(False))
 
 
-@eqx.filter_custom_jvp
-def _find(
-    problem: Problem, values: Values, stepping: Stepping, *, adjoint: object
-) -> tuple[Reference, Steps]:
-    search = _Search(problem, values, stepping)
-    kept = jax.lax.while_loop(lambda x: x.goes_on, search.refine, search.start()).best
-    series, local_error = kept.reference.series, kept.reference.error
-    reference = Reference(series, jnp.maximum(local_error, kept.doubt))
-    return reference, search.steps(kept.factor, kept.is_rough)
-
-
-@_find.def_jvp
-def _find_jvp(
-    primals: tuple, tangents: tuple, *, adjoint: diffrax.AbstractAdjoint
-) -> tuple:
-    found, steps = _find(*stop_gradient(primals), adjoint=adjoint)
-    series, d_series = eqx.filter_jvp(
-        lambda problem: problem.solve(steps, adjoint).series, primals[:1], tangents[:1]
-    )
-    zeros = jax.tree.map(jnp.zeros_like, (found, steps))
-    if d_series is not None:
-        zeros = eqx.tree_at(lambda x: x[0].series, zeros, d_series)
-    return (Reference(series, found.error), steps), zeros
+def _series(problem: Problem, steps: Steps, adjoint: diffrax.AbstractAdjoint) -> Array:
+    return problem.solve(steps, adjoint).series
 
 
 class _Attempt(eqx.Module):

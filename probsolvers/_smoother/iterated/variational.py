@@ -6,12 +6,13 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from ..._deferred import with_derivative_of
 from ..._filter.derivative import moving_unit
 from ..._filter.filter import Filter
 from ..._filter.state import FilterState
 from ..._filter.variational import VariationalEquation, collocate
 from ..._linalg import powers, safe_reciprocal
-from ..._tracing import moving_with, repeat, select, with_derivative_of
+from ..._tracing import moving_with, repeat, select
 from ..._types import Scalar
 from .advance import WindowAdvance
 from .interpolation import Trace
