@@ -3,19 +3,24 @@
 Version 1 is what `eqx.tree_serialise_leaves` wrote with the first release: one `.npy`
 array after another, with no names. Version 2 is an `.npz` archive of `version`, of each
 leaf under its path, as in `tree.posterior.ts`, and of `dtypes`, which pairs each path
-with the name of its dtype.
+with the name of its dtype. Version 3 has a member of an enumeration, such as a result,
+by its name. The others have its index, which moves when lineax or optimistix adds one.
 
 A change to the name, shape or meaning of a stored array needs a new version, and a
 conversion from the last one.
 """
 
 import collections
-import contextlib
 import os
+import shutil
+import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -32,7 +37,14 @@ T = TypeVar("T")
 PathOrFile = str | os.PathLike[str] | IO[bytes]
 _Arrays = collections.deque[np.ndarray]
 
-_VERSION = 2
+_VERSION = 3
+# Diffrax's results, in the order that they had for versions 1 and 2. Those of lineax
+# and of optimistix are the first of these.
+_OLD_RESULTS = np.array(
+    "successful max_steps_reached singular breakdown stagnation conlim nonfinite_input "
+    "nonlinear_max_steps_reached nonlinear_divergence nonfinite dt_min_reached "
+    "event_occurred max_steps_rejected internal_error".split()
+)
 # Their layouts are not those of the first release.
 _CHANGED = (FilterState, WindowState, StateWithError, Segment, StepRecord, AdamsGuard)
 _CURE = "Build `like` with the same solver, options and shapes as what was stored."
@@ -50,16 +62,18 @@ def save(path: PathOrFile, tree: PyTree) -> None:
     **Arguments:**
 
     - `path`: a path, or a file open for binary writing. A path with no suffix gets
-        `.eqx`.
+        `.eqx`. A file at that path is replaced in one step, once the new one is whole.
     - `tree`: any pytree, such as a solver, a posterior or a solution. Its JAX and NumPy
         arrays, PRNG keys and Python numbers are stored. Other leaves and static fields
         are not.
     """
-    # Before the file is opened, so that a refusal leaves an older one whole.
     leaves = {name: _encode(name, x) for name, x in _named(tree).items()}
     arrays: dict[str, Any] = {name: x.data for name, x in leaves.items()}
+    for name, enumeration in _enumerations(tree).items():
+        arrays[name] = np.array(_members(enumeration))[arrays[name]]
     dtypes = np.array([(name, x.dtype) for name, x in leaves.items()], str)
-    with _open(path, "wb") as file:
+    is_path = isinstance(path, str | os.PathLike)
+    with _replacing(_with_suffix(path)) if is_path else nullcontext(path) as file:
         np.savez(file, version=_VERSION, dtypes=dtypes, **arrays)
 
 
@@ -74,11 +88,15 @@ def load(path: PathOrFile, like: T) -> T:
         from `eqx.filter_eval_shape`. It supplies whatever is not stored. A mismatch
         raises a `ValueError`.
     """
-    with _open(path, "rb") as file:
+    is_path = isinstance(path, str | os.PathLike)
+    with _with_suffix(path).open("rb") if is_path else nullcontext(path) as file:
         try:
             stored = _read(file, like)
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"Cannot read {path}: {error}") from error
+    for name, enumeration in _enumerations(like).items():
+        if name in stored:
+            stored[name] = _renumbered(name, stored[name], enumeration)
 
     def restore(keys: tuple, x: Any) -> Any:
         if not _is_stored(x):
@@ -95,12 +113,64 @@ def load(path: PathOrFile, like: T) -> T:
     return tree
 
 
-def _open(path: PathOrFile, mode: str) -> contextlib.AbstractContextManager[IO[bytes]]:
-    if not isinstance(path, str | os.PathLike):
-        return contextlib.nullcontext(path)
-    # Equinox's rule, so that the path that stored a file also finds it.
+def _with_suffix(path: str | os.PathLike[str]) -> Path:
+    """Equinox's rule, so that the path that stored a file also finds it."""
     path = Path(path)
-    return open(path if path.suffix else path.with_suffix(".eqx"), mode)
+    return path if path.suffix else path.with_suffix(".eqx")
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file, which takes the place of `path` if it is written without an error."""
+    path = path.resolve()  # A symbolic link stays one.
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _enumerations(tree: PyTree) -> dict[str, Any]:
+    """The class of each member of an `eqx.Enumeration`, by the name of its index."""
+
+    def is_member(node: object) -> bool:
+        return isinstance(node, type(diffrax.RESULTS.successful))
+
+    return {
+        name: node._enumeration
+        for keys, node in jax.tree.leaves_with_path(tree, is_leaf=is_member)
+        if is_member(node)
+        for name in _named(node, keys)
+    }
+
+
+def _members(enumeration: Any) -> list[str]:
+    """Their names, in the order of their indices."""
+    return list(enumeration._name_to_item)
+
+
+def _renumbered(name: str, leaf: _Leaf, enumeration: Any) -> _Leaf:
+    """With the indices that the stored members have now."""
+    stored, members = leaf.data, _members(enumeration)
+    if stored.dtype.kind == "i" and issubclass(diffrax.RESULTS, enumeration):
+        # Any other integer is a mismatch with `like`, and stands for no member.
+        known = np.isin(stored, np.arange(len(_OLD_RESULTS)))
+        stored = np.where(known, _OLD_RESULTS.take(stored, mode="clip"), "?")
+    if stored.dtype.kind != "U":
+        return leaf
+    for member in set(stored.flat) - set(members):
+        raise ValueError(
+            f"`{name}` is `{member}` in the file, and `{enumeration.__name__}` in "
+            f"`like` has no such member. {_CURE}"
+        )
+    indices = [members.index(x) for x in stored.flat]
+    return leaf._replace(data=np.array(indices, leaf.dtype).reshape(stored.shape))
 
 
 def _is_stored(x: object) -> bool:
@@ -179,7 +249,7 @@ def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
         if min((x.header_offset for x in archive.zip.filelist), default=0) != start:
             raise ValueError("it holds several trees. Give each `save` its own file.")
         version = int(archive["version"])
-        if version != _VERSION:
+        if version > _VERSION:
             raise ValueError(
                 f"it has format version {version}, and this release reads up to "
                 f"{_VERSION}. Upgrade `probsolvers`."

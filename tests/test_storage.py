@@ -1,11 +1,15 @@
 """`save` and `load`. `test_promises` opens the other files in `stored`."""
 
 import io
+import resource
+import subprocess
+import sys
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import pytest
 
@@ -192,8 +196,8 @@ def test_a_truncated_file_is_refused(write):
 @pytest.mark.quick
 def test_other_refusals(tmp_path):
     path = tmp_path / "a.npz"
-    np.savez(path, version=3)
-    with pytest.raises(ValueError, match="version 3.*Upgrade"):
+    np.savez(path, version=4)
+    with pytest.raises(ValueError, match="version 4.*Upgrade"):
         ps.load(path, 0)
     with path.open("wb") as file:
         ps.save(file, 1)
@@ -206,3 +210,63 @@ def test_other_refusals(tmp_path):
     with pytest.raises(ValueError, match=r"`tree\['b'\]` is in `like`"):
         ps.load(path, dict(b=0))
     assert ps.load(path, dict(a=0)) == dict(a=1)
+
+
+@pytest.mark.quick
+def test_a_save_that_fails_leaves_the_old_file_whole(tmp_path):
+    ps.save(tmp_path / "a", np.ones(3))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**26, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            ps.save(tmp_path / "a", np.zeros(2**24))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [x.name for x in tmp_path.iterdir()] == ["a.eqx"]
+    assert_close(ps.load(tmp_path / "a", np.zeros(3)), np.ones(3))
+
+
+@pytest.mark.quick
+def test_a_replaced_file_keeps_its_links_and_permissions(tmp_path):
+    target, link = tmp_path / "a.eqx", tmp_path / "latest.eqx"
+    ps.save(target, 1)
+    target.chmod(0o640)
+    link.symlink_to(target)
+    ps.save(link, 2)
+    assert link.is_symlink() and ps.load(target, 0) == 2
+    assert target.stat().st_mode & 0o777 == 0o640
+
+
+WITH_A_LATER_LINEAX = """
+import sys
+import jax, jax.numpy as jnp, lineax
+
+class Later(lineax.RESULTS):
+    new_failure = "One more."
+
+lineax.RESULTS = Later
+import diffrax, probsolvers as ps
+
+RESULTS = diffrax.RESULTS
+assert int(RESULTS.event_occurred._value) == 12
+like = jax.tree.map(lambda x: jnp.stack([x, x]), RESULTS.successful)
+for path in sys.argv[1:]:
+    first, second = (jax.tree.map(lambda x: x[i], ps.load(path, like)) for i in (0, 1))
+    assert first == RESULTS.event_occurred and second == RESULTS.nonfinite, path
+"""
+
+
+def test_results_keep_their_names_when_lineax_adds_one(tmp_path):
+    both = (diffrax.RESULTS.event_occurred, diffrax.RESULTS.nonfinite)
+    batch = jax.tree.map(lambda *xs: jnp.stack(xs), *both)
+    ps.save(tmp_path / "3", batch)
+    eqx.tree_serialise_leaves(tmp_path / "1", batch)
+    paths = [tmp_path / "1", STORED / "version_2_results.eqx", tmp_path / "3"]
+    subprocess.run([sys.executable, "-c", WITH_A_LATER_LINEAX, *paths], check=True)
+
+
+@pytest.mark.quick
+def test_a_member_that_like_lacks_is_refused(tmp_path):
+    ps.save(tmp_path / "a", diffrax.RESULTS.event_occurred)
+    with pytest.raises(ValueError, match="`event_occurred` in the file"):
+        ps.load(tmp_path / "a", lx.RESULTS.successful)

@@ -55,7 +55,8 @@ class Call:
             frame = frame.f_back
         if frame is None:
             return None
-        return cls(*(frame.f_locals.get(x.name) for x in dataclasses.fields(cls)))
+        variables: Any = frame.f_locals
+        return cls(*(variables.get(x.name) for x in dataclasses.fields(cls)))
 
     @property
     def event_keywords(self) -> dict[str, Any]:
