@@ -12,7 +12,7 @@ from ._adapter.results import conclude
 from ._adapter.solver import innermost, is_itself
 from ._checks import check_part
 from ._data_filter.filter import DataFilter
-from ._error_bars import scale_checks
+from ._error_bars import input_checks
 from ._grid import AbstractGridSolver
 from ._posterior.base import ProbabilisticSolution, SolveRequest, is_subsaveat
 from ._posterior.chain import Observations
@@ -166,7 +166,9 @@ def _assimilate(
         states = filter.means(filtered)
         states = jnp.where(jnp.isfinite(states), states, 0)
         solution = if_affine(solution, observe, flattening, states)
-    return conclude(solution, [*scale_checks(solver), *sources.checks()], throw)
+    return conclude(
+        solution, [*input_checks(solver, request.y0), *sources.checks()], throw
+    )
 
 
 def _observations(

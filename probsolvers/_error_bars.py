@@ -49,10 +49,11 @@ def matches_error(solver: diffrax.AbstractSolver) -> bool:
     return is_filter and solver.calibration.matches_error
 
 
-def scale_checks(solver: diffrax.AbstractSolver) -> list[ScaleCheck]:
+def input_checks(solver: diffrax.AbstractSolver, y0: PyTree) -> list[ScaleCheck]:
     own = without_resets(solver)
     check = own.check_scale() if is_itself(own, AbstractProbabilisticSolver) else None
-    return [] if check is None else [check]
+    start = ScaleCheck(~all_finite(y0), "`y0` must be finite, and holds NaN or inf.")
+    return [start] if check is None else [start, check]
 
 
 def slope_at_end(
@@ -84,7 +85,9 @@ def _solve_with_error(
     plain = [diffrax.SubSaveAt(t0=x.t0, t1=x.t1, ts=x.ts, steps=x.steps) for x in subs]
     # A solve that resumes needs the error at this one's end.
     plain += [diffrax.SubSaveAt(t1=True)] * saveat.solver_state
-    request = dataclasses.replace(request.saving(plain), solver_state=state)
+    request = dataclasses.replace(
+        request.saving(plain), solver_state=state, _records_steps=True
+    )
 
     if has_posterior:
         solution, posteriors = solve_with_posterior(solver, request)

@@ -7,6 +7,7 @@ tolerance. An unknown solver gets Radau IIA up to 256 states, unless the field h
 forward-mode derivative.
 """
 
+import dataclasses
 import functools as ft
 from typing import Any
 
@@ -18,12 +19,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._adams.solvers import ProbAdamsBashforth
+from ._adapter.caller import clips_in, parts_of
 from ._adapter.field import Field, holds
+from ._adapter.flattening import Flattening
+from ._adapter.recording import STEP_ENDS
 from ._adapter.slope import whole_field
 from ._adapter.solver import innermost
 from ._chunked.radau import Radau
 from ._chunked.solvers import ChunkedEuler, ChunkedImplicitEuler
 from ._collocation.matrix import BlockDiagonal, Dense
+from ._collocation.tables import radau
 from ._filter_solvers.base import AbstractODEFilter
 from ._filter_solvers.filters import AbstractEK1
 from ._filter_solvers.iterated import ParaIEKS
@@ -42,6 +47,7 @@ from ._uncertainty.radau import RadauReference
 from ._uncertainty.reference import Problem
 from ._uncertainty.refined import Refined
 from ._uncertainty.resets import Resets
+from ._uncertainty.sampling import Sampling
 from ._uncertainty.search import Stepping
 
 _EXPLICIT = (
@@ -55,8 +61,7 @@ _EXPLICIT = (
 )
 # A solver of unknown kind gets the implicit reference while its Jacobian is this small.
 _MAX_UNKNOWN_SIZE = 256
-# On fixed steps, the reference's are at most this many times as long. Its stages then
-# lie about as close together as the solve's steps.
+# The reference's steps are at most this many times a filter's mean step.
 _MAX_STRETCH = 4
 # A filter's smoothed mean can be this far below its tolerance.
 _FILTER_SHARE = 0.01
@@ -89,7 +94,7 @@ def reference_problem(
     ts = jnp.where(jnp.isfinite(ts), direction * ts, jnp.inf)
     end = jnp.max(jnp.where(jnp.isfinite(ts), ts, t0))
     y0 = flattening.ravel(request.y0)[0]
-    stepping = _describe_steps(solver, request, solution, end, flattening.dtype, count)
+    stepping = _describe_steps(solver, request, solution, end, flattening, count)
     budget, max_steps = _step_budget(solver, request, solution, stepping)
     resets = None
     if isinstance(solver, WithResets):
@@ -181,45 +186,56 @@ def _describe_steps(
     request: SolveRequest,
     solution: diffrax.Solution,
     end: Scalar,
-    dtype: np.dtype,
+    flattening: Flattening,
     num_coefficients: int,
 ) -> Stepping:
-    """`end` is the last saved time, in forward time. `dtype` is the state's."""
-    controller: Any = request.stepsize_controller
-    t0, inner = request.t0, innermost(solver)
-    knots = []
-    while isinstance(controller, diffrax.ClipStepSizeController):
-        knots += [controller.step_ts, controller.jump_ts]
-        controller = controller.controller
-    count = jnp.maximum(solution.stats["num_accepted_steps"], 1).astype(t0.dtype)
-    grid = controller.ts if isinstance(controller, diffrax.StepTo) else None
-    count = count * _num_sub_steps(inner)
-    if isinstance(inner, AbstractGridSolver):
-        grid = grid if inner.grid is None else inner.grid
-    # People put a grid's points where the field has kinks.
-    knots = [x.astype(t0.dtype) for x in (*knots, grid) if x is not None]
-    knots = [request.direction * x for x in knots]
-
+    """`end` is the last saved time, in forward time."""
+    controller, inner = request.stepsize_controller, innermost(solver)
+    t0, direction = request.direction * request.t0, request.direction
     # After an event or a failure, only the saved times say how far the solve came.
     completed = solution.result == diffrax.RESULTS.successful
-    span = jnp.where(completed, jnp.abs(request.t1 - t0), end - request.direction * t0)
-    mean = jnp.where(span > 0, span / count, 1)
-    tolerances, longest = None, mean if grid is None else jnp.inf
-    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        rtol, atol = (jnp.asarray(x, dtype) for x in (controller.rtol, controller.atol))
-        tolerances = jnp.min(rtol), jnp.min(atol)
-        is_pid = isinstance(controller, diffrax.PIDController)
-        longest = controller.dtmax if is_pid else None
+    end = jnp.where(completed, direction * request.t1, end)
+    num_steps = jnp.maximum(solution.stats["num_accepted_steps"], 1)
+    mean = (end - t0) / (num_steps.astype(t0.dtype) * _num_sub_steps(inner))
+    mean = jnp.where(end > t0, mean, 1)
+
+    knots = [direction * x.astype(t0.dtype) for x in _knots(controller, inner)]
+    ends = solution.stats.get(STEP_ENDS, jnp.stack([t0, t0]))
+    span = end - t0 if request._span is None else request._span
+    sampling = Sampling.of(ends, num_steps, end, _widest_gap(inner), span, knots)
+
+    tolerances = None
+    for adaptive in parts_of(controller, diffrax.AbstractAdaptiveStepSizeController):
+        atol = flattening.ravel_alike([adaptive.atol] * len(flattening.shapes))
+        tolerances = jnp.min(jnp.asarray(adaptive.rtol, flattening.dtype)), atol[0]
     if num_coefficients > 1:
         # The errors of a filter's derivatives must be found too.
-        longest = mean
+        longest = jnp.minimum(sampling.longest, _MAX_STRETCH * mean)
+        sampling = dataclasses.replace(sampling, longest=longest)
         tolerances = jax.tree.map(lambda x: _FILTER_SHARE * x, tolerances)
-    longest = _MAX_STRETCH * jnp.asarray(
-        jnp.inf if longest is None else longest, t0.dtype
-    )
-    ends = [*knots, jnp.full(1, jnp.inf, t0.dtype)]
-    knots = jnp.sort(jnp.concatenate(ends)) if knots else None
-    return jax.lax.stop_gradient(Stepping(tolerances, mean, longest, knots))
+    return jax.lax.stop_gradient(Stepping(tolerances, mean, sampling))
+
+
+def _knots(controller: Any, solver: diffrax.AbstractSolver) -> list[Array]:
+    """The times at which the field may have a jump or a kink."""
+    knots = [x for clip in clips_in(controller) for x in (clip.step_ts, clip.jump_ts)]
+    # People put a grid's points where the field has kinks.
+    knots += [x.ts for x in parts_of(controller, diffrax.StepTo)]
+    knots += [solver.grid] if isinstance(solver, AbstractGridSolver) else []
+    return [x for x in knots if x is not None]
+
+
+def _widest_gap(solver: diffrax.AbstractSolver) -> float:
+    """The largest share of a step in which the solver does not evaluate the field."""
+    nodes = []
+    if isinstance(solver, Radau):
+        nodes = radau(solver.stages)[0]
+    elif isinstance(solver, diffrax.AbstractRungeKutta):
+        tableau: Any = solver.tableau
+        is_split = isinstance(tableau, diffrax.MultiButcherTableau)
+        nodes = (tableau.tableaus[0] if is_split else tableau).c
+    gaps = np.diff(np.sort(np.clip([0, *nodes, 1], 0, 1)))
+    return float(np.max(gaps)) / _num_sub_steps(solver)
 
 
 def _step_budget(
@@ -231,7 +247,8 @@ def _step_budget(
     """As in `Problem`. A field that chatters would keep the reference going forever."""
     max_steps = request.options["max_steps"]
     per_step = max(_PATIENCE, _num_sub_steps(innermost(solver)))
-    least = _LEAST_STEPS + (0 if stepping.knots is None else len(stepping.knots))
+    knots = stepping.sampling.knots
+    least = _LEAST_STEPS + (0 if knots is None else len(knots))
     if max_steps is None:
         return least + per_step * solution.stats["num_steps"], None
     # Diffrax counts in 32 bits, unless `jax_enable_x64` is set.

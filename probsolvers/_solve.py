@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
+from ._adapter.recording import STEP_ENDS
 from ._adapter.results import conclude
 from ._adapter.uncertain import holds_uncertain
 from ._apply_reset import after_reset
 from ._checks import check_part
-from ._error_bars import scale_checks, solve_with_error_bars
+from ._error_bars import input_checks, solve_with_error_bars
 from ._filter.interpolation import FilterInterpolation
 from ._posterior.base import (
     ProbabilisticSolution,
@@ -124,9 +125,10 @@ def probsolve(
     solution = dataclasses.replace(
         ProbabilisticSolution.of(solution, posterior),
         ys=saved_values(request, posterior),
+        stats={name: x for name, x in solution.stats.items() if name != STEP_ENDS},
         _with_end=next((i for i, sub in enumerate(subs) if sub.t1), None),
     )
-    return conclude(solution, [*scale_checks(solver), *checks], throw)
+    return conclude(solution, [*input_checks(solver, request.y0), *checks], throw)
 
 
 def smooth(

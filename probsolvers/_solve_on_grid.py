@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree, Real
 from ._adapter.results import conclude
 from ._adapter.solver import is_itself
 from ._checks import check_part, is_traced
-from ._error_bars import match_error_on_grid, matches_error, scale_checks
+from ._error_bars import input_checks, match_error_on_grid, matches_error
 from ._grid import AbstractGridSolver, as_grid, checked
 
 
@@ -74,4 +74,4 @@ def _solve(
     solution = solver._solve_on_grid(terms, y0, args)
     if matches_error(solver):
         solution = match_error_on_grid(terms, solver, y0, args, solution)
-    return conclude(solution, scale_checks(solver), throw)
+    return conclude(solution, input_checks(solver, y0), throw)

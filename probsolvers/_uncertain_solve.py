@@ -46,6 +46,7 @@ def solve_with_inputs(
     request = dataclasses.replace(
         request.saving(subs + [diffrax.SubSaveAt(t1=True)] * saveat.solver_state),
         solver_state=sources.carried.solver_state,
+        _records_steps=True,
     )
     if sources.carried.is_shifted:
         request = request.restarting()

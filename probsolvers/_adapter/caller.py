@@ -90,6 +90,12 @@ def parts_of(tree: PyTree, kind: type[T]) -> list[T]:
     return [x for x in nodes if isinstance(x, kind)]
 
 
+def clips_in(controller: Any) -> list[diffrax.ClipStepSizeController]:
+    """Those inside each other too."""
+    outer = parts_of(controller, diffrax.ClipStepSizeController)
+    return outer + [x for clip in outer for x in clips_in(clip.controller)]
+
+
 def in_mode_of(other: PyTree, state: T) -> T:
     """`state`, with the `Mode` in `other` in the place of each of its own."""
     modes = parts_of(other, Mode)

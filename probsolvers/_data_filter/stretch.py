@@ -40,6 +40,8 @@ def between(request: SolveRequest, t0: Scalar, t1: Scalar) -> SolveRequest:
         stepsize_controller=controller,
         options=options,
         _numbers=None,
+        _records_steps=True,
+        _span=jnp.abs(request.t1 - request.t0),
     )
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._adapter.caller import Mode
 from .._adapter.carrier import AbstractCarrier, deviations, with_deviations
 from .._adapter.flattening import Flattening
+from .._adapter.recording import RecordingSteps
 from .._adapter.results import ScaleCheck
 from .._checks import check_count, check_integer
 from .._linalg import finite_part
@@ -141,6 +142,10 @@ class SolveRequest:
     _numbers: tuple[Any, Any, Any] | None = None
     # What stands in for `diffrax.diffeqsolve`.
     _solve: Callable[..., diffrax.Solution] | None = None
+    # Whether a reference solve will follow, and needs `RecordingSteps`.
+    _records_steps: bool = False
+    # The length of the user's whole span, if this is a part of it.
+    _span: Scalar | None = None
 
     def diffeqsolve(self, solver: diffrax.AbstractSolver, **changes: Any) -> Any:
         """`diffrax.diffeqsolve` with these arguments but for the `changes`.
@@ -164,6 +169,8 @@ class SolveRequest:
         if options.get("made_jump") is True:
             # On fixed steps, Diffrax would pass Python's value to every step.
             options["made_jump"] = jnp.asarray(True)
+        if self._records_steps and options["saveat"].subs:
+            options["adjoint"] = RecordingSteps(options["adjoint"])
         solve = self._solve or diffrax.diffeqsolve
         return solve(solver=solver, throw=False, **options)
 

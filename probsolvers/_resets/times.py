@@ -1,13 +1,10 @@
 """When a time counts as that of a reset. All times here increase along the solve."""
 
-from typing import Any
-
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._adapter.caller import Call, parts_of
+from .._adapter.caller import Call, clips_in
 from .._tracing import moving_with
 from .._types import Scalar
 
@@ -42,14 +39,8 @@ def held_if_free(call: Call, t: Scalar, start: Scalar) -> Scalar:
     a jump. So the steps' derivatives by a jump's time grow with each later jump, until
     they make the error of the steps the larger part of the gradient.
     """
-    pins = [jnp.stack([call.t0, call.t1]), *_jumps(call.stepsize_controller)]
+    jumps = [x.jump_ts for x in clips_in(call.stepsize_controller)]
+    pins = [jnp.stack([call.t0, call.t1]), *(x for x in jumps if x is not None)]
     pins = jax.lax.stop_gradient(jnp.concatenate([x.astype(t.dtype) for x in pins]))
     is_pinned = jnp.any(jnp.abs(pins - t) <= slack(t, start))
     return jnp.where(is_pinned, t, jax.lax.stop_gradient(t))
-
-
-def _jumps(controller: Any) -> list[Array]:
-    found = []
-    for clip in parts_of(controller, diffrax.ClipStepSizeController):
-        found += [clip.jump_ts] * (clip.jump_ts is not None) + _jumps(clip.controller)
-    return found

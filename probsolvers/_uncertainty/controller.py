@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.results import RESULTS, fail_if
 from .._resets.times import slack
-from .._types import RealLike, Scalar
+from .._types import Flag, RealLike, Scalar
 from .method import quantised
+from .sampling import Sampling
 
 _SAFETY, _SHRINK, _GROW = 0.85, 0.2, 6
 
@@ -23,14 +24,14 @@ class Controller(diffrax.AbstractStepSizeController):
     """
 
     first: Scalar
-    longest: Scalar
-    # It steps onto these. They are sorted, and the last is infinite.
-    knots: Float[Array, " knots"] | None
+    sampling: Sampling
+    # Whether to ignore `sampling`.
+    is_rough: Flag
     # It ends the solve here, as an event does.
     end: Scalar
     # It fails the solve after this many steps, which its state counts.
     budget: Int[Array, ""]
-    # Like `knots`, but its steps move with these, and start anew after them.
+    # Like the knots, but its steps move with these, and start anew after them.
     resets: Float[Array, " resets"] | None = None
 
     def wrap(self, direction: Any) -> "Controller":
@@ -76,11 +77,15 @@ class Controller(diffrax.AbstractStepSizeController):
 
     def _step(self, start: Scalar, dt: Scalar) -> Scalar:
         # No step is too short to move the time.
-        gap = jnp.finfo(dt.dtype).eps * jax.lax.stop_gradient(jnp.abs(start))
-        end = start + jnp.maximum(jnp.minimum(dt, self.longest), 2 * gap)
-        if self.knots is not None:
-            knot = self.knots[jnp.searchsorted(self.knots, start, side="right")]
-            end = jnp.where(knot < end, knot, end)
+        fixed, knots = jax.lax.stop_gradient(start), self.sampling.knots
+        longest = jnp.where(
+            self.is_rough, jnp.inf, self.sampling.farthest(fixed) - fixed
+        )
+        shortest = 2 * jnp.finfo(dt.dtype).eps * jnp.abs(fixed)
+        end = start + jnp.maximum(jnp.minimum(dt, longest), shortest)
+        if knots is not None:
+            knot = knots[jnp.searchsorted(knots, start, side="right")]
+            end = jnp.where((knot < end) & ~self.is_rough, knot, end)
         if self.resets is not None:
             reset = self.resets[jnp.searchsorted(self.resets, start, side="right")]
             end = jnp.where(reset <= end + slack(end, start), reset, end)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._linalg import matmul
 from .._types import FirstOrderField
 from .dop853_tableau import DENSE, ERRORS, NODES, STAGES
-from .method import AbstractMethod, Interval, Proposal, Tolerance
+from .method import AbstractMethod, AbstractTolerance, Interval, Proposal
 
 _END = 12
 # Hairer's estimate judges only the step's end. So this share of the polynomial's
@@ -53,7 +53,7 @@ class DOP853(AbstractMethod):
         return _TOP_SHARE * jnp.abs(differences[-1])
 
     def propose(
-        self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
+        self, step: Interval, y: Float[Array, " size"], tolerance: AbstractTolerance
     ) -> Proposal:
         length = step.length.astype(y.dtype)
 

@@ -14,7 +14,7 @@ from .._tracing import closed, is_opaque
 from .dop853 import DOP853
 from .method import Interval
 from .reference import Problem, Steps
-from .tangents import Lift, Tangents
+from .tangents import Lift, Tangents, TangentTolerance
 
 _OPAQUE = (
     "`LinearPropagation` needs derivatives of the field in forward mode, which a "
@@ -52,7 +52,7 @@ class Flow:
     def tangents(
         self, directions: Float[Array, "size+numbers k"]
     ) -> tuple[Float[Array, "times size k"], Bool[Array, " times"]]:
-        """The derivatives along `directions`, which are of the size of `point`."""
+        """The derivatives along `directions`, which are of the size of the inputs."""
         problem, count = self.problem, directions.shape[1] + 1
         starts, moves = jnp.split(directions.T, [self.size], axis=1)
         lift, resets = Lift(self.numbers, moves), problem.resets
@@ -73,7 +73,7 @@ class Flow:
 
         y0 = jnp.concatenate([problem.y0, starts.ravel()])
         lifted = dataclasses.replace(problem, method=method, y0=y0, resets=resets)
-        tolerance = jax.tree.map(lambda x: jnp.tile(x, count), tolerance)
+        tolerance = TangentTolerance(tolerance, jnp.zeros_like(y0))
         steps = dataclasses.replace(self.steps, tolerance=tolerance)
         try:
             ys, known = self._solve(lifted, steps)
@@ -94,6 +94,6 @@ class Flow:
     def _solve(
         self, problem: Problem, steps: Steps
     ) -> tuple[Float[Array, "times size"], Bool[Array, " times"]]:
-        reference = problem.solve(steps, self.adjoint)
+        reference, _ = problem.solve(steps, self.adjoint)
         known = (reference.error[:, 0] < jnp.inf) & (problem.ts <= problem.end)
         return jnp.where(known[:, None], reference.series[:, 0], 0), known

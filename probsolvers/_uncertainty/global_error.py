@@ -56,7 +56,8 @@ def estimate_errors(
     errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
     rounding = eps[None] * jnp.abs(series[:, 0])
     unresolved = quantised(jnp.where(known[:, None], reference.error, 0) + rounding)
-    spread = _spread(errors, peaks)
+    units = stepping.units(peaks)
+    spread = _spread(errors / units[None], peaks / units) * units[None]
     # The start is exact.
     uncertain = (known & (problem.ts > problem.t0))[:, None]
 

@@ -1,6 +1,7 @@
 """What a method must do to serve in a reference solve."""
 
 import abc
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -35,9 +36,22 @@ class Interval(eqx.Module):
         return jnp.finfo(largest.dtype).eps * largest
 
 
-class Tolerance(eqx.Module):
+class AbstractTolerance(eqx.Module):
+    @abc.abstractmethod
+    def at(self, y: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
+        """The error that is allowed in a state of this size."""
+
+    @abc.abstractmethod
+    def after(self, peaks: Float[Array, " size"]) -> Self:
+        """For a solve in which each component has been up to this large."""
+
+
+class Tolerance(AbstractTolerance):
     rtol: Float[Array, "*size"]
     atol: Float[Array, "*size"]
+
+    def after(self, peaks: Float[Array, " size"]) -> Self:
+        return self
 
     def at(self, y: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
         rtol, atol = (jnp.broadcast_to(x, y.shape) for x in (self.rtol, self.atol))
@@ -86,9 +100,12 @@ class AbstractMethod(eqx.Module):
 
     @abc.abstractmethod
     def propose(
-        self, step: Interval, y: Float[Array, " size"], tolerance: Tolerance
+        self, step: Interval, y: Float[Array, " size"], tolerance: Any
     ) -> Proposal:
-        """A step that failed has an error that is not finite."""
+        """A step that failed has an error that is not finite.
+
+        `tolerance` is an `AbstractTolerance` of the kind that the method takes.
+        """
 
 
 def quantised(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -42,14 +42,15 @@ class LinearPropagation(AbstractPropagation):
     """
 
     def spread(self, flow: Flow, factor: Float[Array, "inputs k"]) -> Spread:
-        sizes = jnp.where(flow.point != 0, jnp.abs(flow.point), 1)[:, None]
-        sizes = jax.lax.stop_gradient(sizes)
-        # The tolerance is meant for values of the size of the state.
+        # A tangent must stand out from the rounding of the solution, however small the
+        # std, and however close to zero the mean.
+        sizes = jnp.maximum(jnp.abs(flow.point), jnp.max(jnp.abs(factor), axis=1))
+        sizes = jax.lax.stop_gradient(jnp.where(sizes > 0, sizes, 1))[:, None]
         if factor.shape[1] >= len(factor):
             tangents, known = flow.tangents(jnp.diag(sizes[:, 0]))
             return Spread(None, matmul(tangents, (factor / sizes)[None]), known)
         shares = jnp.max(jnp.abs(jax.lax.stop_gradient(factor)) / sizes, axis=0)
-        shares = jnp.where(shares > 0, jnp.minimum(shares, 1), 1)
+        shares = jnp.where(shares > 0, shares, 1)
         tangents, known = flow.tangents(factor / shares[None])
         return Spread(None, tangents * shares[None, None], known)
 

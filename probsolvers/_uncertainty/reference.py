@@ -16,11 +16,18 @@ from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.trusted import TrustedTimes
 from .._linalg import safe_reciprocal
 from .._resets.times import no_later_than
-from .._tracing import differentiate_if
+from .._tracing import all_finite, differentiate_if
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .controller import Controller
-from .method import AbstractMethod, Interval, Proposal, Tolerance, taylor_coefficients
+from .method import (
+    AbstractMethod,
+    AbstractTolerance,
+    Interval,
+    Proposal,
+    taylor_coefficients,
+)
 from .resets import Resets
+from .sampling import Sampling
 
 # A step of this many floats is accepted whatever its error, as it must be at a jump.
 _SHORTEST = 4
@@ -29,15 +36,15 @@ _SHORTEST = 4
 class Steps(eqx.Module):
     """How a reference solve chooses its steps."""
 
-    tolerance: Tolerance
-    first: Scalar
-    longest: Scalar
+    tolerance: AbstractTolerance
     # As for `Controller`.
-    knots: Float[Array, " knots"] | None
+    first: Scalar
+    sampling: Sampling
+    is_rough: Flag
 
 
 class Reference(eqx.Module):
-    """The last is `inf` from where the solve failed, and the first means nothing."""
+    """From where the solve failed, `error` is `inf` and `series` means nothing."""
 
     # Taylor coefficients in forward time, for the unit `Steps.first`.
     series: Float[Array, "times count size"]
@@ -62,10 +69,15 @@ class Problem(eqx.Module):
     max_steps: int | None = eqx.field(static=True)
     resets: Resets | None
 
-    def solve(self, steps: Steps, adjoint: diffrax.AbstractAdjoint) -> Reference:
+    def solve(
+        self, steps: Steps, adjoint: diffrax.AbstractAdjoint
+    ) -> tuple[Reference, Float[Array, " size"]]:
+        """Also returns the largest size that each component had."""
         ts, resets = self.ts, self.resets and self.resets.ts
         if resets is not None:
             ts = no_later_than(resets, ts, resets, self.t0)
+        # No shorter step cures a start that is not finite.
+        budget = jnp.where(all_finite(self.y0), self.budget, 0)
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(_no_field),
             _Solver(self.method, self.direction, steps, self.count, self.resets),
@@ -74,9 +86,14 @@ class Problem(eqx.Module):
             jnp.full_like(self.t0, jnp.inf),
             None,
             jnp.pad(self.y0[None], [(0, self.count), (0, 0)]),
-            saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t0=True)]),
+            saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t0=True)], solver_state=True),
             stepsize_controller=Controller(
-                steps.first, steps.longest, steps.knots, self.end, self.budget, resets
+                steps.first,
+                steps.sampling,
+                steps.is_rough,
+                self.end,
+                budget,
+                resets,
             ),
             adjoint=TrustedTimes(adjoint, {0: ts}),
             max_steps=self.max_steps,
@@ -85,7 +102,8 @@ class Problem(eqx.Module):
         (ys,) = solution.ys
         series, error = ys[:, :-1], jax.lax.stop_gradient(ys[:, -1])
         scale = steps.tolerance.at(jax.lax.stop_gradient(series[:, 0]))
-        return Reference(series, jnp.where(error < jnp.inf, error * scale, jnp.inf))
+        error = jnp.where(error < jnp.inf, error * scale, jnp.inf)
+        return Reference(series, error), solution.solver_state[1]
 
 
 def _no_field(t: RealLike, y: Array, args: None) -> Array:
@@ -134,9 +152,10 @@ class _Solver(AbstractODESolver):
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Array, args: None
-    ) -> Float[Array, " size"]:
-        """What rounding has dropped from the state, for compensated summation."""
-        return jnp.zeros_like(y0[0])
+    ) -> Float[Array, "2 size"]:
+        """What rounding has dropped from the state, for compensated summation, and the
+        largest size that each component has had."""
+        return jnp.zeros_like(y0[:2])
 
     @eqx.filter_jit  # Diffrax traces a step several times.
     def step(
@@ -146,18 +165,20 @@ class _Solver(AbstractODESolver):
         t1: RealLike,
         y0: Float[Array, "count+1 size"],
         args: None,
-        solver_state: Float[Array, " size"],
+        solver_state: Float[Array, "2 size"],
         made_jump: BoolLike,
     ) -> StepOutput:
         step, y = Interval(self.direction * t0, self.direction * t1), y0[0]
+        dropped, peaks = solver_state
         if self.resets is not None:
-            y, solver_state = self.resets.apply(t0, y, solver_state)
+            y, dropped = self.resets.apply(t0, y, dropped)
+        peaks = jax.lax.stop_gradient(jnp.maximum(peaks, jnp.abs(y)))
         # A trial step may overflow, or leave the field's domain.
         (proposal, worst), finite = differentiate_if(
-            _propose, (self.method, step, y), self.steps.tolerance
+            _propose, (self.method, step, y), self.steps.tolerance.after(peaks)
         )
         differences = jnp.where(finite, proposal.differences, 0)
-        increment = differences[1] + solver_state
+        increment = differences[1] + dropped
         y1 = differences[0] + increment
         dropped = jax.lax.stop_gradient(increment - (y1 - differences[0]))
 
@@ -168,13 +189,14 @@ class _Solver(AbstractODESolver):
             jnp.concatenate([y1[None], y0[1:-1], largest[None]]),
             jnp.where(forced, 0.01, jax.lax.stop_gradient(worst)),
             dict(differences=differences, error=largest),
-            dropped,
+            jnp.stack([dropped, peaks]),
             RESULTS.where(finite, RESULTS.successful, RESULTS.nonfinite),
         )
 
 
 def _propose(
-    inputs: tuple[AbstractMethod, Interval, Float[Array, " size"]], tolerance: Tolerance
+    inputs: tuple[AbstractMethod, Interval, Float[Array, " size"]],
+    tolerance: AbstractTolerance,
 ) -> tuple[tuple[Proposal, Scalar], Flag]:
     method, step, y = inputs
     proposal = method.propose(step, y, tolerance)

@@ -16,6 +16,7 @@ from .._tracing import select, stop_gradient
 from .._types import Flag, Scalar
 from .method import Tolerance
 from .reference import Problem, Reference, Steps
+from .sampling import Sampling
 
 # A solve under a controller is first assumed to err by this share of its tolerance.
 _EXPECTED = 0.5
@@ -34,11 +35,17 @@ class Stepping(eqx.Module):
     """What the solve's own steps say about those of its reference."""
 
     # The controller's `rtol` and `atol`, or None on fixed steps.
-    tolerances: tuple[Scalar, Scalar] | None
-    # As in `Steps`. They keep the reference from missing what the solve has seen.
+    tolerances: tuple[Scalar, Float[Array, " size"]] | None
+    # As in `Steps`.
     first: Scalar
-    longest: Scalar
-    knots: Float[Array, " knots"] | None
+    sampling: Sampling
+
+    def units(self, like: Float[Array, " size"]) -> Float[Array, " size"]:
+        """What makes the components comparable: their `atol`, if each has one."""
+        if self.tolerances is None:
+            return jnp.ones_like(like)
+        atol = self.tolerances[1]
+        return jnp.where(jnp.all(atol > 0), atol / jnp.max(atol), 1)
 
 
 class Values(eqx.Module):
@@ -90,7 +97,7 @@ def steps_like_solve(problem: Problem, values: Values, stepping: Stepping) -> St
 
 
 def _series(problem: Problem, steps: Steps, adjoint: diffrax.AbstractAdjoint) -> Array:
-    return problem.solve(steps, adjoint).series
+    return problem.solve(steps, adjoint)[0].series
 
 
 class _Attempt(eqx.Module):
@@ -120,13 +127,15 @@ class _Search:
         self.problem, self.values, self.stepping = problem, values, stepping
         self.is_adaptive = stepping.tolerances is not None
         peaks, eps = values.peaks, values.eps
-        largest = jnp.where(jnp.max(peaks) > 0, jnp.max(peaks), 1)
+        units = stepping.units(peaks)
+        largest = jnp.max(peaks / units)
+        largest = jnp.where(largest > 0, largest, 1) * units
         # A component that stays zero may hold the rounding of the others.
         is_zero = (problem.y0 == 0) & (peaks <= 16 * eps * largest)
         self.least_atol = jnp.where(is_zero, eps * largest, jnp.finfo(eps.dtype).tiny)
         self.least_rtol = problem.method.roundings * eps
 
-        rtol, atol = stepping.tolerances or (jnp.ones_like(largest), 1e-3 * peaks)
+        rtol, atol = stepping.tolerances or (jnp.ones((), eps.dtype), 1e-3 * peaks)
         # The solve ignores a component below `atol`, and may damp one that should grow.
         # The reference must not.
         own = jnp.where(is_zero, atol, jnp.minimum(atol, _RESOLUTION * peaks))
@@ -135,7 +144,7 @@ class _Search:
         self.base = Tolerance(rtol, jnp.maximum(own, floor))
         # At this factor, the tolerance on the largest component is rounding.
         allowed = rtol * largest + (atol if self.is_adaptive else 0)
-        self.tightest = jnp.min(self.least_rtol) * largest / allowed
+        self.tightest = jnp.min(self.least_rtol) * jnp.max(largest / allowed)
 
     def steps(self, factor: Scalar, is_rough: Flag) -> Steps:
         """A rough solve only shows how errors grow, so nothing limits its steps."""
@@ -143,11 +152,7 @@ class _Search:
             jnp.maximum(factor * self.base.rtol, self.least_rtol),
             jnp.maximum(factor * self.base.atol, self.least_atol),
         )
-        longest, knots = jax.tree.map(
-            lambda x: jnp.where(is_rough, jnp.inf, x),
-            (self.stepping.longest, self.stepping.knots),
-        )
-        return Steps(tolerance, self.stepping.first, longest, knots)
+        return Steps(tolerance, self.stepping.first, self.stepping.sampling, is_rough)
 
     def start(self) -> _Progress:
         ys, count = self.values.ys, self.problem.count
@@ -163,7 +168,8 @@ class _Search:
         factor, best = progress.next_factor, progress.best
         is_rough = jnp.asarray(not self.is_adaptive and progress.num_solves == 0)
         # Nothing differentiates this loop, and `ForwardMode`'s is the plainest.
-        new = self.problem.solve(self.steps(factor, is_rough), diffrax.ForwardMode())
+        steps = self.steps(factor, is_rough)
+        new, peaks = self.problem.solve(steps, diffrax.ForwardMode())
         both = (new.error < jnp.inf) & (best.reference.error < jnp.inf)
         gap = jnp.where(both, jnp.abs(new.series - best.reference.series)[:, 0], 0)
         missing, local_error, error, change = self._measure(new, gap)
@@ -172,8 +178,14 @@ class _Search:
         growth = jnp.maximum(progress.growth, _LUCK * change * per_local_error)
         doubt = gap * jnp.minimum(local_error * per_local_error, 1)
         wanted = error / (self.problem.method.margin * growth)
-        resolved = (local_error <= wanted) | (factor <= self.tightest)
-        least = jnp.where(progress.num_solves == 0, 10, 100).astype(factor.dtype)
+        is_first = progress.num_solves == 0
+        before = jnp.where(is_first, self.values.ys, best.reference.series[:, 0])
+        lost = self._lost_in_rounding(new, before, peaks)
+        doubt = jnp.where(lost[:, None] & ~is_first, jnp.inf, doubt)
+        resolved = ((local_error <= wanted) & ~jnp.any(lost)) | (
+            factor <= self.tightest
+        )
+        least = jnp.where(is_first, 10, 100).astype(factor.dtype)
         tighter = jnp.maximum(jnp.minimum(wanted / 2, factor / least), self.tightest)
         # Noise in the field can stall a solve that a looser tolerance lets through.
         stalled = (missing > 0) & (best.missing > 0) & (factor < 10) & self.is_adaptive
@@ -187,6 +199,26 @@ class _Search:
             num_solves=progress.num_solves + 1,
             goes_on=goes_on & (progress.num_solves + 1 < _MAX_SOLVES),
         )
+
+    def _lost_in_rounding(
+        self,
+        new: Reference,
+        before: Float[Array, "times size"],
+        peaks: Float[Array, " size"],
+    ) -> Bool[Array, " times"]:
+        """The times at which two solutions may both be only rounding.
+
+        A conserved total keeps the rounding from when its parts were at their `peaks`.
+        Once they have decayed to that, a tighter tolerance gives another wrong answer.
+        Unlike a zero crossing, that lasts until the end.
+        """
+        ys = new.series[:, 0]
+        gap, rounding = jnp.abs(ys - before), jnp.sqrt(self.values.eps) * peaks
+        disagree = (gap > _RESOLUTION * jnp.abs(ys)) & (
+            _RESOLUTION * gap > self.base.at(ys)
+        )
+        lost = jnp.any(disagree & (gap < rounding[None]), axis=1) & self.values.finite
+        return lost & jnp.any(lost & (self.problem.ts == self.problem.end))
 
     def _measure(
         self, new: Reference, gap: Float[Array, "times size"]

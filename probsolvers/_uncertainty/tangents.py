@@ -4,8 +4,9 @@ Its state is the solution, followed by each tangent. The tangents have an error 
 own. A solution at rest has none, and would take steps far too long for them.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +14,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._tracing import take
+from .._linalg import safe_reciprocal
 from .._types import Scalar
-from .method import AbstractMethod, Interval, Proposal, Tolerance
+from .method import AbstractMethod, AbstractTolerance, Interval, Proposal, Tolerance
+
+
+class TangentTolerance(AbstractTolerance):
+    """The solution's own tolerance, and the same digits for each tangent.
+
+    A tangent has the size of the direction that it started with, and `atol` is meant
+    for the size of the solution. So `atol` is scaled by the ratio of the two.
+    """
+
+    own: Tolerance
+    peaks: Float[Array, " all"]
+
+    def after(self, peaks: Float[Array, " all"]) -> Self:
+        return dataclasses.replace(self, peaks=peaks)
+
+    def at(self, y: Float[Array, "*batch all"]) -> Float[Array, "*batch all"]:
+        return jnp.vectorize(self._at, signature="(n)->(n)")(y)
+
+    def _at(self, y: Float[Array, " all"]) -> Float[Array, " all"]:
+        rtol, atol = self.own.rtol[None], self.own.atol[None]
+        sizes = jnp.abs(y).reshape(-1, atol.size)
+        peaks = jnp.maximum(self.peaks.reshape(sizes.shape), sizes)
+        # Below atol / rtol, the tolerance takes a component for small.
+        typical = peaks[:1] + atol / rtol
+        ratios = jnp.max(peaks[1:] * safe_reciprocal(typical), axis=1, keepdims=True)
+        # A tangent that should be zero holds the rounding of the solution.
+        limits = jnp.finfo(y.dtype)
+        rounding = jnp.minimum(atol, limits.eps**0.75 * peaks[:1]) + limits.tiny
+        atol = jnp.concatenate([atol, jnp.maximum(ratios * atol, rounding)])
+        return (atol + rtol * sizes).ravel()
 
 
 class Lift(eqx.Module):
@@ -67,20 +98,16 @@ class Tangents(AbstractMethod):
         return self.method.truncation(differences)
 
     def propose(
-        self, step: Interval, y: Float[Array, " all"], tolerance: Tolerance
+        self, step: Interval, y: Float[Array, " all"], tolerance: TangentTolerance
     ) -> Proposal:
-        own = take(tolerance, slice(len(y) // (1 + len(self.lift.directions))))
-
         def propose(numbers: Array, y: Array) -> tuple[Array, Array]:
-            proposal = self.propose_with(numbers, step, y, own)
+            proposal = self.propose_with(numbers, step, y, tolerance.own)
             return proposal.differences, proposal.error
 
         differences, error = self.lift.push(propose, y)
-        moves = jax.lax.stop_gradient(differences[1:])
-        sizes = jnp.maximum(jnp.abs(moves[:, 0]), jnp.abs(moves[:, 0] + moves[:, 1]))
-        # An entry that should be zero holds the rounding of the others.
-        rounding = self.method.roundings * jnp.finfo(y.dtype).eps
-        scale = own.at(sizes) + rounding * jnp.max(sizes, axis=1, keepdims=True)
-        errors = jax.vmap(self.truncation)(moves) / scale
+        rows = jax.lax.stop_gradient(differences)
+        sizes = jnp.maximum(jnp.abs(rows[:, 0]), jnp.abs(rows[:, 0] + rows[:, 1]))
+        scale = tolerance.at(sizes.ravel()).reshape(sizes.shape)
+        errors = jax.vmap(self.truncation)(rows[1:]) / scale[1:]
         differences = differences.swapaxes(0, 1).reshape(-1, len(y))
         return Proposal(differences, jnp.concatenate([error, errors.ravel()]))
