@@ -28,6 +28,7 @@ from ._posterior.base import (
 from ._posterior.error import ErrorPosterior
 from ._posterior.gaussian import GaussianPosterior
 from ._reference_choice import flat_field, reference_problem
+from ._resets.controller import own_controller_state, stepping_to_resets
 from ._resets.posterior import solve_with_posterior, without_resets
 from ._tracing import all_finite, select
 from ._types import Scalar
@@ -38,10 +39,13 @@ def solve_with_error_bars(
     solver: diffrax.AbstractSolver, request: SolveRequest
 ) -> tuple[diffrax.Solution, PyTree]:
     """As `AbstractProbabilisticSolver.solve_with_posterior`, for any solver."""
-    own = without_resets(solver)
+    own, request = without_resets(solver), stepping_to_resets(solver, request)
     if is_itself(own, AbstractProbabilisticSolver) and not matches_error(own):
-        return solve_with_posterior(solver, request)
-    return _solve_with_error(solver, request)
+        solution, posteriors = solve_with_posterior(solver, request)
+    else:
+        solution, posteriors = _solve_with_error(solver, request)
+    state = own_controller_state(solution.controller_state)
+    return dataclasses.replace(solution, controller_state=state), posteriors
 
 
 def matches_error(solver: diffrax.AbstractSolver) -> bool:

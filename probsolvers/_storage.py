@@ -31,6 +31,7 @@ from ._adams.divergence import AdamsGuard
 from ._filter.interpolation import Segment, StepRecord
 from ._filter.state import FilterState
 from ._posterior.base import StateWithError
+from ._resets.solver import ResetState
 from ._smoother.iterated.advance import WindowState
 
 T = TypeVar("T")
@@ -138,16 +139,14 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def _enumerations(tree: PyTree) -> dict[str, Any]:
     """The class of each member of an `eqx.Enumeration`, by the name of its index."""
+    members = _nodes(tree, type(diffrax.RESULTS.successful))
+    return {name: x._enumeration for keys, x in members for name in _named(x, keys)}
 
-    def is_member(node: object) -> bool:
-        return isinstance(node, type(diffrax.RESULTS.successful))
 
-    return {
-        name: node._enumeration
-        for keys, node in jax.tree.leaves_with_path(tree, is_leaf=is_member)
-        if is_member(node)
-        for name in _named(node, keys)
-    }
+def _nodes(tree: PyTree, kind: type) -> list[tuple[tuple, Any]]:
+    """The outermost ones of that class, with their paths."""
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, kind))
+    return [(keys, x) for keys, x in nodes if isinstance(x, kind)]
 
 
 def _members(enumeration: Any) -> list[str]:
@@ -254,7 +253,16 @@ def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
                 f"it has format version {version}, and this release reads up to "
                 f"{_VERSION}. Upgrade `probsolvers`."
             )
-        return {x: _Leaf(archive[x], dtype) for x, dtype in archive["dtypes"].tolist()}
+        stored = {x: _Leaf(archive[x], kind) for x, kind in archive["dtypes"].tolist()}
+    return stored if version == _VERSION else stored | _added_in_version_3(like)
+
+
+def _added_in_version_3(like: PyTree) -> dict[str, _Leaf]:
+    """The first step of a solve sets `ResetState.is_sorted`."""
+    return {
+        _name(keys) + ".is_sorted": _Leaf(np.zeros(x.is_sorted.shape, bool), "bool")
+        for keys, x in _nodes(like, ResetState)
+    }
 
 
 def _from_version_1(arrays: _Arrays, like: PyTree) -> dict[str, _Leaf]:

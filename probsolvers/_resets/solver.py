@@ -1,3 +1,4 @@
+import dataclasses
 import functools as ft
 from collections.abc import Callable
 from typing import Any
@@ -26,14 +27,16 @@ from .._types import BoolLike, Flag, RealLike, Scalar, UserFunction
 from .events import hides_event
 from .function import flat_reset
 from .interpolation import Reset, ResetInterpolation
+from .lookup import check_sorted, find_resets
 from .times import held_if_free, slack
 
 _BAD_TIMES = "`ts` must be a vector of distinct times"
 _CROSSED = (
     "A step went across a time of `WithResets`. Pass the controller `jump_ts=ts`, as "
-    "in `ClipStepSizeController(PIDController(...), jump_ts=ts)`. With fixed steps, "
-    "chunks or windows, one must end at each of these times. Diffrax ends no step "
-    "within 100 roundings of `t1`."
+    "in `ClipStepSizeController(PIDController(...), jump_ts=ts)`. For fixed steps, "
+    "use `probsolve`, or `StepTo` with these times among its own: constant steps need "
+    "not end on multiples of `dt0`. A chunk or window must end at each too. Diffrax "
+    "ends no step within 100 roundings of `t1`."
 )
 _UNCLEAR = f"`WithResets`'s {_BAD_TIMES}."
 _HIDDEN = (
@@ -48,11 +51,13 @@ class ResetState(eqx.Module):
     start: Scalar
     # The time of the last reset, so that a tiny step does not repeat it.
     last: Scalar
+    # Whether the resets' times are known to be sorted, so that a step can search them.
+    is_sorted: Flag
 
     @classmethod
     def at(cls, start: RealLike, inner: PyTree) -> "ResetState":
         start = jax.lax.stop_gradient(jnp.asarray(start))
-        return cls(inner, start, jnp.full_like(start, jnp.inf))
+        return cls(inner, start, jnp.full_like(start, jnp.inf), jnp.asarray(False))
 
 
 class WithResets(AbstractWrapper):
@@ -70,7 +75,9 @@ class WithResets(AbstractWrapper):
     - `fn`: `fn(t, y, args)` gives the new state. Its `t` is exactly one of `ts`.
     - `ts`: distinct times, in any order. Those outside the solve are ignored, so `inf`
         pads a batch. A step must end at each: pass an adaptive controller
-        `jump_ts=ts`. A step across one is an error.
+        `jump_ts=ts`. `probsolve` and `assimilate` cut constant steps there. In
+        `diffeqsolve`, take `StepTo`. A step across one is an error. Many times are
+        found fastest if they are sorted.
 
     **Details:**
 
@@ -149,6 +156,10 @@ class WithResets(AbstractWrapper):
         is_adaptive = Mode.of(call and call.stepsize_controller).is_adaptive
         if call is not None and is_adaptive:
             t0, t1 = (held_if_free(call, t, state.start) for t in (t0, t1))
+        if call is not None:
+            # Here and not in `init`, since a solve may resume with other times.
+            is_sorted = check_sorted(self.ts, t0 <= call.t0, state.is_sorted)
+            state = dataclasses.replace(state, is_sorted=is_sorted)
         direction = time_direction(jax.tree.leaves(terms, is_leaf=is_term)[0], t0)
         time, due, misplaced = self._find(direction * t0, direction * t1, state, throws)
         margin, before = slack(t0, state.start), _mean(y0)
@@ -188,7 +199,7 @@ class WithResets(AbstractWrapper):
             _with_mean(y1, select(failed, before, _mean(y1))),
             error,
             dict(inner_info=dense_info, start=t0, end=t1, reset=saved),
-            ResetState(inner, state.start, last),
+            dataclasses.replace(state, inner=inner, last=last),
             RESULTS.where(failed, RESULTS.nonfinite, result),
         )
 
@@ -197,15 +208,13 @@ class WithResets(AbstractWrapper):
     ) -> tuple[Scalar, Flag, Flag]:
         """In the user's time: the reset at `t0`, whether there is one, and whether the
         step would miss one."""
-        ts = jnp.append(self.ts.astype(t0.dtype), jnp.inf)
-        here = jnp.abs(ts - t0) <= slack(t0, state.start)
-        there = jnp.abs(ts - t1) <= slack(t1, state.start)
-        crossed = jnp.any(((ts > t0) != (ts > t1)) & ~here & ~there)
-        unclear = (jnp.sum(here) > 1) | jnp.any(jnp.isnan(ts))
-        time = jnp.where(jnp.any(here), ts[jnp.argmax(here)], t0)
+        found = find_resets(self.ts, state.is_sorted, t0, t1, state.start)
+        is_here, crossed, unclear = found.index >= 0, found.is_crossed, found.count > 1
+        time = self.ts[found.index].astype(t0.dtype) if len(self.ts) else t0
+        time = jnp.where(is_here, time, t0)
         misplaced = _checked(crossed | unclear, unclear, _UNCLEAR, throws)
         misplaced = _checked(misplaced, crossed, _CROSSED, throws)
-        return time, jnp.any(here) & (time != state.last), misplaced
+        return time, is_here & (time != state.last), misplaced
 
     def _reset(
         self,

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._adapter.caller import Call, clips_in
 from .._tracing import moving_with
@@ -10,12 +10,33 @@ from .._types import Scalar
 
 # `ConstantStepSize` ends its steps this close to the multiples of `dt0`.
 _ROUNDINGS = 4
+# To compare with this many times is faster than to search them.
+FEW = 64
 
 
 def slack(t: Float[Array, "*shape"], start: Scalar) -> Float[Array, "*shape"]:
     """How far a time may be from `t` and count as it, in a solve from `start`."""
     size = jnp.maximum(jnp.abs(jnp.where(jnp.isfinite(t), t, 0)), jnp.abs(start))
     return jax.lax.stop_gradient(_ROUNDINGS * jnp.finfo(size.dtype).eps * size)
+
+
+def window(
+    ts: Float[Array, " times"], first: Int[Array, ""], count: int
+) -> Float[Array, " count"]:
+    """`count` of the times from index `first`, and `inf` past the last.
+
+    XLA takes a gather to read all of `ts`, and would not make a loop one kernel.
+    """
+    indices = [first + i for i in range(count)]
+    return jnp.stack([jnp.where(i < len(ts), ts[i], jnp.inf) for i in indices])
+
+
+def around(ts: Float[Array, " times"], t: Scalar) -> Float[Array, " few"]:
+    """Of the sorted `ts`, at least the two on each side of `t`."""
+    if len(ts) <= FEW:
+        return ts
+    first = jnp.searchsorted(jax.lax.stop_gradient(ts), jax.lax.stop_gradient(t)) - 2
+    return window(ts, jnp.maximum(first, 0), 4)
 
 
 def no_later_than(
@@ -40,7 +61,10 @@ def held_if_free(call: Call, t: Scalar, start: Scalar) -> Scalar:
     they make the error of the steps the larger part of the gradient.
     """
     jumps = [x.jump_ts for x in clips_in(call.stepsize_controller)]
-    pins = [jnp.stack([call.t0, call.t1]), *(x for x in jumps if x is not None)]
+    pins = [
+        jnp.stack([call.t0, call.t1]),
+        *(around(x, t) for x in jumps if x is not None),
+    ]
     pins = jax.lax.stop_gradient(jnp.concatenate([x.astype(t.dtype) for x in pins]))
     is_pinned = jnp.any(jnp.abs(pins - t) <= slack(t, start))
     return jnp.where(is_pinned, t, jax.lax.stop_gradient(t))

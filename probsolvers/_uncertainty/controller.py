@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.results import RESULTS, fail_if
-from .._resets.times import slack
+from .._resets.times import around, slack
 from .._types import Flag, RealLike, Scalar
 from .method import quantised
 from .sampling import Sampling
@@ -67,7 +67,11 @@ class Controller(diffrax.AbstractStepSizeController):
         start = jnp.where(keep, t1, t0)
         dt = dt * factor.astype(dt.dtype)
         if self.resets is not None:
-            dt = jnp.where(keep & jnp.any(self.resets == t1), self.first, dt)
+            dt = jnp.where(
+                keep & jnp.any(around(self.resets, jnp.asarray(t1)) == t1),
+                self.first,
+                dt,
+            )
         end = self._step(start, dt)
         finished = keep & (t1 >= self.end)
         result = RESULTS.where(finished, RESULTS.event_occurred, RESULTS.successful)

@@ -40,10 +40,11 @@ class Resets(eqx.Module):
         self, t: RealLike, y: Float[Array, " size"], dropped: Float[Array, " size"]
     ) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         """At the start of a step. `dropped` is what rounding has left out of `y`."""
-        is_due = self.ts == t
-        time = jnp.where(jnp.any(is_due), self.exact[jnp.argmax(is_due)], t)
+        index = jnp.searchsorted(self.ts, t)
+        is_due = self.ts[index] == t
+        time = jnp.where(is_due, self.exact[index], t)
         return replace_where(
-            jnp.any(is_due),
+            is_due,
             lambda: (self.fn(time, y), jnp.zeros_like(dropped)),
             (y, dropped),
         )

@@ -1,9 +1,10 @@
-"""Limits on a reference's steps, so that it sees all of the field that the solve saw."""
+"""Limits on a reference's steps, so that it sees as much of the field as the solve."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._resets.times import window
 from .._types import Scalar
 
 # The widest share of a step in which a reference does not evaluate the field. It is
@@ -18,7 +19,7 @@ _WINDOW = 4
 class Sampling(eqx.Module):
     """All its times are forward ones."""
 
-    # From `RecordingSteps`. The last is never read.
+    # From `RecordingSteps`.
     ends: Float[Array, " slots"]
     # The mean length of the solve's steps after those, or `inf` if there are none.
     later: Scalar
@@ -46,7 +47,7 @@ class Sampling(eqx.Module):
         later = (end - ends[-2]) / num_later
         every = jnp.concatenate([*knots, jnp.full(1, jnp.inf, ends.dtype)])
         return cls(
-            ends=ends,
+            ends=ends[:-1],
             later=jnp.where((num_later > 0) & (later > 0), later, jnp.inf),
             stretch=jnp.asarray(gap / _WIDEST_GAP, ends.dtype),
             longest=jnp.where(span > 0, _NARROWEST_PULSE / _WIDEST_GAP * span, jnp.inf),
@@ -55,10 +56,8 @@ class Sampling(eqx.Module):
 
     def farthest(self, start: Scalar) -> Scalar:
         """The latest end of a step from `start`, apart from the knots."""
-        recorded = self.ends[:-1]
-        first = jnp.searchsorted(recorded, start, side="right") - 1
-        indices = first + jnp.arange(_WINDOW + 1, dtype=first.dtype)
-        ends = jnp.take(recorded, indices, mode="fill", fill_value=jnp.inf)
+        first = jnp.searchsorted(self.ends, start, side="right") - 1
+        ends = window(self.ends, first, _WINDOW + 1)
         shortest, limit = jnp.inf, start
         for before, after in zip(ends[:-1], ends[1:], strict=True):
             length = jnp.where(after < jnp.inf, after - before, self.later)

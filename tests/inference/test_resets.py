@@ -310,3 +310,48 @@ def test_apply_reset_says_what_it_needs():
         jax.eval_shape(lambda: reset(event=event))
     with pytest.raises(ValueError, match="the one that `sol` was solved with"):
         jax.eval_shape(reset)
+
+
+def run_into_floor(t, y, args, **_):
+    return t - 24.45
+
+
+@pytest.mark.sampled("Tsit5", "EK1")
+@pytest.mark.parametrize("name", ["Tsit5", "EK1", "Perturbed", "ParaIEKS"])
+@pytest.mark.parametrize(
+    "t0, t1, dose_ts",
+    [(10, 10.3, [10.2]), (0, np.inf, [24.0]), (1, 0, [0.95, 0.93, 0.5, 0.001])],
+    ids=["short", "endless", "between"],
+)
+def test_constant_steps_end_at_each_reset_in_probsolve(name, t0, t1, dose_ts):
+    solver = ps.WithResets(SOLVERS[name][0], add_dose, dose_ts)
+    event = diffrax.Event(run_into_floor) if t1 == np.inf else None
+    problem = (DECAY, solver, t0, t1, 0.1 if t1 > t0 else -0.1, 0.5, ARGS)
+    saveat = diffrax.SaveAt(t1=True, controller_state=True)
+    sol = ps.probsolve(*problem, event=event, saveat=saveat)
+    ages = sol.ts[0] - np.array([t0, *dose_ts])
+    amounts = np.array([0.5] + [2] * len(dose_ts))
+    np.testing.assert_allclose(sol.ys[0], amounts @ np.exp(-0.7 * ages), rtol=1e-5)
+    assert isinstance(sol.controller_state, tuple) or name == "Perturbed"
+    if name == "Tsit5":
+        assert sol.posterior.std[0] < 1e-8
+        with pytest.raises(eqx.EquinoxRuntimeError, match="StepTo"):
+            diffrax.diffeqsolve(*problem, event=event)
+
+
+@pytest.mark.parametrize("via", [diffrax.diffeqsolve, ps.probsolve])
+def test_many_doses_in_any_order(via):
+    doses = np.append(np.arange(100) / 25, [np.inf] * 3)
+
+    @jax.jit
+    @jax.value_and_grad
+    def end(doses):
+        solver = ps.WithResets(diffrax.Tsit5(), add_dose, doses)
+        controller = pid(1e-8, jump_ts=doses)
+        options = dict(stepsize_controller=controller, throw=False)
+        return via(DECAY, solver, 0, 5, None, 0.5, ARGS, **options).ys[0]
+
+    for ts in (doses, np.random.default_rng(0).permutation(doses)):
+        value, slopes = end(ts)
+        assert_close(value, exact(np.array([5.0]), doses[:100])[0], 1e-7)
+        assert_close(slopes, np.where(ts < 5, 1.4 * np.exp(0.7 * (ts - 5)), 0), 1e-6)
