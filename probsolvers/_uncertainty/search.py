@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._deferred import with_derivative_of
 from .._linalg import safe_reciprocal
-from .._tracing import select, stop_gradient
+from .._tracing import all_finite, select, stop_gradient
 from .._types import Flag, Scalar
 from .method import Tolerance
 from .reference import Problem, Reference, Steps
@@ -159,10 +159,11 @@ class _Search:
         series = jnp.full((len(ys), count, ys.shape[1]), jnp.inf, ys.dtype)
         first = _EXPECTED / self.problem.method.margin
         factor = jnp.asarray(first if self.is_adaptive else _FIRST_RTOL, ys.dtype)
-        zero, yes = jnp.zeros_like(factor), jnp.asarray(True)
+        zero, no = jnp.zeros_like(factor), jnp.asarray(False)
         unknown = Reference(series, series[:, 0])
-        nothing = _Attempt(unknown, jnp.zeros_like(ys), factor, ~yes, zero + 1, zero)
-        return _Progress(nothing, factor, zero + 1, jnp.zeros((), jnp.int32), yes)
+        nothing = _Attempt(unknown, jnp.zeros_like(ys), factor, no, zero + 1, zero)
+        can_start = all_finite(self.problem.y0)
+        return _Progress(nothing, factor, zero + 1, jnp.zeros((), jnp.int32), can_start)
 
     def refine(self, progress: _Progress) -> _Progress:
         factor, best = progress.next_factor, progress.best
