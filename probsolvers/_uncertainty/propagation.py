@@ -65,8 +65,8 @@ class CubaturePropagation(AbstractPropagation):
 
     - `num_points`: an even number, at least twice that of the uncertain numbers. They
         are fixed Sobol points in opposite pairs, with exactly the inputs' covariance.
-        The default's lie up to about 3.5 std from the mean in each input, and the ODE
-        must have a solution there.
+        The default's reach 3 to 5 std from the mean in an input, by the number of
+        inputs, and the ODE must have a solution there.
     """
 
     num_points: int = eqx.field(default=512, static=True, kw_only=True)
