@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 # The key in a solution's `stats`.
 STEP_ENDS = "step_ends"
-# So that memory does not grow with `max_steps`. This is the default of that.
-_MAX_RECORDED = 4096
+# The default `max_steps`. It is fixed, so that memory does not grow with the steps.
+_NUM_RECORDED = 4096
 
 
 class RecordingSteps(diffrax.AbstractAdjoint):
@@ -22,27 +22,18 @@ class RecordingSteps(diffrax.AbstractAdjoint):
 
     adjoint: diffrax.AbstractAdjoint
 
-    def loop(
-        self,
-        *,
-        saveat: diffrax.SaveAt,
-        init_state: Any,
-        max_steps: int | None,
-        **kwargs: Any,
-    ) -> Any:
+    def loop(self, *, saveat: diffrax.SaveAt, init_state: Any, **kwargs: Any) -> Any:
         subs, treedef = jax.tree.flatten(
             saveat.subs, is_leaf=lambda x: isinstance(x, diffrax.SubSaveAt)
         )
         saved = treedef.flatten_up_to(init_state.save_state)
-        count = min(max_steps or _MAX_RECORDED, _MAX_RECORDED)
         # An event's time overwrites the last slot if all are full, so that is spare.
-        slots = jnp.full(count + 2, jnp.inf, saved[0].ts.dtype)
+        slots = jnp.full(_NUM_RECORDED + 2, jnp.inf, saved[0].ts.dtype)
         subs = [*subs, diffrax.SubSaveAt(t0=True, steps=True, fn=_nothing)]
         saved = [*saved, dataclasses.replace(saved[0], ts=slots, ys=None)]
         final, stats = self.adjoint.loop(
             saveat=eqx.tree_at(lambda x: x.subs, saveat, subs),
             init_state=dataclasses.replace(init_state, save_state=saved),
-            max_steps=max_steps,
             **kwargs,
         )
         *saved, own = final.save_state

@@ -47,7 +47,7 @@ class Sampling(eqx.Module):
         later = (end - ends[-2]) / num_later
         every = jnp.concatenate([*knots, jnp.full(1, jnp.inf, ends.dtype)])
         return cls(
-            ends=ends[:-1],
+            ends=ends.at[-1].set(jnp.inf),
             later=jnp.where((num_later > 0) & (later > 0), later, jnp.inf),
             stretch=jnp.asarray(gap / _WIDEST_GAP, ends.dtype),
             longest=jnp.where(span > 0, _NARROWEST_PULSE / _WIDEST_GAP * span, jnp.inf),

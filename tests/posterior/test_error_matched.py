@@ -207,7 +207,9 @@ def test_gradients_equal_finite_differences(kind):
         return likelihood + 1e4 * jnp.sum(posterior.std)
 
     both, x = jax.jit(jax.value_and_grad(loss)), np.array([0.8, 1.0, 0.4])
-    assert_close(both(x)[1], central_differences(lambda x: both(x)[0], x), rtol=1e-6)
+    # A shorter step would show the rounding of the std, which counts 1e4 times.
+    slopes = central_differences(lambda x: both(x)[0], x, 5e-5)
+    assert_close(both(x)[1], slopes, rtol=1e-6)
 
 
 def test_memory_does_not_grow_with_the_steps():

@@ -10,7 +10,7 @@ import scipy.special
 
 import probsolvers as ps
 from probsolvers import plot
-from probsolvers._uncertainty import search
+from probsolvers._uncertainty import sampling, search
 
 from .. import oracles
 from ..devices import as_another_device
@@ -179,6 +179,8 @@ def test_the_reference_errs_too_where_errors_grow(max_solves, monkeypatch):
 
     if max_solves is not None:
         monkeypatch.setattr(search, "_MAX_SOLVES", max_solves)
+        # On steps as short as the solve's, the reference would be the better one.
+        monkeypatch.setattr(sampling, "_WIDEST_GAP", 0.07)
     ts = np.linspace(0.4, 4, 10)
     posterior = probsolve(
         field, diffrax.Dopri8(), 0.0, t1=4.0, dt0=0.1, ts=ts

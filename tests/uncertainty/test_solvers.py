@@ -114,7 +114,7 @@ def _largest_array(jaxpr):
 
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_a_heat_equation_gets_a_dense_jacobian_only_from_a_dense_solver(matrix_free):
-    size = 60
+    size = 70
     matrix = 100 * (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size))
     y0, ts = np.sin(np.linspace(0.1, 9, size)), np.array([0.1, 0.5, 1])
 
