@@ -1,7 +1,9 @@
 """The linear algebra of a chunk, which knows more about its blocks than lineax does."""
 
+import functools as ft
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -9,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator, Elimination
-from .._implicit.linear import solve_by_lineax
+from .._implicit.linear import refine, solve_by_lineax, without_cutoff
 from .._linalg import inverse, line
 from .._tracing import replace_where
 from .._types import Flag
@@ -18,6 +20,11 @@ from .._types import Flag
 _MAX_SIZE = 32
 # A row's multipliers may sum to this power of eps: 1,351 in float64, 24 in float32.
 _THRESHOLD = -0.2
+
+
+class _LineaxFactors(eqx.Module):
+    operator: BlockBidiagonalOperator
+    state: Any
 
 
 def factorise(
@@ -31,19 +38,27 @@ def factorise(
     With `unit_coupling`, the other blocks are minus the identity.
     """
     if not isinstance(solver, AbstractBidiagonalSolver):
-        return solver.init(operator, {})
+        return _LineaxFactors(operator, without_cutoff(solver).init(operator, {}))
     singular = jnp.asarray(False)  # It would show as a NaN, or never settle.
     couplings = None if unit_coupling else operator.off_diagonal
     return Elimination(inverses, couplings, singular, False)
 
 
+def transpose_factors(solver: lx.AbstractLinearSolver, factors: Any) -> Any:
+    if isinstance(solver, AbstractBidiagonalSolver):
+        return solver.transpose(factors, {})[0]
+    state, _ = without_cutoff(solver).transpose(factors.state, {})
+    return _LineaxFactors(factors.operator.transpose(), state)
+
+
 def solve_factorised(
     solver: lx.AbstractLinearSolver, factors: Any, rhs: Float[Array, "k d"]
-) -> tuple[Float[Array, "k d"], lx.RESULTS | None]:
-    """`solver.compute`. The result is `None` for a solver that cannot fail unseen."""
+) -> Float[Array, "k d"]:
+    """`solver.compute`. What another solver than ours gives is right, or else NaN."""
     if isinstance(solver, AbstractBidiagonalSolver):
-        return solver.compute(factors, rhs, {})[0], None
-    return solve_by_lineax(solver, factors, rhs)
+        return solver.compute(factors, rhs, {})[0]
+    solve = ft.partial(solve_by_lineax, without_cutoff(solver), factors.state)
+    return refine(solve, factors.operator.mv, rhs)
 
 
 def invert_blocks(blocks: Float[Array, "k d d"]) -> Float[Array, "k d d"]:

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from .._bidiagonal import BlockBidiagonalOperator
+from .._bidiagonal import AbstractBidiagonalSolver, BlockBidiagonalOperator
 from .._collocation.derivative import solve_with_new_matrix
 from .._collocation.matrix import AbstractLinearisation, Dense
 from .._collocation.stages import Stages
+from .._implicit.derivative import raise_unless_solved
 from .._tracing import closed, stop_gradient
-from .blocks import factorise, invert_blocks, solve_factorised
+from .blocks import factorise, invert_blocks, solve_factorised, transpose_factors
 from .schemes import AbstractScheme, Collocation, ForwardEuler
 
 # From a chunk's root and a right-hand side.
@@ -68,13 +69,13 @@ def _solve_blocks(
     operator = blocks(ys)
     frozen = stop_gradient(operator)
     factors = factorise(solver, frozen, invert_blocks(frozen.diagonal), unit_coupling)
-    transposed, _ = solver.transpose(factors, {})
+    transposed = transpose_factors(solver, factors)
 
     def solve(factors: Any, _: Callable, vector: Array) -> Array:
-        x, result = solve_factorised(solver, factors, vector)
-        if result is None:
+        x = solve_factorised(solver, factors, vector)
+        if isinstance(solver, AbstractBidiagonalSolver):
             return x
-        return eqx.error_if(x, result != lx.RESULTS.successful, _UNSOLVED)
+        return raise_unless_solved(x, vector, _UNSOLVED)
 
     return jax.lax.custom_linear_solve(
         operator.mv, rhs, ft.partial(solve, factors), ft.partial(solve, transposed)

@@ -13,6 +13,7 @@ from .._bidiagonal import AbstractBidiagonalSolver, Thomas
 from .._checks import check_integer, check_tolerance
 from .._collocation.matrix import AbstractLinearisation, Dense, MatrixFree
 from .._grid import IterationCounts, SubSteps, as_grid
+from .._implicit.checked import checked
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian
 from .._implicit.newton import Tolerance
 from .._types import BoolLike, RealLike
@@ -81,6 +82,13 @@ class Radau(AbstractChunkedSolver):
                 f"`linear_solver={type(self.linear_solver).__name__}()` needs "
                 "`chunk_size=1`. The blocks of a larger chunk are dense."
             )
+        is_definite = isinstance(self.linear_solver, lx.CG | lx.Cholesky)
+        if is_definite and (self.stages, self.chunk_size) != (1, 1):
+            raise ValueError(
+                f"`linear_solver={type(self.linear_solver).__name__}(...)` needs "
+                "`stages=1` and `chunk_size=1`. Otherwise the matrices are not "
+                "Hermitian: use `lineax.GMRES` or `lineax.LU`."
+            )
 
     def order(self, terms: PyTree) -> int:
         return 2 * self.stages - 1
@@ -106,12 +114,12 @@ class Radau(AbstractChunkedSolver):
     def _scheme(
         self, field: Field, steps: SubSteps, y0: Float[Array, " d"]
     ) -> Collocation:
-        return Collocation(field, self.jacobian, steps, y0, self.stages)
+        return Collocation(field, checked(self.jacobian), steps, y0, self.stages)
 
     def _linearisation(
         self, field: Field, t: RealLike, y: Float[Array, " d"]
     ) -> AbstractLinearisation:
-        t, jacobian = jnp.asarray(t, field.time_dtype), self.jacobian
+        t, jacobian = jnp.asarray(t, field.time_dtype), checked(self.jacobian)
         if self.chunk_size > 1 or isinstance(
             self.linear_solver, AbstractBidiagonalSolver
         ):

@@ -22,10 +22,12 @@ from .._collocation.matrix import Dense
 from .._collocation.stages import Stages, slopes_matrix, stage_matrix, stage_slopes
 from .._collocation.tables import radau, radau_differentiation
 from .._grid import SubSteps
+from .._implicit.checked import CheckedJacobian
 from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
 from .._implicit.mass import Mass
 from .._implicit.newton import Root, Tolerance, newton
-from .._linalg import matvec
+from .._implicit.residual import Correction
+from .._linalg import matmul, matvec, solve
 from .._tracing import closed, differentiate_if_finite, map_over_time
 from .._types import Flag, Scalar
 
@@ -122,6 +124,14 @@ class AbstractScheme(abc.ABC):
         by_stage = increments.reshape(len(increments), self.stages, -1)
         return stage_slopes(by_stage, masses).reshape(increments.shape)
 
+    def rounding(self, size: Float[Array, "k width"]) -> Float[Array, "k width"]:
+        """About that of `weigh`, if the stages have this `size`."""
+        masses = None if self.field.mass is None else abs(self._masses(self.lengths))
+        by_stage = size.reshape(len(size), self.stages, -1)
+        weighed = by_stage if masses is None else matmul(by_stage, masses.mT)
+        table = float(np.abs(radau_differentiation(self.stages)).sum(axis=1).max())
+        return 4 * table * jnp.finfo(size.dtype).eps * weighed.reshape(size.shape)
+
     def slope(self, t: Scalar, y: Float[Array, " d"]) -> Float[Array, " d"]:
         return self.field(t, y[None])
 
@@ -212,7 +222,17 @@ class Collocation(AbstractScheme):
             moved = stage_slopes((row - start).reshape(self.stages, -1), mass)
             return moved.ravel() - length[0] * slopes, block
 
-        return newton(linearise, start, tolerance, is_known=is_known)
+        root = newton(linearise, start, tolerance, is_known=is_known)
+        if not isinstance(self.jacobian, CheckedJacobian):
+            return root
+        # Without a derivative of the field, only the residual can show a wrong one.
+        residual, block = linearise(root.value)
+        last = Correction.before(root.value[None]).then(
+            root.value[None], residual[None], solve(block, residual)[None]
+        )
+        size = jnp.maximum(jnp.abs(start), jnp.abs(root.value))[None]
+        sound = last.is_sound(lambda x: linearise(x[0])[0][None], size, 0 * size)
+        return dataclasses.replace(root, converged=root.converged & sound[0])
 
     def may_be_other_roots(
         self,

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._grid import IterationCounts
 from .._implicit.newton import Change, Tolerance
+from .._implicit.residual import Correction
 from .._linalg import inverse, matvec
 from .._tracing import if_all, select
 from .._types import Flag, Scalar
@@ -46,6 +47,7 @@ class Found(eqx.Module):
 
 class _Iterate(eqx.Module):
     ys: Float[Array, "k width"]
+    correction: Correction
     change: Change
     settled: Bool[Array, " k"]
     num_iterations: Int[Array, ""]
@@ -64,6 +66,10 @@ def search(
     scheme: AbstractScheme, linear_solver: lx.AbstractLinearSolver, tolerance: Tolerance
 ) -> Found:
     iterate, inverses = _solve_together(scheme, linear_solver, tolerance)
+    size = jnp.maximum(jnp.abs(iterate.ys), jnp.abs(scheme.starts(iterate.ys)))
+    negligible = scheme.rounding(size)
+    sound = iterate.correction.is_sound(scheme.residual, size, negligible)
+    iterate = dataclasses.replace(iterate, settled=iterate.settled & sound)
     doubtful = scheme.may_be_other_roots(iterate.ys, inverses, tolerance)
     return _solve_alone(scheme, tolerance, iterate, doubtful | ~iterate.settled)
 
@@ -77,13 +83,12 @@ def _solve_together(
     contraction, remainder = _CONTRACTIONS[large], _REMAINDERS[large]
 
     def correct(old: _Iterate, residual: Array, factors: Any) -> _Iterate:
-        correction, result = solve_factorised(linear_solver, factors, residual)
-        ys = old.ys - correction
-        change = tolerance.measure(correction, ys, scheme.starts(ys))
+        step = solve_factorised(linear_solver, factors, residual)
+        ys = old.ys - step
+        change = tolerance.measure(step, ys, scheme.starts(ys))
         settled = change.settled(old.change) | (old.settled & (change.mixed <= 1))
-        if result is not None:
-            settled = settled & (result == lx.RESULTS.successful)
-        return _Iterate(ys, change, settled, old.num_iterations + 1)
+        correction = old.correction.then(old.ys, residual, step)
+        return _Iterate(ys, correction, change, settled, old.num_iterations + 1)
 
     def chord_step(
         old: _Iterate, factors: Any, inverses: Array
@@ -119,9 +124,8 @@ def _solve_together(
 
     count, zero = len(scheme.lengths), jnp.zeros((), jnp.int32)
     guess = jnp.broadcast_to(y0, (count, len(y0)))
-    start = _Iterate(
-        guess, Change.unknown((count,), y0.dtype), jnp.zeros(count, bool), zero
-    )
+    unknown, unsettled = Change.unknown((count,), y0.dtype), jnp.zeros(count, bool)
+    start = _Iterate(guess, Correction.before(guess), unknown, unsettled, zero)
     no_inverses = jnp.zeros((count, len(y0), len(y0)), y0.dtype)
     return jax.lax.while_loop(unfinished, newton_step, (start, no_inverses, zero))[:2]
 

@@ -11,6 +11,7 @@ from .._adapter.solver import time_derivative
 from .._bidiagonal import Thomas
 from .._checks import check_tolerance
 from .._grid import IterationCounts, SubSteps, as_grid
+from .._implicit.checked import checked
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian
 from .._implicit.newton import Tolerance
 from .._types import BoolLike, RealLike
@@ -74,7 +75,7 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
     def _scheme(
         self, field: Field, steps: SubSteps, y0: Float[Array, " d"]
     ) -> Collocation:
-        return Collocation(field, self.jacobian, steps, y0, 1)
+        return Collocation(field, checked(self.jacobian), steps, y0, 1)
 
     def _advance(self, scheme: Collocation, state: Any, made_jump: BoolLike) -> Advance:
         tolerance = Tolerance.of(self.rtol, self.atol, scheme.y0.dtype)
@@ -110,7 +111,7 @@ class ChunkedEuler(AbstractChunkedSolver):
     def _scheme(
         self, field: Field, steps: SubSteps, y0: Float[Array, " d"]
     ) -> ForwardEuler:
-        return ForwardEuler(field, self.jacobian, steps, y0, 1)
+        return ForwardEuler(field, checked(self.jacobian), steps, y0, 1)
 
     def _advance(
         self, scheme: ForwardEuler, state: Any, made_jump: BoolLike

@@ -142,12 +142,14 @@ class Stepwise:
             return NEWTON_SHARE * (error + relative * size) + 4 * eps * size
 
         last = simplified_newton(
-            lambda x: matrix.solve(stages.residual(x)),
+            stages,
+            lambda _: matrix,
             guess,
             goal,
             noise=self.tolerance.floor(y, y),
         )
-        return last, last.converged | last.contracts | last.is_within(self.tolerance, y)
+        settled = last.converged | last.contracts | last.is_within(self.tolerance, y)
+        return last, settled & last.is_sound
 
     def _to_tolerance(
         self, stages: Stages, matrix: AbstractNewtonMatrix

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._implicit.derivative import raise_unless_solved
+from .._implicit.linear import MAX_SWEEPS, peak, unsolved_part
 from .._tracing import replace_where, stop_gradient
-from .._types import Flag, Scalar
+from .._types import Scalar
 from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
-
-_MAX_SWEEPS = 60
 
 
 def solve_with_new_matrix(
@@ -60,9 +59,12 @@ def solve_linearised(
 
     def solve(transposed: bool, apply: Callable[[Array], Array], rhs: Array) -> Array:
         precondition = matrix.solve_transposed if transposed else matrix.solve
-        x, change = _richardson(precondition, apply, rhs)
-        size = jnp.max(jnp.abs(x))
-        converged = (change <= accuracy * size) & jnp.all(jnp.isfinite(x))
+        unit = peak(rhs)
+        x, change = _richardson(precondition, apply, rhs / unit)
+        # Corrections are also small if the matrix is far too stiff.
+        left = unsolved_part(apply, x, rhs / unit, accuracy)
+        converged = (change <= accuracy * jnp.max(jnp.abs(x))) & jnp.all(left == 0)
+        x = unit * x
         if exact is not None:
 
             def directly() -> Array:
@@ -84,17 +86,20 @@ def _richardson(
     precondition: Callable[[Array], Array], apply: Callable[[Array], Array], rhs: Array
 ) -> tuple[Array, Scalar]:
     """The solution, and the size of its last correction."""
-
-    def unfinished(carry: tuple[Array, ...]) -> Flag:
-        count, x, change = carry
-        small = jnp.finfo(x.dtype).eps ** 0.75 * jnp.max(jnp.abs(x))
-        return (change > small) & (count < _MAX_SWEEPS)
+    small = jnp.finfo(rhs.dtype).eps ** 0.75
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, _ = carry
+        count, x, before, _ = carry
         correction = precondition(rhs - apply(x))
-        return count + 1, x + correction, jnp.max(jnp.abs(correction))
+        x, change = x + correction, jnp.max(jnp.abs(correction), axis=0)
+        size = jnp.max(jnp.abs(x), axis=0)
+        # A small component goes on while it gains digits. It may be only rounding.
+        gains = (change > small * size) & (change < before / 2)
+        gains = gains & (change > small**3 * jnp.max(size))
+        goes_on = jnp.any(gains | (change > small * jnp.max(size)))
+        return count + 1, x, change, goes_on & (count + 1 < MAX_SWEEPS)
 
-    start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), jnp.max(jnp.abs(rhs)))
-    _, x, change = jax.lax.while_loop(unfinished, sweep, start)
-    return x, change
+    count, unknown = jnp.zeros((), jnp.int32), jnp.full_like(rhs[0], jnp.inf)
+    start = (count, jnp.zeros_like(rhs), unknown, jnp.asarray(True))
+    _, x, change, _ = jax.lax.while_loop(lambda x: x[-1], sweep, start)
+    return x, jnp.max(change)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from .._implicit.jacobian import AbstractJacobian, jacobian_product, value_and_jacobian
-from .._implicit.linear import solve_by_lineax
+from .._implicit.linear import refine, solve_by_lineax, without_cutoff
 from .._linalg import finite_part, identity, inverse, matmul, solve_lu
 from .._tracing import closed
 from .._types import FlatField, Scalar
@@ -36,6 +36,15 @@ _Parts: TypeAlias = Complex[Array, "values k size"]
 
 # Above this size a factorisation is cheaper than an inverse, and worth keeping.
 MAX_INVERTED = 16
+# The relative error that a linear solve may keep. Newton's method removes it.
+_LINEAR_ERROR = 0.01
+# To choose a solver for such a structure is to say that the matrix has it.
+_STRUCTURES = {
+    lx.Tridiagonal: lx.tridiagonal_tag,
+    lx.Diagonal: lx.diagonal_tag,
+    lx.Cholesky: lx.positive_semidefinite_tag,
+    lx.CG: lx.positive_semidefinite_tag,
+}
 
 
 class AbstractNewtonMatrix(eqx.Module):
@@ -45,12 +54,17 @@ class AbstractNewtonMatrix(eqx.Module):
     def _solve_shifted(self, parts: _Parts) -> _Parts:
         """With μ M − h J."""
 
+    @abc.abstractmethod
+    def _solve_shifted_transposed(self, parts: _Parts) -> _Parts:
+        """With its transpose."""
+
     def solve(self, rhs: Increments) -> Increments:
         _, right, left = eigensystem(self.stages)
         return _transformed(right, self._solve_shifted, left, rhs)
 
     def solve_transposed(self, rhs: Increments) -> Increments:
-        return jax.linear_transpose(self.solve, rhs)(rhs)[0]
+        _, right, left = eigensystem(self.stages)
+        return _transformed(left.T, self._solve_shifted_transposed, right.T, rhs)
 
     def solve_first(self, rhs: Inexact[Array, "k size"]) -> Complex[Array, "k size"]:
         """With the first eigenvalue's matrix alone."""
@@ -64,6 +78,9 @@ class Inverses(AbstractNewtonMatrix):
         matrices = self.inverses[: len(parts)]
         return _by_block(ft.partial(matmul, matrices), matrices.shape[-1], parts)
 
+    def _solve_shifted_transposed(self, parts: _Parts) -> _Parts:
+        return _transpose(self._solve_shifted, parts)
+
 
 class Factors(AbstractNewtonMatrix):
     # For each eigenvalue, the LU factors of the blocks and their permutations.
@@ -75,6 +92,9 @@ class Factors(AbstractNewtonMatrix):
 
         return _each_value(solve, self.factors, self.stages, parts)
 
+    def _solve_shifted_transposed(self, parts: _Parts) -> _Parts:
+        return _transpose(self._solve_shifted, parts)
+
 
 class Operators(AbstractNewtonMatrix):
     solver: lx.AbstractLinearSolver
@@ -82,20 +102,78 @@ class Operators(AbstractNewtonMatrix):
     states: tuple[Any, ...]
 
     def _solve_shifted(self, parts: _Parts) -> _Parts:
-        def solve(state: Any, rhs: Array) -> Array:
-            x, result = solve_by_lineax(self.solver, state, rhs)
-            return jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
-
         def each_row(state: Any, rows: Array) -> Array:
-            return jax.lax.map(ft.partial(solve, state), rows)
+            return jax.lax.map(ft.partial(solve_by_lineax, self.solver, state), rows)
 
         return _each_value(each_row, self.states, self.stages, parts)
 
-    def solve_transposed(self, rhs: Increments) -> Increments:
+    def _solve_shifted_transposed(self, parts: _Parts) -> _Parts:
         states = tuple(self.solver.transpose(x, {})[0] for x in self.states)
-        solve = Operators(self.stages, self.solver, states)._solve_shifted
-        _, right, left = eigensystem(self.stages)
-        return _transformed(left.T, solve, right.T, rhs)
+        return Operators(self.stages, self.solver, states)._solve_shifted(parts)
+
+
+class Shifted(eqx.Module):
+    """μ M − h J, as a function of μ and of a vector."""
+
+    product: JacobianProduct
+    # The rows in which the Jacobian is finite. The others count as zero.
+    defined: Bool[Array, " size"]
+    stages: Stages
+    t: Scalar
+    y: Float[Array, " size"]
+
+    @classmethod
+    def at(
+        cls, product: JacobianProduct, stages: Stages, t: Scalar, y: Array
+    ) -> "Shifted":
+        return cls(product, jnp.isfinite(product(t, y, jnp.ones_like(y))), stages, t, y)
+
+    def __call__(
+        self, value: Inexact[Array, ""], vector: Inexact[Array, " size"]
+    ) -> Inexact[Array, " size"]:
+        def both(x: Array) -> Array:
+            moved = jnp.where(self.defined, self.product(self.t, self.y, x), 0)
+            weighed = self.stages.weigh(x[None])[0]
+            return jnp.stack([weighed, self.stages.length * moved])
+
+        if jnp.iscomplexobj(vector):
+            weighed, moved = jax.lax.complex(both(vector.real), both(vector.imag))
+        else:
+            weighed, moved = both(vector)
+        return value * weighed - moved
+
+
+class Verified(AbstractNewtonMatrix):
+    """Refines what an `approximate` matrix gives, until it is right. Or else, NaN.
+
+    The residual is held against μ M x, and not against the stiff terms beside it. Those
+    would hide the error of a slow mode.
+    """
+
+    approximate: AbstractNewtonMatrix
+    exact: Shifted
+
+    def _solve_shifted(self, parts: _Parts) -> _Parts:
+        solve, mass = self.approximate._solve_shifted, self.exact.stages.mass
+        return refine(solve, self._apply, parts, ft.partial(self._negligible, mass))
+
+    def _solve_shifted_transposed(self, parts: _Parts) -> _Parts:
+        solve, mass = self.approximate._solve_shifted_transposed, self.exact.stages.mass
+        negligible = ft.partial(self._negligible, None if mass is None else mass.T)
+        return refine(solve, ft.partial(_transpose, self._apply), parts, negligible)
+
+    def _apply(self, parts: _Parts) -> _Parts:
+        values = jnp.asarray(eigensystem(self.stages)[0][: len(parts)], parts.dtype)
+        return jax.vmap(jax.vmap(self.exact, (None, 0)))(values, parts)
+
+    def _negligible(
+        self, mass: Float[Array, "size size"] | None, parts: _Parts
+    ) -> Float[Array, "values k size"]:
+        sizes = jnp.abs(parts)
+        if mass is not None:
+            sizes = matmul(sizes.reshape(-1, len(mass)), jnp.abs(mass).T)
+        least = float(np.abs(eigensystem(self.stages)[0]).min())
+        return _LINEAR_ERROR * least * sizes.reshape(parts.shape)
 
 
 class AbstractLinearisation(eqx.Module):
@@ -162,53 +240,29 @@ class MatrixFree(AbstractLinearisation):
         y: Array,
         solver: lx.AbstractLinearSolver,
     ) -> "MatrixFree":
-        return cls(
-            closed(ft.partial(jacobian_product, jacobian, field), t, y, y), solver
-        )
+        product = closed(ft.partial(jacobian_product, jacobian, field), t, y, y)
+        return cls(product, without_cutoff(solver))
 
     def matrix(self, t: Scalar, y: Float[Array, " size"]) -> Float[Array, "size size"]:
         columns = jax.vmap(self.product, (None, None, 0), out_axes=1)
         return columns(t, y, identity(len(y), y.dtype))
 
-    def __call__(
-        self, stages: Stages, t: Scalar, y: Float[Array, " size"]
-    ) -> Operators:
-        # To choose a solver for such a structure is to say that the matrix has it.
-        structures = {lx.Tridiagonal: lx.tridiagonal_tag, lx.Diagonal: lx.diagonal_tag}
-        tags = [x for kind, x in structures.items() if isinstance(self.solver, kind)]
-
-        # As `finite_part` does for a dense Jacobian.
-        defined = jnp.isfinite(self.product(t, y, jnp.ones_like(y)))
+    def __call__(self, stages: Stages, t: Scalar, y: Float[Array, " size"]) -> Verified:
+        tags = [x for kind, x in _STRUCTURES.items() if isinstance(self.solver, kind)]
+        shifted = Shifted.at(self.product, stages, t, y)
 
         def state(value: Array) -> Any:
-            inputs = (self.product, defined, stages, t, y, value)
-            apply = eqx.Partial(_shifted_product, *inputs)
+            apply = eqx.Partial(shifted, value)
             shape = jax.ShapeDtypeStruct(y.shape, value.dtype)
             return self.solver.init(lx.FunctionLinearOperator(apply, shape, tags), {})
 
         count = len(stages.times)
         states = tuple(map(state, _eigenvalues(count, y.dtype)))
-        return Operators(count, self.solver, states)
+        return Verified(count, Operators(count, self.solver, states), shifted)
 
 
-def _shifted_product(
-    product: JacobianProduct,
-    defined: Bool[Array, " size"],
-    stages: Stages,
-    t: Scalar,
-    y: Float[Array, " size"],
-    value: Inexact[Array, ""],
-    vector: Inexact[Array, " size"],
-) -> Inexact[Array, " size"]:
-    def both(x: Array) -> Array:
-        moved = jnp.where(defined, product(t, y, x), 0)
-        return jnp.stack([stages.weigh(x[None])[0], stages.length * moved])
-
-    if jnp.iscomplexobj(vector):
-        weighed, moved = jax.lax.complex(both(vector.real), both(vector.imag))
-    else:
-        weighed, moved = both(vector)
-    return value * weighed - moved
+def _transpose(fn: Callable[[_Parts], _Parts], parts: _Parts) -> _Parts:
+    return jax.linear_transpose(fn, parts)(parts)[0]
 
 
 def _complex(dtype: np.dtype) -> np.dtype:

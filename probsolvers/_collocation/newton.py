@@ -1,5 +1,6 @@
 """The simplified Newton iteration on a step's stages."""
 
+import dataclasses
 import functools as ft
 from collections.abc import Callable
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._implicit.newton import Root, Tolerance
+from .._implicit.residual import Correction
+from .._linalg import matvec
 from .._types import Flag
 from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
@@ -23,6 +26,7 @@ _MAX_ITERATIONS = 100
 
 class Iterate(eqx.Module):
     increments: Increments
+    correction: Correction
     count: Int[Array, ""]
     # The size of the last correction, and an estimate of the error that is left.
     change: Float[Array, " size"]
@@ -31,6 +35,8 @@ class Iterate(eqx.Module):
     contracts: Flag
     converged: Flag
     goes_on: Flag
+    # Whether the residual bears out the last correction. If not, ignore all the above.
+    is_sound: Flag
 
     def is_within(self, tolerance: Tolerance, y: Float[Array, " size"]) -> Flag:
         """Whether the last correction may be rounding."""
@@ -38,7 +44,8 @@ class Iterate(eqx.Module):
 
 
 def simplified_newton(
-    correction: Callable[[Increments], Increments],
+    stages: Stages,
+    matrix: Callable[[Increments], AbstractNewtonMatrix],
     guess: Increments,
     goal: Callable[[Increments], Float[Array, " size"]],
     *,
@@ -52,7 +59,8 @@ def simplified_newton(
     """
 
     def iterate(old: Iterate) -> Iterate:
-        step = correction(old.increments)
+        residual = stages.residual(old.increments)
+        step = matrix(old.increments).solve(residual)
         increments, change = old.increments - step, jnp.max(jnp.abs(step), axis=0)
         # XLA's `max` may drop a NaN.
         change = jnp.where(jnp.isfinite(sum(increments)), change, jnp.inf)
@@ -68,14 +76,28 @@ def simplified_newton(
         hopeful = ((old.count < patience) & (now < jnp.inf)) | (now < before)
         count = old.count + 1
         goes_on = ~converged & hopeful & (count < max_iterations)
-        remainder = share * change
         return Iterate(
-            increments, count, change, remainder, contracts, converged, goes_on
+            increments=increments,
+            correction=old.correction.then(old.increments, residual, step),
+            count=count,
+            change=change,
+            remainder=share * change,
+            contracts=contracts,
+            converged=converged,
+            goes_on=goes_on,
+            is_sound=old.is_sound,
         )
 
     zeros, true = jnp.zeros_like(guess[0]), jnp.asarray(True)
-    start = Iterate(guess, jnp.zeros((), jnp.int32), zeros, zeros, ~true, ~true, true)
-    return jax.lax.while_loop(lambda x: x.goes_on, iterate, start)
+    first, count = Correction.before(guess), jnp.zeros((), jnp.int32)
+    start = Iterate(guess, first, count, zeros, zeros, ~true, ~true, true, ~true)
+    last = jax.lax.while_loop(lambda x: x.goes_on, iterate, start)
+
+    negligible, size = goal(last.increments), stages.size(last.increments)
+    if stages.mass is not None:
+        negligible = matvec(jnp.abs(stages.mass), negligible)
+    sound = last.correction.is_sound(stages.residual, size[None], negligible[None])
+    return dataclasses.replace(last, is_sound=jnp.all(sound))
 
 
 def newton_to_tolerance(
@@ -83,32 +105,29 @@ def newton_to_tolerance(
 ) -> Root:
     """From zero, to as many digits as Newton's method has once it meets `tolerance`."""
     last = simplified_newton(
-        lambda x: matrix.solve(stages.residual(x)),
+        stages,
+        lambda _: matrix,
         stages.at_rest(),
         ft.partial(_final_goal, stages, tolerance),
         max_iterations=_MAX_ITERATIONS // 4,
     )
-    return Root(last.increments, last.converged, last.count)
+    return Root(last.increments, last.converged & last.is_sound, last.count)
 
 
 def renewing_newton(
     stages: Stages, linearisation: AbstractLinearisation, tolerance: Tolerance
 ) -> Root:
     """`newton_to_tolerance`, with the Jacobian at the last stage of each iterate."""
-
-    def correction(increments: Increments) -> Increments:
-        matrix = linearisation(stages, stages.times[-1], stages.y + increments[-1])
-        return matrix.solve(stages.residual(increments))
-
     last = simplified_newton(
-        correction,
+        stages,
+        lambda x: linearisation(stages, stages.times[-1], stages.y + x[-1]),
         stages.at_rest(),
         ft.partial(_final_goal, stages, tolerance),
         max_iterations=_MAX_ITERATIONS,
         patience=_MAX_ITERATIONS,
     )
     settled = last.converged | last.is_within(tolerance, stages.y)
-    return Root(last.increments, settled, last.count)
+    return Root(last.increments, settled & last.is_sound, last.count)
 
 
 def _final_goal(

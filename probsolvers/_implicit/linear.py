@@ -1,19 +1,107 @@
-"""A user's lineax solver, inside an iteration."""
+"""A user's lineax solver, inside an iteration, and the check of what it gives."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Inexact
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._tracing import all_finite, replace_where
+from .._types import Flag, Scalar
+
+LinearMap: TypeAlias = Callable[[Inexact[Array, "*shape"]], Inexact[Array, "*shape"]]
+
+MAX_SWEEPS = 60
+# A row cancels to a share s in all of them with a probability of about s ** 4.
+_NUM_PATTERNS = 4
+
+
+def without_cutoff(solver: lx.AbstractLinearSolver) -> lx.AbstractLinearSolver:
+    """Some of lineax's defaults are pseudoinverses, which drop the slow components."""
+    match solver:
+        case lx.Diagonal(rcond=None) | lx.AutoLinearSolver():
+            return dataclasses.replace(solver, well_posed=True)
+        case lx.SVD(rcond=None):
+            return dataclasses.replace(solver, rcond=0.0)
+    return solver
 
 
 def solve_by_lineax(
     solver: lx.AbstractLinearSolver, state: Any, rhs: Inexact[Array, "*shape"]
-) -> tuple[Inexact[Array, "*shape"], lx.RESULTS]:
+) -> Inexact[Array, "*shape"]:
+    """It is NaN if the solver reports a failure."""
     # An iterative solver would take a right-hand side below its `atol` for zero.
     size = jnp.max(jnp.abs(rhs))
     regular, size = (size > 0) & jnp.all(jnp.isfinite(rhs)), size.astype(rhs.dtype)
     x, result, _ = solver.compute(state, jnp.where(regular, rhs / size, 1), {})
-    results: Any = lx.RESULTS
-    x = jnp.where(regular, size * x, rhs)
-    return x, results.where(regular, result, results.successful)
+    x = jnp.where(result == lx.RESULTS.successful, size * x, jnp.nan)
+    return jnp.where(regular, x, rhs)
+
+
+def refine(
+    solve: LinearMap,
+    apply: LinearMap,
+    rhs: Inexact[Array, "*shape"],
+    negligible: Callable[[Array], Float[Array, "*shape"]] | None = None,
+) -> Inexact[Array, "*shape"]:
+    """Iterative refinement for `apply(x) = rhs`, with an approximate `solve`.
+
+    The result is NaN unless the residual of each equation is `negligible(x)`, or else
+    near the rounding of its own terms.
+    """
+    share, unit = float(jnp.finfo(rhs.dtype).eps) ** 0.75, peak(rhs)
+    rhs = rhs / unit
+
+    def unfinished(carry: tuple[Array, ...]) -> Flag:
+        count, _, left = carry
+        return jnp.any(left != 0) & all_finite(left) & (count < MAX_SWEEPS)
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, left = carry
+        x = x + solve(left)
+        slack = 0 if negligible is None else negligible(x)
+        return count + 1, x, unsolved_part(apply, x, rhs, share, slack)
+
+    start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), rhs)
+    _, x, left = jax.lax.while_loop(unfinished, sweep, start)
+    return jnp.where(jnp.all(left == 0), unit * x, jnp.nan)
+
+
+def unsolved_part(
+    apply: LinearMap,
+    x: Inexact[Array, "*shape"],
+    rhs: Inexact[Array, "*shape"],
+    share: float,
+    slack: Float[Array, "*shape"] | float = 0,
+) -> Inexact[Array, "*shape"]:
+    """The residual, where it is over `slack` and a `share` of the equation's terms.
+
+    That is the componentwise backward error of Oettli and Prager, which has no unit.
+    The largest entry of `rhs` must be about one.
+    """
+    residual = rhs - apply(x)
+    # An iterative solver takes very long to resolve the far tail of a front.
+    allowed = slack + share * jnp.abs(rhs) + jnp.finfo(rhs.dtype).eps ** 2
+
+    def with_terms() -> Array:
+        products = jax.vmap(apply)(patterns(_NUM_PATTERNS, x) * x[None])
+        return allowed + share * jnp.max(jnp.abs(products), axis=0)
+
+    allowed = replace_where(jnp.any(jnp.abs(residual) > allowed), with_terms, allowed)
+    return jnp.where(jnp.abs(residual) < allowed, 0, residual)
+
+
+def patterns(count: int, like: Inexact[Array, "*shape"]) -> np.ndarray:
+    """Weights of either sign, so that terms which cancel in a sum show their size."""
+    weights = np.random.default_rng(0).uniform(-1, 1, (count, *like.shape))
+    return weights.astype(like.dtype)
+
+
+def peak(x: Inexact[Array, "*shape"]) -> Scalar:
+    """A unit for `x`, in which a solve neither underflows nor overflows."""
+    size = jnp.max(jnp.abs(x))
+    return jnp.where(size > 0, size, 1).astype(x.dtype)

@@ -3,21 +3,27 @@
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._collocation.derivative import solve_linearised
 from .._collocation.error import local_error, probes
-from .._collocation.matrix import AbstractLinearisation, AbstractNewtonMatrix
+from .._collocation.matrix import (
+    AbstractLinearisation,
+    AbstractNewtonMatrix,
+    Shifted,
+    Verified,
+)
 from .._collocation.newton import NEWTON_SHARE, simplified_newton
 from .._collocation.stages import Increments, Stages, truncation
 from .._collocation.tables import radau
 from .._implicit.derivative import with_implicit_derivative
 from .._implicit.mass import Mass
 from .._linalg import matmul
-from .._tracing import stop_gradient
-from .._types import FirstOrderField
+from .._tracing import closed, is_opaque, stop_gradient
+from .._types import FirstOrderField, Scalar
 from .method import AbstractMethod, Interval, Proposal, Tolerance, divided_differences
 
 _UNSOLVED = (
@@ -89,7 +95,7 @@ class RadauReference(AbstractMethod):
     ) -> tuple[Increments, AbstractNewtonMatrix, Float[Array, " size"]]:
         """The last is the error, over the tolerance."""
         times, y = step.times(probes(self.stages)), stages.y
-        matrix = self.linearisation(stages, times[0], y)
+        matrix = self._matrix(stages, times[0])
 
         def goal(increments: Increments) -> Float[Array, " size"]:
             # A short step keeps its error far below the tolerance.
@@ -98,7 +104,8 @@ class RadauReference(AbstractMethod):
             return NEWTON_SHARE * share * scale
 
         last = simplified_newton(
-            lambda x: matrix.solve(stages.residual(x)),
+            stages,
+            lambda _: matrix,
             stages.at_rest(),
             goal,
             noise=jnp.finfo(y.dtype).eps * tolerance.at(jnp.abs(y)),
@@ -108,4 +115,16 @@ class RadauReference(AbstractMethod):
         error = local_error(
             stages, last.increments, matrix, times, remainder, is_whole=self.is_whole
         )
-        return last.increments, matrix, error / scale
+        return last.increments, matrix, jnp.where(last.is_sound, error / scale, jnp.inf)
+
+    def _matrix(self, stages: Stages, t: Scalar) -> AbstractNewtonMatrix:
+        field, y = self.field, stages.y
+        matrix = self.linearisation(stages, t, y)
+        if self.is_whole or is_opaque(field, t, y):
+            return matrix
+
+        def product(t: Scalar, y: Array, vector: Array) -> Array:
+            return jax.jvp(lambda y: field(t, y), (y,), (vector,))[1]
+
+        exact = Shifted.at(closed(product, t, y, y), stages, t, y)
+        return Verified(self.stages, matrix, exact)

@@ -1,0 +1,150 @@
+"""A poor matrix or linear solver costs steps, or fails. It never costs accuracy."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+import scipy.linalg
+
+import probsolvers as ps
+
+from ..helpers import RESULTS, exhaustive, pid, probsolve, solve
+
+DECAYED = np.exp(-1)
+
+
+def linear(t, y, matrix):
+    return matrix @ y
+
+
+def ring(t, y, rate):
+    return 1e7 * (jnp.roll(y, 1) - 2 * y + jnp.roll(y, -1)) - rate * y
+
+
+def end_and_slope(field, solver, y0, **options):
+    """The first component at the end, and its derivative by `args`, which are 1."""
+
+    def end(rate):
+        return solve(field, solver, y0, args=rate, **options).ys[0, 0]
+
+    return jax.jit(jax.value_and_grad(end))(jnp.ones((), y0.dtype))
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        pytest.param(ps.Radau(linear_solver=lx.Diagonal()), marks=pytest.mark.quick),
+        ps.Radau(chunk_size=2, linear_solver=lx.SVD()),
+        exhaustive(ps.Radau(linear_solver=lx.SVD())),
+        exhaustive(ps.Radau(linear_solver=lx.AutoLinearSolver(well_posed=False))),
+    ],
+)
+def test_a_pseudoinverse_keeps_the_slow_component(float32, solver):
+    def field(t, y, rate):
+        return -rate * jnp.array([1, 1e8]) * y
+
+    found = end_and_slope(field, solver, jnp.ones(2), dt0=0.1)
+    np.testing.assert_allclose(found, [DECAYED, -DECAYED], rtol=1e-5)
+
+
+def test_a_coupling_that_the_solver_ignores_leaves_the_value_and_its_band_right():
+    matrix, solver = np.array([[-1, 1e9], [0, -1e9]]), ps.Radau(linear_solver=lx.Diagonal())
+    sol = probsolve(
+        linear,
+        solver,
+        np.array([0, 1.0]),
+        args=matrix,
+        stepsize_controller=pid(1e-4),
+        throw=False,
+    )
+    assert sol.result != RESULTS.successful or abs(sol.ys[0, 0] - DECAYED) < 1e-4
+
+
+@pytest.mark.parametrize("dtype", [np.float32, exhaustive(np.float64)])
+def test_a_ring_is_not_taken_for_tridiagonal(dtype):
+    solver, y0 = ps.Radau(linear_solver=lx.Tridiagonal()), np.ones(6, dtype)
+    sol = solve(ring, solver, y0, dt0=0.05, args=jnp.ones((), dtype), throw=False)
+    assert sol.result == RESULTS.nonfinite
+
+
+def test_a_ring_has_no_wrong_gradient_at_rest():
+    solver = ps.Radau(linear_solver=lx.Tridiagonal())
+
+    def end(y0):
+        return solve(ring, solver, y0, dt0=0.05, args=1.0).ys.sum()
+
+    with pytest.raises(Exception, match="derivative of a step did not converge"):
+        jax.grad(end)(np.zeros(6)).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    "kind, options",
+    [
+        (ps.Radau, {}),
+        exhaustive(ps.Radau, dict(dt0=0.1)),
+        (lambda **x: ps.Radau(chunk_size=2, **x), dict(dt0=0.2)),
+    ],
+)
+def test_a_wrong_jacobian_changes_neither_value_nor_gradient(kind, options):
+    no_corners = 1e7 * (np.eye(6, k=1) - 2 * np.eye(6) + np.eye(6, k=-1))
+    solver = kind(jacobian=ps.AnalyticJacobian(lambda *_: no_corners))
+    found = end_and_slope(ring, solver, np.ones(6), **options)
+    np.testing.assert_allclose(found, [DECAYED, -DECAYED], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [ps.Radau, ps.ChunkedImplicitEuler])
+def test_a_wrong_jacobian_of_a_field_without_derivatives_fails(kind):
+    def field(t, y, args):
+        return jax.pure_callback(np.negative, y, y, vmap_method="expand_dims")
+
+    solver = kind(jacobian=ps.AnalyticJacobian(lambda *_: -1e15))
+    sol = solve(field, solver, 1.0, dt0=0.1, throw=False)
+    assert sol.result == RESULTS.nonlinear_divergence
+
+
+@pytest.mark.parametrize("size", [1, exhaustive(20)])
+def test_a_fixed_step_that_starts_where_the_stiffness_ends(float32, size):
+    def field(t, y, rate):
+        return jnp.where(t <= 0, 1e10 * (1 - y), -rate * y)
+
+    found = end_and_slope(field, ps.Radau(), jnp.ones(size), dt0=0.125)
+    np.testing.assert_allclose(found, [DECAYED, -DECAYED], rtol=1e-5)
+
+
+def test_a_fast_exchange_that_ends_within_a_step():
+    """The mode that the step's first Jacobian holds still is not a component."""
+
+    def field(t, y, args):
+        exchange = jnp.where(t < 0.5, 1e12, 0) * (y[1] - y[0])
+        return jnp.stack([exchange - 2 * y[0], -exchange])
+
+    sol = solve(field, ps.Radau(), np.ones(2), stepsize_controller=pid(1e-4))
+    np.testing.assert_allclose(sol.ys[0], np.exp([-1.5, -0.5]), rtol=3e-3)
+
+
+def test_a_chunk_whose_stiffness_ends_with_its_state():
+    """At the constant guess, the clock stands still and the stiffness never ends."""
+
+    def field(t, y, args):
+        rate = jnp.where(y[1] < 0.55, 1e15 * (1 - y[0]), -y[0])
+        return jnp.stack([rate, 1.0])
+
+    grid, term = np.linspace(0, 1, 11), diffrax.ODETerm(field)
+    sol = ps.solve_on_grid(term, ps.ChunkedImplicitEuler(10), grid, np.array([1.0, 0]))
+    np.testing.assert_allclose(sol.ys[-1, 0], 1.1**-5, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "linear_solver", [lx.CG(1e-8, 1e-8), exhaustive(lx.Cholesky())], ids=["CG", "Cholesky"]
+)
+def test_one_stage_takes_a_solver_for_definite_matrices(linear_solver):
+    matrix, y0 = scipy.linalg.toeplitz([-20.0, 10, 0, 0]), np.arange(4.0)
+    solver = ps.Radau(1, linear_solver=linear_solver)
+    found = end_and_slope(lambda t, y, a: a * matrix @ y, solver, y0, dt0=0.25)
+    step = np.linalg.inv(np.eye(4) - matrix / 4)
+    end = np.linalg.matrix_power(step, 4) @ y0
+    np.testing.assert_allclose(found, [end[0], (matrix @ step @ end)[0]], rtol=1e-8)
+    with pytest.raises(ValueError, match="needs `stages=1`"):
+        ps.Radau(linear_solver=linear_solver)
