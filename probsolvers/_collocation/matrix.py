@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from .._implicit.jacobian import AbstractJacobian, jacobian_product, value_and_jacobian
-from .._implicit.linear import refine, solve_by_lineax, without_cutoff
+from .._implicit.linear import magnitude, refine, solve_by_lineax, without_cutoff
 from .._linalg import finite_part, identity, inverse, matmul, solve_lu
 from .._tracing import closed
 from .._types import FlatField, Scalar
@@ -131,16 +131,18 @@ class Shifted(eqx.Module):
     def __call__(
         self, value: Inexact[Array, ""], vector: Inexact[Array, " size"]
     ) -> Inexact[Array, " size"]:
-        def both(x: Array) -> Array:
-            moved = jnp.where(self.defined, self.product(self.t, self.y, x), 0)
-            weighed = self.stages.weigh(x[None])[0]
-            return jnp.stack([weighed, self.stages.length * moved])
-
         if jnp.iscomplexobj(vector):
-            weighed, moved = jax.lax.complex(both(vector.real), both(vector.imag))
+            halves = (self.terms(x[None]) for x in (vector.real, vector.imag))
+            weighed, moved = map(jax.lax.complex, *halves)
         else:
-            weighed, moved = both(vector)
-        return value * weighed - moved
+            weighed, moved = self.terms(vector[None])
+        return value * weighed[0] - moved[0]
+
+    def terms(self, rows: Float[Array, "k size"]) -> tuple[Array, Array]:
+        """M and h J, times each of the `rows`."""
+        moved = jax.vmap(self.product, (None, None, 0))(self.t, self.y, rows)
+        moved = jnp.where(self.defined[None], moved, 0)
+        return self.stages.weigh(rows), self.stages.length * moved
 
 
 class Verified(AbstractNewtonMatrix):
@@ -164,12 +166,16 @@ class Verified(AbstractNewtonMatrix):
 
     def _apply(self, parts: _Parts) -> _Parts:
         values = jnp.asarray(eigensystem(self.stages)[0][: len(parts)], parts.dtype)
-        return jax.vmap(jax.vmap(self.exact, (None, 0)))(values, parts)
+        rows = jnp.stack([parts.real, parts.imag]).reshape(-1, parts.shape[-1])
+        weighed, moved = (
+            jax.lax.complex(*x.reshape(2, *parts.shape)) for x in self.exact.terms(rows)
+        )
+        return values[:, None, None] * weighed - moved
 
     def _negligible(
         self, mass: Float[Array, "size size"] | None, parts: _Parts
     ) -> Float[Array, "values k size"]:
-        sizes = jnp.abs(parts)
+        sizes = magnitude(parts)
         if mass is not None:
             sizes = matmul(sizes.reshape(-1, len(mass)), jnp.abs(mass).T)
         least = float(np.abs(eigensystem(self.stages)[0]).min())

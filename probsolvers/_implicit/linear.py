@@ -10,6 +10,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._linalg import apart
 from .._tracing import all_finite, replace_where
 from .._types import Flag, Scalar
 
@@ -35,11 +36,11 @@ def solve_by_lineax(
 ) -> Inexact[Array, "*shape"]:
     """It is NaN if the solver reports a failure."""
     # An iterative solver would take a right-hand side below its `atol` for zero.
-    size = jnp.max(jnp.abs(rhs))
-    regular, size = (size > 0) & jnp.all(jnp.isfinite(rhs)), size.astype(rhs.dtype)
-    x, result, _ = solver.compute(state, jnp.where(regular, rhs / size, 1), {})
-    x = jnp.where(result == lx.RESULTS.successful, size * x, jnp.nan)
-    return jnp.where(regular, x, rhs)
+    regular, unit = jnp.any(rhs != 0) & all_finite(rhs), peak(rhs)
+    scaled = jnp.where(regular, times(1 / unit, rhs), 1)
+    x, result, _ = solver.compute(state, scaled, {})
+    unit = jnp.where(result == lx.RESULTS.successful, unit, jnp.nan)
+    return jnp.where(regular, times(unit, x), rhs)
 
 
 def refine(
@@ -54,7 +55,7 @@ def refine(
     near the rounding of its own terms.
     """
     share, unit = float(jnp.finfo(rhs.dtype).eps) ** 0.75, peak(rhs)
-    rhs = rhs / unit
+    rhs = times(1 / unit, rhs)
 
     def unfinished(carry: tuple[Array, ...]) -> Flag:
         count, _, left = carry
@@ -68,7 +69,7 @@ def refine(
 
     start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), rhs)
     _, x, left = jax.lax.while_loop(unfinished, sweep, start)
-    return jnp.where(jnp.all(left == 0), unit * x, jnp.nan)
+    return times(jnp.where(jnp.all(left == 0), unit, jnp.nan), x)
 
 
 def unsolved_part(
@@ -83,16 +84,17 @@ def unsolved_part(
     That is the componentwise backward error of Oettli and Prager, which has no unit.
     The largest entry of `rhs` must be about one.
     """
-    residual = rhs - apply(x)
+    residual = apart(rhs - apply(x))
+    size = magnitude(residual)
     # An iterative solver takes very long to resolve the far tail of a front.
-    allowed = slack + share * jnp.abs(rhs) + jnp.finfo(rhs.dtype).eps ** 2
+    allowed = slack + share * magnitude(rhs) + jnp.finfo(rhs.dtype).eps ** 2
 
     def with_terms() -> Array:
         products = jax.vmap(apply)(patterns(_NUM_PATTERNS, x) * x[None])
-        return allowed + share * jnp.max(jnp.abs(products), axis=0)
+        return allowed + share * jnp.max(magnitude(products), axis=0)
 
-    allowed = replace_where(jnp.any(jnp.abs(residual) > allowed), with_terms, allowed)
-    return jnp.where(jnp.abs(residual) < allowed, 0, residual)
+    allowed = replace_where(jnp.any(size > allowed), with_terms, allowed)
+    return jnp.where(size < allowed, 0, residual)
 
 
 def patterns(count: int, like: Inexact[Array, "*shape"]) -> np.ndarray:
@@ -101,7 +103,16 @@ def patterns(count: int, like: Inexact[Array, "*shape"]) -> np.ndarray:
     return weights.astype(like.dtype)
 
 
+def magnitude(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Within a factor of √2 of `abs`, which is slow on complex numbers."""
+    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
 def peak(x: Inexact[Array, "*shape"]) -> Scalar:
     """A unit for `x`, in which a solve neither underflows nor overflows."""
-    size = jnp.max(jnp.abs(x))
-    return jnp.where(size > 0, size, 1).astype(x.dtype)
+    tiny = jnp.finfo(x.dtype).tiny
+    return jnp.clip(jnp.max(apart(magnitude(x))), tiny, 1 / tiny)
+
+
+def times(factor: Scalar, x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    return factor.astype(x.dtype) * x
