@@ -41,7 +41,7 @@ def factorise(
         return _LineaxFactors(operator, without_cutoff(solver).init(operator, {}))
     singular = jnp.asarray(False)  # It would show as a NaN, or never settle.
     couplings = None if unit_coupling else operator.off_diagonal
-    return Elimination(inverses, couplings, singular, False)
+    return Elimination(inverses, couplings, singular, operator.upper)
 
 
 def transpose_factors(solver: lx.AbstractLinearSolver, factors: Any) -> Any:

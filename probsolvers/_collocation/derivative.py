@@ -2,17 +2,43 @@
 
 import functools as ft
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._implicit.derivative import raise_unless_solved
-from .._implicit.linear import MAX_SWEEPS, peak, unsolved_part
+from .._implicit.linear import LinearMap, patterns, peak, richardson, unsolved_part
+from .._implicit.refining import largest_condition
 from .._tracing import replace_where, stop_gradient
 from .._types import Scalar
 from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
+
+# A solve, from whether the system is transposed, its map and its right-hand side.
+FallBack: TypeAlias = Callable[[bool, LinearMap, Increments], Increments]
+
+
+def new_matrix(
+    stages: Stages, linearisation: AbstractLinearisation, increments: Increments
+) -> AbstractNewtonMatrix:
+    """With the Jacobian at the middle stage. It has no derivative."""
+    middle = len(increments) // 2
+    inputs = (stages, stages.times[middle], stages.y + increments[middle])
+    linearise, inputs = stop_gradient((linearisation, inputs))
+    return linearise(*inputs)
+
+
+def condition(
+    stages: Stages, matrix: AbstractNewtonMatrix, increments: Increments
+) -> Scalar:
+    """Skeel's condition number of the step's equations, estimated from one sample."""
+    stages, increments = stop_gradient((stages, increments))
+    size = stages.size(increments)[None]
+    size, weights = jnp.where(size > 0, size, 1), patterns(2, increments)
+    _, terms = jax.jvp(stages.residual, (increments,), (weights[0] * size,))
+    return largest_condition(jnp.abs(matrix.solve(weights[1] * terms)) / size, terms)
 
 
 def solve_with_new_matrix(
@@ -22,21 +48,16 @@ def solve_with_new_matrix(
     rhs: Increments,
     *,
     message: str,
-    exact: Callable[[], Float[Array, "stages*size stages*size"]] | None = None,
 ) -> Increments:
-    """`solve_linearised`, with the Jacobian at the middle stage."""
-    middle = len(increments) // 2
-    inputs = (stages, stages.times[middle], stages.y + increments[middle])
-    linearise, inputs = stop_gradient((linearisation, inputs))
+    """`solve_linearised`, with a `new_matrix`."""
     accuracy = float(jnp.finfo(rhs.dtype).eps) ** 0.5
     return solve_linearised(
         stages.residual,
-        linearise(*inputs),
+        new_matrix(stages, linearisation, increments),
         increments,
         rhs,
         accuracy=accuracy,
         message=message,
-        exact=exact,
     )
 
 
@@ -48,11 +69,11 @@ def solve_linearised(
     *,
     accuracy: float,
     message: str,
-    exact: Callable[[], Float[Array, "stages*size stages*size"]] | None = None,
+    fall_back: FallBack | None = None,
 ) -> Increments:
     """With the Jacobian at each stage, by the iteration that finds the stages.
 
-    If it misses that relative `accuracy`, it solves with the `exact` matrix. Without
+    If it misses that relative `accuracy`, it takes the `fall_back`. Without
     one, the result is NaN in forward mode, and reverse mode raises the `message`.
     """
     _, apply = jax.linearize(residual, increments)
@@ -60,19 +81,13 @@ def solve_linearised(
     def solve(transposed: bool, apply: Callable[[Array], Array], rhs: Array) -> Array:
         precondition = matrix.solve_transposed if transposed else matrix.solve
         unit = peak(rhs)
-        x, change = _richardson(precondition, apply, rhs / unit)
+        x, converged = richardson(precondition, apply, rhs / unit, accuracy)
         # Corrections are also small if the matrix is far too stiff.
         left = unsolved_part(apply, x, rhs / unit, accuracy)
-        converged = (change <= accuracy * jnp.max(jnp.abs(x))) & jnp.all(left == 0)
-        x = unit * x
-        if exact is not None:
-
-            def directly() -> Array:
-                assert exact is not None
-                whole = exact().T if transposed else exact()
-                return jnp.linalg.solve(whole, rhs.ravel()).reshape(rhs.shape)
-
-            return replace_where(~converged, directly, x)
+        x, converged = unit * x, converged & jnp.all(left == 0)
+        if fall_back is not None:
+            compute = ft.partial(fall_back, transposed, apply, rhs)
+            return replace_where(~converged, compute, x)
         # It cannot raise: forward mode also comes here on steps that are then rejected.
         x = jnp.where(converged, x, jnp.nan)
         return raise_unless_solved(x, rhs, message) if transposed else x
@@ -80,26 +95,3 @@ def solve_linearised(
     return jax.lax.custom_linear_solve(
         apply, rhs, ft.partial(solve, False), ft.partial(solve, True)
     )
-
-
-def _richardson(
-    precondition: Callable[[Array], Array], apply: Callable[[Array], Array], rhs: Array
-) -> tuple[Array, Scalar]:
-    """The solution, and the size of its last correction."""
-    small = jnp.finfo(rhs.dtype).eps ** 0.75
-
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, before, _ = carry
-        correction = precondition(rhs - apply(x))
-        x, change = x + correction, jnp.max(jnp.abs(correction), axis=0)
-        size = jnp.max(jnp.abs(x), axis=0)
-        # A small component goes on while it gains digits. It may be only rounding.
-        gains = (change > small * size) & (change < before / 2)
-        gains = gains & (change > small**3 * jnp.max(size))
-        goes_on = jnp.any(gains | (change > small * jnp.max(size)))
-        return count + 1, x, change, goes_on & (count + 1 < MAX_SWEEPS)
-
-    count, unknown = jnp.zeros((), jnp.int32), jnp.full_like(rhs[0], jnp.inf)
-    start = (count, jnp.zeros_like(rhs), unknown, jnp.asarray(True))
-    _, x, change, _ = jax.lax.while_loop(lambda x: x[-1], sweep, start)
-    return x, jnp.max(change)

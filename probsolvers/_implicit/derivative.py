@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._tracing import all_finite, closed
+from .refining import Refining
 
 T = TypeVar("T")
 
@@ -54,4 +55,6 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
     drift = jax.tree.map(
         lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, root, drift
     )
+    if isinstance(solve_linearised, Refining):
+        return root, solve_linearised.tangent(root, drift, residual, tangents[1])
     return root, solve_linearised(root, drift)

@@ -16,7 +16,7 @@ from .._types import Flag, Scalar
 
 LinearMap: TypeAlias = Callable[[Inexact[Array, "*shape"]], Inexact[Array, "*shape"]]
 
-MAX_SWEEPS = 60
+_MAX_SWEEPS = 60
 # A row cancels to a share s in all of them with a probability of about s ** 4.
 _NUM_PATTERNS = 4
 
@@ -59,7 +59,7 @@ def refine(
 
     def unfinished(carry: tuple[Array, ...]) -> Flag:
         count, _, left = carry
-        return jnp.any(left != 0) & all_finite(left) & (count < MAX_SWEEPS)
+        return jnp.any(left != 0) & all_finite(left) & (count < _MAX_SWEEPS)
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, left = carry
@@ -70,6 +70,43 @@ def refine(
     start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), rhs)
     _, x, left = jax.lax.while_loop(unfinished, sweep, start)
     return times(jnp.where(jnp.all(left == 0), unit, jnp.nan), x)
+
+
+def richardson(
+    precondition: LinearMap,
+    apply: LinearMap,
+    rhs: Float[Array, "rows size"],
+    accuracy: float,
+    max_sweeps: int = _MAX_SWEEPS,
+) -> tuple[Float[Array, "rows size"], Flag]:
+    """Iterates on `apply(x) = rhs`, and says whether it reached that `accuracy`.
+
+    Unlike `refine`, it goes on until the corrections are small. So an ill-conditioned
+    system is solved as well as `apply` allows. The largest entry of `rhs` must be about
+    one.
+    """
+    small = jnp.finfo(rhs.dtype).eps ** 0.75
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, before, _, _ = carry
+        residual = rhs - apply(x)
+        correction = precondition(residual)
+        x, change = x + correction, jnp.max(jnp.abs(correction), axis=0)
+        size, worst = jnp.max(jnp.abs(x), axis=0), jnp.max(change)
+        # The slower it converges, the more corrections are still to come.
+        reached = (count + 1).astype(x.dtype) * worst <= accuracy * jnp.max(size)
+        reached = reached | jnp.all(jnp.abs(residual) <= small)
+        stalled = reached & (worst >= jnp.max(before))
+        # A small component goes on while it gains digits. It may be only rounding.
+        gains = (change > small * size) & (change < before / 2)
+        gains = jnp.any(gains & (change > small**3 * jnp.max(size)))
+        goes_on = (gains | (worst > small * jnp.max(size))) & ~stalled
+        return count + 1, x, change, reached, goes_on & (count + 1 < max_sweeps)
+
+    count, true = jnp.zeros((), jnp.int32), jnp.asarray(True)
+    start = (count, jnp.zeros_like(rhs), jnp.full_like(rhs[0], jnp.inf), ~true, true)
+    _, x, _, reached, _ = jax.lax.while_loop(lambda x: x[-1], sweep, start)
+    return x, reached & all_finite(x)
 
 
 def unsolved_part(

@@ -148,3 +148,29 @@ def test_one_stage_takes_a_solver_for_definite_matrices(linear_solver):
     np.testing.assert_allclose(found, [end[0], (matrix @ step @ end)[0]], rtol=1e-8)
     with pytest.raises(ValueError, match="needs `stages=1`"):
         ps.Radau(linear_solver=linear_solver)
+
+
+@pytest.mark.parametrize(
+    "solver, pairs, rtol",
+    [
+        pytest.param(ps.Radau(), 1, 1e-8, marks=pytest.mark.quick),
+        (ps.Radau(), 6, 1e-8),
+        exhaustive(ps.ChunkedImplicitEuler(4), 1, 1e-3),
+    ],
+)
+def test_the_gradient_keeps_a_total_that_fast_rates_conserve(solver, pairs, rtol):
+    def field(t, y, k):
+        return (k[1] * y[:, 1:] - k[0] * y[:, :1]) * jnp.array([[1.0, -1]])
+
+    @jax.jit
+    @jax.grad
+    def gradient(logarithms, t1):
+        k, total = jnp.exp(logarithms[:2]), jnp.exp(logarithms[2])
+        y0, controller = total * jnp.tile(jnp.eye(1, 2), (pairs, 1)), pid(rtol, 1e-10)
+        sol = solve(field, solver, y0, 0.0, t1, args=k, stepsize_controller=controller)
+        return sol.ys[0, 0, 0]
+
+    # At the end, y[0] is total * k[1] / (k[0] + k[1]).
+    for rate, t1 in [(1e9, 1e7), (1, 1e15), (1, 1e17)]:
+        found = gradient(np.log([2 * rate, 6 * rate, 4]), t1)
+        np.testing.assert_allclose(found, [-0.75, 0.75, 3], rtol=1e-5)
