@@ -19,14 +19,19 @@ from .._adapter.field import Field
 from .._bidiagonal import BlockBidiagonalOperator
 from .._collocation.error import local_error, probes
 from .._collocation.matrix import Dense
-from .._collocation.stages import Stages, slopes_matrix, stage_matrix, stage_slopes
+from .._collocation.newton import persistent_newton
+from .._collocation.stages import (
+    Increments,
+    Stages,
+    slopes_matrix,
+    stage_matrix,
+    stage_slopes,
+)
 from .._collocation.tables import radau, radau_differentiation
 from .._grid import SubSteps
-from .._implicit.checked import CheckedJacobian
 from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
 from .._implicit.mass import Mass
-from .._implicit.newton import Root, Tolerance, newton
-from .._implicit.residual import Correction
+from .._implicit.newton import Root, Tolerance
 from .._linalg import matmul, matvec, solve
 from .._tracing import closed, differentiate_if_finite, map_over_time
 from .._types import Flag, Scalar
@@ -214,25 +219,25 @@ class Collocation(AbstractScheme):
         tolerance: Tolerance,
         is_known: Callable[[Array], Flag] | None,
     ) -> Root:
-        times, length = self._times[index][None], self.lengths[index][None]
-        mass = None if self.field.mass is None else self._masses(length)[0]
+        stages = self.stages_of(index, start[: len(self.y0)])
 
-        def linearise(row: Array) -> tuple[Array, Array]:
-            (slopes,), (block,) = self._blocks(times, length, row[None], guarded=True)
-            moved = stage_slopes((row - start).reshape(self.stages, -1), mass)
-            return moved.ravel() - length[0] * slopes, block
+        def row(increments: Increments) -> Float[Array, " width"]:
+            return start + increments.ravel()
 
-        root = newton(linearise, start, tolerance, is_known=is_known)
-        if not isinstance(self.jacobian, CheckedJacobian):
-            return root
-        # Without a derivative of the field, only the residual can show a wrong one.
-        residual, block = linearise(root.value)
-        last = Correction.before(root.value[None]).then(
-            root.value[None], residual[None], solve(block, residual)[None]
-        )
-        size = jnp.maximum(jnp.abs(start), jnp.abs(root.value))[None]
-        sound = last.is_sound(lambda x: linearise(x[0])[0][None], size, 0 * size)
-        return dataclasses.replace(root, converged=root.converged & sound[0])
+        def correction(increments: Increments, residual: Increments) -> Increments:
+            inputs = (
+                stages.times[None],
+                self.lengths[index][None],
+                row(increments)[None],
+            )
+            _, (block,) = self._blocks(*inputs, guarded=True)
+            step = solve(block, residual.ravel()).reshape(residual.shape)
+            # At rest, the matrix may be singular.
+            return jnp.where(jnp.all(residual == 0), 0, step)
+
+        known = None if is_known is None else lambda x: is_known(row(x))
+        root = persistent_newton(stages, correction, tolerance, known)
+        return dataclasses.replace(root, value=row(root.value))
 
     def may_be_other_roots(
         self,

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._grid import IterationCounts
 from .._implicit.newton import Change, Tolerance
-from .._implicit.residual import Correction
+from .._implicit.residual import Correction, is_small
 from .._linalg import inverse, matvec
 from .._tracing import if_all, select
 from .._types import Flag, Scalar
@@ -67,9 +67,10 @@ def search(
 ) -> Found:
     iterate, inverses = _solve_together(scheme, linear_solver, tolerance)
     size = jnp.maximum(jnp.abs(iterate.ys), jnp.abs(scheme.starts(iterate.ys)))
-    negligible = scheme.rounding(size)
-    sound = iterate.correction.is_sound(scheme.residual, size, negligible)
-    iterate = dataclasses.replace(iterate, settled=iterate.settled & sound)
+    is_resolved = is_small(iterate.correction.step, size, tolerance.rtol)
+    inputs = (scheme.residual, size, scheme.rounding(size), is_resolved)
+    settled = iterate.settled & iterate.correction.examine(*inputs).is_root
+    iterate = dataclasses.replace(iterate, settled=settled)
     doubtful = scheme.may_be_other_roots(iterate.ys, inverses, tolerance)
     return _solve_alone(scheme, tolerance, iterate, doubtful | ~iterate.settled)
 

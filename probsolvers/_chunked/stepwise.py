@@ -143,13 +143,13 @@ class Stepwise:
 
         last = simplified_newton(
             stages,
-            lambda _: matrix,
+            lambda _, residual: matrix.solve(residual),
             guess,
             goal,
             noise=self.tolerance.floor(y, y),
         )
         settled = last.converged | last.contracts | last.is_within(self.tolerance, y)
-        return last, settled & last.is_sound
+        return last, settled & last.examine(stages, goal)
 
     def _to_tolerance(
         self, stages: Stages, matrix: AbstractNewtonMatrix

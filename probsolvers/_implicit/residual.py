@@ -1,7 +1,8 @@
 """Whether a small Newton correction means that a root is near.
 
 It does not if the matrix takes a component for far stiffer than it is. The correction
-is then tiny, however large the error, but the residual stays.
+is then tiny, however large the error, but the residual stays. Nor does it if a
+correction is below `atol` only because its component is.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg import finite_part
 from .._tracing import replace_where
+from .._types import Scalar
 from .linear import patterns
 
 # The root may be this many corrections away.
@@ -20,6 +23,21 @@ _REACH = 10
 # Differences are taken over this many corrections, to stand clear of rounding.
 _STRETCH = 256
 _NUM_PATTERNS = 2
+# A residual counts as linear if its slope over that stretch is within this share.
+_BEND = 1 / 16
+
+
+class Verdict(eqx.Module):
+    # Whether every residual falls, or changes by its own size within a few corrections
+    # or roundings. If not, the matrix is far too stiff.
+    is_sound: Bool[Array, " rows"]
+    # Whether the correction is small beside each component, or else only noise: where
+    # the residual is linear far beyond it, nothing else can stall Newton's method.
+    is_settled: Bool[Array, " rows"]
+
+    @property
+    def is_root(self) -> Bool[Array, " rows"]:
+        return self.is_sound & self.is_settled
 
 
 class Correction(eqx.Module):
@@ -38,29 +56,53 @@ class Correction(eqx.Module):
     def then(self, point: Array, residual: Array, step: Array) -> "Correction":
         return Correction(point, residual, step, self.residual)
 
-    def is_sound(
+    def examine(
         self,
         residual: Callable[[Array], Float[Array, "rows size"]],
         size: Float[Array, "#rows size"],
         negligible: Float[Array, "#rows size"],
-    ) -> Bool[Array, " rows"]:
-        """Whether each equation's residual is `negligible`, falls, or is explained.
+        is_resolved: Bool[Array, " rows"] | bool = True,
+    ) -> Verdict:
+        """From values of the `residual` alone. No matrix enters, and so no unit.
 
-        It is explained if it changes by as much within a few corrections or roundings
-        of the unknowns, which have that `size`. No matrix enters, and so no unit.
+        The unknowns have that `size`. A row `is_resolved` if its correction is small
+        beside it. The field is called only if that fails, or a residual does not fall.
         """
         value = jnp.abs(self.residual)
         fine = (value <= negligible) | (value <= jnp.abs(self.earlier) / 2)
+        unexamined = Verdict(
+            jnp.all(fine, 1), jnp.broadcast_to(is_resolved, len(value))
+        )
 
-        def explained() -> Bool[Array, "rows size"]:
-            radius = jnp.abs(self.step) + 4 * jnp.finfo(value.dtype).eps * size
-            scattered = patterns(_NUM_PATTERNS, radius) * radius[None]
-            moves = _STRETCH * jnp.concatenate([self.step[None], scattered])
-            changes = jax.lax.map(
-                lambda move: jnp.abs(residual(self.point - move) - self.residual), moves
-            )
+        def probe() -> Verdict:
+            step, weights = jnp.abs(self.step), patterns(_NUM_PATTERNS, value)
+            rounding = 4 * jnp.finfo(value.dtype).eps * (size + step)
+            moves = [self.step[None], weights * (step + rounding)[None]]
+            moves += [] if is_resolved is True else [weights * rounding[None]]
+
+            def slope(move: Array) -> Array:
+                return (
+                    self.residual - residual(self.point - _STRETCH * move)
+                ) / _STRETCH
+
+            slopes = jax.lax.map(slope, jnp.concatenate(moves))
             # The domain's edge is within reach, and the slope may be infinite there.
-            changes = jnp.where(jnp.isnan(changes), jnp.inf, changes)
-            return fine | (value <= _REACH / _STRETCH * jnp.max(changes, axis=0))
+            sizes = _REACH * jnp.where(jnp.isnan(slopes), jnp.inf, jnp.abs(slopes))
+            is_sound = jnp.all(fine | (value <= jnp.max(sizes, axis=0)), axis=1)
+            if is_resolved is True:
+                return Verdict(is_sound, unexamined.is_settled)
+            noise = negligible + finite_part(jnp.max(sizes[-_NUM_PATTERNS:], axis=0))
+            is_linear = jnp.abs(slopes[0] - self.residual) <= _BEND * value + noise
+            is_noise = jnp.all(is_linear | (value <= noise), axis=1)
+            return Verdict(is_sound, is_resolved | is_noise)
 
-        return jnp.all(replace_where(~jnp.all(fine), explained, fine), axis=1)
+        return replace_where(~jnp.all(unexamined.is_root), probe, unexamined)
+
+
+def is_small(
+    error: Float[Array, "*rows size"], size: Float[Array, "*rows size"], rtol: Scalar
+) -> Bool[Array, "*rows"]:
+    """Beside each component's own size, but for the far tail of a front."""
+    info = jnp.finfo(size.dtype)
+    tail = info.eps**2 * jnp.max(size, axis=-1, keepdims=True) + info.tiny / info.eps
+    return jnp.all(jnp.abs(error) <= rtol * size + tail, axis=-1)

@@ -105,7 +105,7 @@ class RadauReference(AbstractMethod):
 
         last = simplified_newton(
             stages,
-            lambda _: matrix,
+            lambda _, residual: matrix.solve(residual),
             stages.at_rest(),
             goal,
             noise=jnp.finfo(y.dtype).eps * tolerance.at(jnp.abs(y)),
@@ -115,7 +115,8 @@ class RadauReference(AbstractMethod):
         error = local_error(
             stages, last.increments, matrix, times, remainder, is_whole=self.is_whole
         )
-        return last.increments, matrix, jnp.where(last.is_sound, error / scale, jnp.inf)
+        error = jnp.where(last.examine(stages, goal), error / scale, jnp.inf)
+        return last.increments, matrix, error
 
     def _matrix(self, stages: Stages, t: Scalar) -> AbstractNewtonMatrix:
         field, y = self.field, stages.y

@@ -50,7 +50,10 @@ def test_a_pseudoinverse_keeps_the_slow_component(float32, solver):
 
 
 def test_a_coupling_that_the_solver_ignores_leaves_the_value_and_its_band_right():
-    matrix, solver = np.array([[-1, 1e9], [0, -1e9]]), ps.Radau(linear_solver=lx.Diagonal())
+    matrix, solver = (
+        np.array([[-1, 1e9], [0, -1e9]]),
+        ps.Radau(linear_solver=lx.Diagonal()),
+    )
     sol = probsolve(
         linear,
         solver,
@@ -137,7 +140,9 @@ def test_a_chunk_whose_stiffness_ends_with_its_state():
 
 
 @pytest.mark.parametrize(
-    "linear_solver", [lx.CG(1e-8, 1e-8), exhaustive(lx.Cholesky())], ids=["CG", "Cholesky"]
+    "linear_solver",
+    [lx.CG(1e-8, 1e-8), exhaustive(lx.Cholesky())],
+    ids=["CG", "Cholesky"],
 )
 def test_one_stage_takes_a_solver_for_definite_matrices(linear_solver):
     matrix, y0 = scipy.linalg.toeplitz([-20.0, 10, 0, 0]), np.arange(4.0)
