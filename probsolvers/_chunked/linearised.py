@@ -15,9 +15,9 @@ from .._collocation.derivative import FallBack, condition, new_matrix, solve_lin
 from .._collocation.matrix import AbstractLinearisation, Dense
 from .._collocation.stages import Stages
 from .._implicit.derivative import raise_unless_solved
-from .._implicit.linear import LinearMap, patterns, peak, richardson
+from .._implicit.linear import LinearMap, peak, richardson
 from .._implicit.refining import Inverse, Refining, largest_condition
-from .._linalg import finite_part, identity, inverse, matvec, safe_reciprocal
+from .._linalg import identity, inverse
 from .._tracing import closed, stop_gradient
 from .blocks import factorise, invert_blocks, solve_factorised, transpose_factors
 from .schemes import AbstractScheme, Collocation, ForwardEuler
@@ -95,13 +95,7 @@ def _inverse_of_chunk(
         return jax.lax.custom_linear_solve(apply, rhs, *solves)
 
     # How many times the products that make the identity cancel.
-    cancellation = jnp.max(jnp.abs(inverses * frozen.diagonal.mT), axis=2)
-    # Pivots that suit the units badly lose digits too. A cotangent shows how many.
-    rates = safe_reciprocal(jnp.abs(stop_gradient(ys)))
-    cotangent = rates * (1.5 + patterns(1, ys)[0] / 2)
-    back = matvec(frozen.diagonal.mT, matvec(inverses.mT, cotangent))
-    lost = finite_part(jnp.abs(back - cotangent) / rates) / jnp.finfo(ys.dtype).eps
-    cancellation = cancellation + lost
+    cancellation = jnp.abs(inverses * frozen.diagonal.mT)
     return Inverse(
         directly, carefully, largest_condition(cancellation, frozen.diagonal)
     )

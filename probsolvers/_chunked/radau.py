@@ -49,10 +49,14 @@ class Radau(AbstractChunkedSolver):
         `BlockBidiagonalOperator`.
 
     A `linear_solver` for single steps must take complex matrices that are not
-    Hermitian, unless `stages=1`. If the Jacobian has entries that it ignores, adaptive
-    steps get shorter, and fixed ones may fail. A complex number is two components, so a
-    complex diagonal counts as tridiagonal, and a complex tridiagonal needs GMRES. A
-    `mass`, an `AnalyticJacobian` and a `ReverseJacobian` are dense with any solver.
+    Hermitian, unless `stages=1`. Then `lineax.CG` and `lineax.Cholesky` take M − h J to
+    be positive definite. A complex number is two components, so a complex diagonal
+    counts as tridiagonal, and a complex tridiagonal needs GMRES. A `mass`, an
+    `AnalyticJacobian` and a `ReverseJacobian` are dense with any solver.
+
+    What a `linear_solver` gives is refined until its residual is small. So if the
+    Jacobian has entries that it ignores, adaptive steps get shorter, and fixed ones may
+    fail, but the answer stays right. Lineax's default pseudoinverses drop nothing here.
 
     A fixed step that Newton's method does not solve with one Jacobian is solved again,
     with a new one at each iteration.

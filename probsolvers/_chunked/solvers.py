@@ -35,10 +35,11 @@ class ChunkedImplicitEuler(AbstractChunkedSolver):
         `stepsize_controller=solver.step_to()` with it, or use `solve_on_grid`.
     - `linear_solver`: a lineax solver for a `BlockBidiagonalOperator`.
     - `rtol`, `atol`: the tolerances of Newton's method. `None` means 1e-6 and 1e-8 in
-        float64, and 1e-4 and 1e-6 in float32. A component is resolved to `rtol`, or
-        else to the smaller of `atol` and 16 roundings of the largest one. If the
-        iteration stalls, `atol` suffices. Lower `atol` for tiny concentrations.
-    - `jacobian`: how to get the Jacobian of the field.
+        float64, and 1e-4 and 1e-6 in float32. A component is resolved to `rtol`,
+        however small it is. If rounding in the field stalls the iteration, `atol`
+        suffices.
+    - `jacobian`: how to get the Jacobian of the field. Where one that you supply
+        differs from JAX's own derivative, that takes its place.
 
     **In `diffeqsolve`:**
 

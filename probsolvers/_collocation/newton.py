@@ -37,6 +37,8 @@ class Iterate(eqx.Module):
     # The size of the last correction, and an estimate of the error that is left.
     change: Float[Array, " size"]
     remainder: Float[Array, " size"]
+    # That estimate, from each component's own rate of convergence.
+    own_remainder: Float[Array, " size"]
     # Whether that correction was under half the one before, or the estimate is a guess.
     contracts: Flag
     converged: Flag
@@ -97,6 +99,7 @@ def simplified_newton(
             count=count,
             change=change,
             remainder=share * change,
+            own_remainder=change * jnp.fmin(2 * change / old.change, 1),
             contracts=contracts,
             converged=converged,
             goes_on=goes_on,
@@ -104,7 +107,7 @@ def simplified_newton(
 
     zeros, true = jnp.zeros_like(guess[0]), jnp.asarray(True)
     first, count = Correction.before(guess), jnp.zeros((), jnp.int32)
-    start = Iterate(guess, first, count, zeros, zeros, ~true, ~true, true)
+    start = Iterate(guess, first, count, zeros, zeros, zeros, ~true, ~true, true)
     return jax.lax.while_loop(lambda x: x.goes_on, iterate, start)
 
 
@@ -153,8 +156,10 @@ def persistent_newton(
         count = root.num_iterations + last.count
         known = False if is_known is None else is_known(last.increments)
         is_near = last.converged | last.is_within(tolerance, stages.y)
-        # Noise that passes a kink is not linear. It gets the benefit of the doubt.
-        is_late = last.converged & (count >= _MAX_ITERATIONS)
+        # Noise that passes a kink is not linear. In the end it counts by its size.
+        size = stages.size(last.increments)
+        is_tiny = jnp.all(last.change <= tolerance.allowance(size, size))
+        is_late = is_tiny & (count >= _MAX_ITERATIONS)
         converged = _is_root(stages, tolerance, last, is_near, is_late) | known
         return Root(last.increments, converged, count)
 
@@ -170,7 +175,9 @@ def _is_root(
     is_late: BoolLike = False,
 ) -> Flag:
     """An iterate `is_near` by a test that has `atol` in it, and so is not enough."""
-    is_resolved = is_small(last.remainder, stages.size(last.increments), tolerance.rtol)
+    is_resolved = is_small(
+        last.own_remainder, stages.size(last.increments), tolerance.rtol
+    )
     goal = ft.partial(_relative_goal, stages, tolerance)
     return is_near & last.examine(stages, goal, is_resolved | is_late | ~is_near)
 

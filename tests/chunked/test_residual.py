@@ -65,11 +65,12 @@ def test_a_coupling_that_the_solver_ignores_leaves_the_value_and_its_band_right(
     assert sol.result != RESULTS.successful or abs(sol.ys[0, 0] - DECAYED) < 1e-4
 
 
-@pytest.mark.parametrize("dtype", [np.float32, exhaustive(np.float64)])
-def test_a_ring_is_not_taken_for_tridiagonal(dtype):
-    solver, y0 = ps.Radau(linear_solver=lx.Tridiagonal()), np.ones(6, dtype)
-    sol = solve(ring, solver, y0, dt0=0.05, args=jnp.ones((), dtype), throw=False)
-    assert sol.result == RESULTS.nonfinite
+@pytest.mark.parametrize("x64", [False, exhaustive(True)])
+def test_a_ring_is_not_taken_for_tridiagonal(x64):
+    solver = ps.Radau(linear_solver=lx.Tridiagonal())
+    with jax.enable_x64(x64):
+        sol = solve(ring, solver, jnp.ones(6), dt0=0.05, args=1.0, throw=False)
+        assert sol.result == RESULTS.nonfinite
 
 
 def test_a_ring_has_no_wrong_gradient_at_rest():
@@ -179,3 +180,35 @@ def test_the_gradient_keeps_a_total_that_fast_rates_conserve(solver, pairs, rtol
     for rate, t1 in [(1e9, 1e7), (1, 1e15), (1, 1e17)]:
         found = gradient(np.log([2 * rate, 6 * rate, 4]), t1)
         np.testing.assert_allclose(found, [-0.75, 0.75, 3], rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [ps.Radau(1), ps.ChunkedImplicitEuler(2)])
+def test_a_root_does_not_depend_on_the_units(solver):
+    """Backward Euler on y' = y², beside a decay, has a root only while 4 h y < 1."""
+
+    @jax.jit
+    def end(units, dt):
+        def field(t, y, args):
+            return y * jnp.stack([y[0] / units[0], -1.0])
+
+        steps = dict(t1=2 * dt, dt0=solver.chunk_size * dt, throw=False)
+        sol = solve(field, solver, units, **steps)
+        return sol.ys[0] / units, sol.result
+
+    def step(y, dt=0.15):
+        return (1 - np.sqrt(1 - 4 * dt * y)) / (2 * dt)
+
+    for units in np.array([[1, 1], [1e-12, 1e-12], [1e-12, 1], [1, 1e12]]):
+        np.testing.assert_allclose(end(units, 0.15)[0], [step(step(1)), 1.15**-2], 1e-6)
+        assert end(units, 0.45)[1] != RESULTS.successful
+
+
+@pytest.mark.parametrize("solver", [ps.Radau(), exhaustive(ps.ChunkedImplicitEuler(4))])
+def test_rounding_inside_the_field_is_no_failure(solver):
+    """Near zero, this field is a staircase that no correction of y's size can climb."""
+
+    def field(t, y, args):
+        return -1e4 * (jnp.exp(y) - 1) + 1e-10 * jnp.cos(t)
+
+    sol = solve(field, solver, 0.1, dt0=0.01)
+    np.testing.assert_allclose(sol.ys, 1e-14 * np.cos(1), atol=1e-15)
