@@ -86,13 +86,13 @@ def _inverse_of_chunk(
         return raise_unless_solved(x, vector, _UNSOLVED)
 
     def directly(rhs: Float[Array, "k d"]) -> Float[Array, "k d"]:
-        solves = (ft.partial(solve, x) for x in (factors, transposed))
-        return jax.lax.custom_linear_solve(operator.mv, rhs, *solves)
+        forward, backward = (ft.partial(solve, x) for x in (factors, transposed))
+        return jax.lax.custom_linear_solve(operator.mv, rhs, forward, backward)
 
     def carefully(rhs: Array, apply: LinearMap, accuracy: float) -> Array:
         matrices = (frozen, frozen.transpose())
-        solves = (ft.partial(_iterate, x, accuracy) for x in matrices)
-        return jax.lax.custom_linear_solve(apply, rhs, *solves)
+        forward, backward = (ft.partial(_iterate, x, accuracy) for x in matrices)
+        return jax.lax.custom_linear_solve(apply, rhs, forward, backward)
 
     # How many times the products that make the identity cancel.
     cancellation = jnp.abs(inverses * frozen.diagonal.mT)

@@ -134,10 +134,12 @@ def unsolved_part(
     return jnp.where(size < allowed, 0, residual)
 
 
-def patterns(count: int, like: Inexact[Array, "*shape"]) -> np.ndarray:
+def patterns(
+    count: int, like: Inexact[Array, "*shape"]
+) -> Inexact[Array, "count *shape"]:
     """Weights of either sign, so that terms which cancel in a sum show their size."""
     weights = np.random.default_rng(0).uniform(-1, 1, (count, *like.shape))
-    return weights.astype(like.dtype)
+    return jnp.asarray(weights, like.dtype)
 
 
 def magnitude(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:

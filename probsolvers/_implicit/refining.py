@@ -48,7 +48,7 @@ class Refining(eqx.Module):
         def refined(moved: Any) -> Array:
             _, apply = jax.linearize(residual, root)
 
-            def correct(change: Array, _: None) -> tuple[Array, None]:
+            def correct(change: Array, _: Any) -> tuple[Array, None]:
                 # Another member of a batch may be where the field has no derivative.
                 change = jnp.where(needed, change, 0)
                 # One derivative, not a sum of two, so that fast rates cancel first.

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import finite_part
 from .._tracing import replace_where
-from .._types import Scalar
+from .._types import BoolLike, Scalar
 from .linear import patterns
 
 # The root may be this many corrections away.
@@ -61,7 +61,7 @@ class Correction(eqx.Module):
         residual: Callable[[Array], Float[Array, "rows size"]],
         size: Float[Array, "#rows size"],
         negligible: Float[Array, "#rows size"],
-        is_resolved: Bool[Array, " rows"] | bool = True,
+        is_resolved: BoolLike = True,
     ) -> Verdict:
         """From values of the `residual` alone. No matrix enters, and so no unit.
 
@@ -94,7 +94,7 @@ class Correction(eqx.Module):
             noise = negligible + finite_part(jnp.max(sizes[-_NUM_PATTERNS:], axis=0))
             is_linear = jnp.abs(slopes[0] - self.residual) <= _BEND * value + noise
             is_noise = jnp.all(is_linear | (value <= noise), axis=1)
-            return Verdict(is_sound, is_resolved | is_noise)
+            return Verdict(is_sound, is_noise | is_resolved)
 
         return replace_where(~jnp.all(unexamined.is_root), probe, unexamined)
 
