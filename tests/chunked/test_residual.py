@@ -9,6 +9,10 @@ import pytest
 import scipy.linalg
 
 import probsolvers as ps
+from probsolvers._collocation.matrix import Dense
+from probsolvers._tracing import closed
+from probsolvers._uncertainty.method import Interval, Tolerance
+from probsolvers._uncertainty.radau import RadauReference
 
 from ..helpers import RESULTS, exhaustive, pid, probsolve, solve
 
@@ -212,3 +216,14 @@ def test_rounding_inside_the_field_is_no_failure(solver):
 
     sol = solve(field, solver, 0.1, dt0=0.01)
     np.testing.assert_allclose(sol.ys, 1e-14 * np.cos(1), atol=1e-15)
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_the_reference_takes_no_step_that_its_matrix_holds_still(is_whole):
+    inputs = (np.float64(0), np.ones(6))
+    field = closed(lambda t, y: -y, *inputs)
+    too_stiff = Dense(closed(lambda t, y: jnp.full((6, 1, 1), -1e18), *inputs))
+    method = RadauReference(field, too_stiff, None, 5, is_whole)
+    step, tolerance = Interval(*jnp.array([0, 0.1])), Tolerance(*jnp.full((2, 6), 1e-6))
+    error = jax.jit(lambda y: method.propose(step, y, tolerance).error)(inputs[1])
+    assert not np.any(np.isfinite(error))
