@@ -149,7 +149,7 @@ def persistent_newton(
 
     def unfinished(root: Root) -> Flag:
         has_time = root.num_iterations < _MAX_ITERATIONS
-        return ~root.converged & has_time & all_finite(root.value)
+        return ~root.converged & has_time & all_finite((stages.y, root.value))
 
     def resume(root: Root) -> Root:
         last = simplified_newton(stages, solve, root.value, goal, is_known=is_known)
