@@ -54,7 +54,7 @@ class ForwardJacobian(AbstractJacobian):
             unit = unit.reshape(state.shape)
             return jnp.sum(unit * push(unit)[None])
 
-        return value, _map_over_basis(entry, state.ravel()).reshape(state.shape)
+        return value, _map_over_basis(entry, state.size, value).reshape(state.shape)
 
 
 class ReverseJacobian(AbstractJacobian):
@@ -74,7 +74,7 @@ class ReverseJacobian(AbstractJacobian):
         def entries(unit: Array) -> Array:
             return jnp.sum(unit[None] * pull(unit), axis=1)
 
-        return value, _map_over_basis(entries, value).T
+        return value, _map_over_basis(entries, len(value), value).T
 
 
 class AnalyticJacobian(AbstractJacobian):
@@ -161,13 +161,23 @@ def check_full_jacobian(solver: str, jacobian: object) -> None:
         )
 
 
-def _map_over_basis(fn: Callable[[Array], Array], like: Array) -> Array:
+def _map_over_basis(
+    fn: Callable[[Array], Array], size: int, value: Float[Array, " d"]
+) -> Array:
+    """`fn` of each unit vector of this `size`, where the field has this `value`."""
+
     # Without the checkpoint, reverse mode would store d vectors of size d.
     @jax.checkpoint
     def at(index: Array) -> Array:
-        return fn((jnp.arange(len(like)) == index).astype(like.dtype))
+        return fn((jnp.arange(size) == index).astype(value.dtype))
 
-    return jax.lax.map(at, jnp.arange(len(like)), batch_size=_BATCH_SIZE)
+    indices = jnp.arange(size)
+    if size > _BATCH_SIZE:
+        # JAX 0.10 would store them too, to move them out of a loop over the steps. So
+        # the indices must seem to change with the field.
+        tied = (indices, jax.lax.stop_gradient(value))
+        indices, _ = jax.lax.optimization_barrier(tied)
+    return jax.lax.map(at, indices, batch_size=_BATCH_SIZE)
 
 
 _NO_DERIVATIVE = (

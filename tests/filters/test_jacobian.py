@@ -56,7 +56,10 @@ def test_every_kind_gives_the_same_solve_backwards_in_time(kind, term, diagonal)
         assert_close(run(jacobian), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("jacobian", [ps.ForwardJacobian(), ps.ReverseJacobian()])
+@pytest.mark.parametrize(
+    "jacobian",
+    [pytest.param(ps.ForwardJacobian(), marks=pytest.mark.quick), ps.ReverseJacobian()],
+)
 @pytest.mark.sampled
 def test_the_diagonal_needs_no_square_matrix_even_for_gradients(jacobian):
     size = 4000
