@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from probsolvers._linalg import (
     apart,
     at_full_precision,
+    hypot,
     inverse,
     matmul,
     orthogonalise,
@@ -121,6 +122,14 @@ def test_powers_and_their_derivative_at_zero():
 def test_rms_does_not_overflow_or_underflow():
     values = jnp.array([[3e30, 4e30], [3e-22, 4e-22]], jnp.float32)
     assert_close(rms(values), np.array([5e30, 5e-22]) / np.sqrt(2), rtol=1e-6)
+
+
+@pytest.mark.quick
+def test_a_compiled_norm_of_tiny_values_and_constants_is_finite():
+    rest = jax.jit(rms)(jnp.zeros((1, 2)))
+    assert 0 < rest[0] < 1e-200
+    with_constant = jax.jit(lambda x: hypot(x, jnp.asarray(4e-200)))
+    assert_close(with_constant(3e-200), 5e-200, rtol=1e-14)
 
 
 @either_route

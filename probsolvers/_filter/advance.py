@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._adapter.inside import MAX_GROWTH, error_inside
 from .._adapter.results import RESULTS, fail_if
 from .._gaussian import Conditional
+from .._linalg import hypot
 from .._tracing import select
 from .._types import Flag, RealLike, Scalar
 from .filter import Filter
@@ -65,7 +66,7 @@ def advance(
     )
     updated = state.updated(
         belief,
-        total_misfit=jnp.hypot(state.total_misfit, filter.rms(step.whitened_residual)),
+        total_misfit=hypot(state.total_misfit, filter.rms(step.whitened_residual)),
         num_updates=state.num_updates + 1,
         last_error=jnp.max(error),
         guard=guard,

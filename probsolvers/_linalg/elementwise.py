@@ -29,7 +29,7 @@ def hypot(
     """√(a² + b²), with no overflow, and with finite derivatives at zero."""
     peak = jax.lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
     peak = jnp.maximum(peak, smallest_scale(peak.dtype))
-    return peak * safe_sqrt(jnp.square(a * (1 / peak)) + jnp.square(b * (1 / peak)))
+    return peak * safe_sqrt(_square(a * (1 / peak)) + _square(b * (1 / peak)))
 
 
 def hypot_or_inf(
@@ -45,7 +45,7 @@ def norm(x: Float[Array, "*shape n"]) -> Float[Array, "*shape"]:
     """Along the last axis, as safely as `hypot`."""
     peak = jnp.max(jnp.abs(x), axis=-1, initial=smallest_scale(x.dtype))
     peak = jax.lax.stop_gradient(peak)
-    return peak * safe_sqrt(jnp.sum(jnp.square(x * (1 / peak)[..., None]), axis=-1))
+    return peak * safe_sqrt(jnp.sum(_square(x * (1 / peak)[..., None]), axis=-1))
 
 
 def finite_part(jacobian: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -70,7 +70,7 @@ def rms(
     peak = jnp.max(apart(bounds), axis=1, keepdims=True)
     # XLA would turn a / b / peak into a / (b * peak), which can be 0 / 0.
     inverse = 1 / peak
-    squares = jnp.square(values * inverse) + jnp.square(floor * inverse)
+    squares = _square(values * inverse) + _square(floor * inverse)
     return peak[:, 0] * jnp.sqrt(jnp.mean(apart(squares), axis=1))
 
 
@@ -88,3 +88,8 @@ def apart(terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def powers(x: Float[Array, ""], count: int) -> Float[Array, " count"]:
     """1, x, x², …, with derivatives of every order at zero."""
     return jnp.stack([jax.lax.integer_pow(x, k) for k in range(count)])
+
+
+def _square(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """For a constant c, JAX 0.10 compiles (c a)² as c² a², which can be 0 * inf."""
+    return -(x * -x)

@@ -102,7 +102,9 @@ def test_the_estimated_error_has_gradients_by_the_times():
 
 
 @pytest.mark.sampled("EK1")
-@pytest.mark.parametrize("name", ["EK1", "EK0", "DiagonalEK1"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("EK1", marks=pytest.mark.quick), "EK0", "DiagonalEK1"]
+)
 def test_a_filters_covariance_passes_through_a_reset(name):
     """With y' = 0 and one derivative, the variance grows by h³ / 12 in each step."""
     matrix = np.array([[3.0, 1], [0, -2]])

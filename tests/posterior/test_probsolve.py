@@ -128,6 +128,7 @@ def test_second_order_in_both_directions(solver):
     assert all(np.all((x[:, 1:] > 0) & (x[:, 1:] < 1e-4)) for x in std)
 
 
+@pytest.mark.quick
 def test_smoothing_keeps_the_accuracy_on_a_stiff_problem():
     field = lambda t, y, args: -500 * (y - jnp.sin(t)) + jnp.cos(t)  # noqa: E731
     ts = jnp.linspace(0, 10, 50)
@@ -168,7 +169,10 @@ def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
     assert_close(split, plain, rtol=1e-6, atol=1e-20)
 
 
-@pytest.mark.parametrize("calibration", [ps.DynamicScale(), ps.MLEScale()])
+@pytest.mark.parametrize(
+    "calibration",
+    [pytest.param(ps.DynamicScale(), marks=pytest.mark.quick), ps.MLEScale()],
+)
 @pytest.mark.sampled
 def test_an_exact_solve_has_no_spread(calibration):
     def field(t, y, args):
