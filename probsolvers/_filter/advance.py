@@ -81,6 +81,9 @@ def advance(
         worst == _NONFINITE, RESULTS.nonfinite, RESULTS.nonlinear_divergence
     )
     error = _reported_error(filter, t1, step, error, state, skipped)
+    # Diffrax takes a NaN for an event, so a failed step returns its input.
+    y1 = jnp.where(failed, y, jnp.where(skipped, predicted.y, belief.y))
+    error = predicted.domain.raise_error(error, *jax.lax.stop_gradient((y, y1)))
     error = jnp.where(failed, jnp.inf, error)
     if start is not None:
         error = jnp.where(start == RESULTS.successful, error, 0)
@@ -101,8 +104,7 @@ def advance(
     )
     segment, record = select(skipped, resting, stepped)
     return Advance(
-        # Diffrax takes a NaN for an event, so a failed step returns its input.
-        y=jnp.where(failed, y, jnp.where(skipped, predicted.y, belief.y)),
+        y=y1,
         error=error,
         state=select(skipped, extrapolated(state, predicted), updated),
         result=fail_if(failed, failure, RESULTS.successful if start is None else start),
@@ -172,12 +174,13 @@ def _residual_inside(
     filter: Filter, t1: RealLike, step: Step, fraction: Scalar
 ) -> Float[Array, "order d"]:
     """That of the predicted mean, in the units of `y`."""
-    predicted, equation = step.predicted, filter.equation
+    predicted = step.predicted
+    equation = predicted.domain.restrict(filter.equation)
     transition, _ = step.model.discretise(fraction)
     _, mean = filter.prior.extrapolate(
         transition, predicted.start, predicted.dt, fraction
     )
     t = t1 - ((1 - fraction) * predicted.length).astype(equation.field.time_dtype)
-    y = predicted.in_units_of_y(mean)
+    y = predicted.domain.clip(predicted.in_units_of_y(mean))
     residual = equation.blocks.unpack(equation.residual(t, y, mean, predicted.dt))
     return predicted.in_units_of_y(jnp.broadcast_to(residual, y.shape))

@@ -1,6 +1,7 @@
 """A filter's parts, bound to one ODE."""
 
 import dataclasses
+import functools as ft
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from .._model.observation import ODEObservation
 from .._priors import AbstractPrior
 from .._types import Flag, RealLike, Scalar
 from .calibration import AbstractCalibration
+from .domain import Domain
 from .equation import Equation
 from .interpolation import Segment, StepRecord
 from .local_error import AbstractLocalError, LocalError
@@ -54,24 +56,17 @@ class Filter:
 
     def step(self, belief: Belief, t1: RealLike, dt: RealLike, **options: Any) -> Step:
         """`filter_step`, on the ODE at `t1`. The `options` must have `calibrate`."""
-
-        def linearise(at: Prediction) -> ODEObservation:
-            observation = self.equation.linearise(t1, at.y, at.mean, at.length)
-            return observation.without_rounding(at.y, at.change)
-
-        def linearise_near_update(at: Prediction) -> ODEObservation:
-            def residual(at: Prediction) -> Array:
-                return self.equation.residual(t1, at.y, at.mean, at.length)
-
-            return near_update(at, self.equation.blocks, linearise, residual)
-
-        relinearises = self.is_implicit and self.is_adaptive
+        linearise = ft.partial(self._linearise, t1)
+        # Only a controller can judge a step that has left the field's domain.
+        if self.is_adaptive:
+            first = self._near_update if self.is_implicit else self._in_domain
+            options["linearise_first"] = ft.partial(first, t1)
         return filter_step(
             belief,
             dt,
             prior=self.prior,
             blocks=self.blocks,
-            linearise=linearise_near_update if relinearises else linearise,
+            linearise=linearise,
             estimate_error=self.local_error,
             iterations=self.iterations,
             **options,
@@ -118,7 +113,9 @@ class Filter:
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"], state: FilterState
     ) -> FilterState:
         """After a jump: find the derivatives anew, and keep the uncertainty of `y`."""
-        start, dt = self._expand(t0, t1, y)
+        domain = self._domain(t0, y)
+        equation, inside = domain.restrict(self.equation), domain.clip(y)
+        start, dt = self._expand(t0, t1, inside)
         fresh, old = self._exact(y, start, dt), state.covariance
         ratio, order = fresh.dt / state.dt, len(y)
         kept = old.factor[:, : order * self.blocks.group]
@@ -127,7 +124,7 @@ class Filter:
             free = [(0, 0), (0, 0), (0, kept.shape[2] - kept.shape[1])]
             kept = jnp.pad(triangularise(kept), free)
         # Derivatives that did not vary with `y` would pin it down at the next update.
-        observation = self.equation.linearise(t0, y, fresh.belief(y).mean(), fresh.dt)
+        observation = equation.linearise(t0, inside, fresh.belief(y).mean(), fresh.dt)
         observation = observation.diagonal() if self.is_coupled else observation
         factor = observation.extend(kept, self.num_derivatives + 1)
         if self._skips_transients:
@@ -183,6 +180,39 @@ class Filter:
         """A controller resolves a transient, and an exponential prior follows it."""
         is_plain = self.prior.linear_part() is None
         return self.is_implicit and not self.is_adaptive and is_plain
+
+    def _linearise(self, t: RealLike, at: Prediction) -> ODEObservation:
+        equation, y = at.domain.restrict(self.equation), at.domain.clip(at.y)
+        observation = equation.linearise(t, y, at.mean, at.length)
+        return observation.without_rounding(at.y, at.change)
+
+    def _in_domain(
+        self, t: RealLike, at: Prediction
+    ) -> tuple[Prediction, ODEObservation]:
+        """For an explicit filter, which has no evaluation to spare."""
+        domain, observation = Domain.with_value(
+            at.y, lambda y: self.equation.linearise(t, y, at.mean, at.length)
+        )
+        return dataclasses.replace(at, domain=domain), observation
+
+    def _near_update(
+        self, t: RealLike, at: Prediction
+    ) -> tuple[Prediction, ODEObservation]:
+        # Newton's method starts from the last state.
+        domain = self._domain(t, jnp.minimum(at.y0, at.y))
+        at, equation = dataclasses.replace(at, domain=domain), self.equation
+
+        def residual(at: Prediction) -> Array:
+            y = domain.clip(at.y)
+            return domain.restrict(equation).residual(t, y, at.mean, at.length)
+
+        linearise = ft.partial(self._linearise, t)
+        return at, near_update(at, equation.blocks, linearise, residual)
+
+    def _domain(self, t: RealLike, y: Float[Array, "order d"]) -> Domain:
+        if not self.is_adaptive:
+            return Domain()
+        return Domain.around(y, ft.partial(self.equation.field, jnp.asarray(t)))
 
     def _expand(
         self, t0: RealLike, t1: RealLike, y: Float[Array, "order d"]

@@ -16,6 +16,7 @@ from .._gaussian import Blocks, ScaledFactor
 from .._linalg import apart, powers, safe_reciprocal
 from .._priors import AbstractPrior, Transition, discretise_blocks
 from .._types import RealLike, Scalar
+from .domain import Domain
 
 
 class Belief(eqx.Module):
@@ -61,6 +62,8 @@ class Prediction(eqx.Module):
     mean: Float[Array, "n d"]
     # That of `start`, and the noise that the last step's output scale gives this one.
     covariance: ScaledFactor
+    # Where this step may evaluate the field.
+    domain: Domain = Domain()
 
     @property
     def y(self) -> Float[Array, "order d"]:

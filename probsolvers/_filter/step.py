@@ -103,13 +103,18 @@ def filter_step(
     iterations: int = 1,
     query: Float[Array, "blocks k rank"] | None = None,
     hold: Callable[[Any], Any] = lambda x: x,
+    linearise_first: Callable[[Prediction], tuple[Prediction, Any]] | None = None,
 ) -> Step:
     """`query` is a linear map of the whitened state before the step.
 
     Everything that enters the gain passes through `hold`, which may stop its gradient.
+    `linearise_first` replaces the first `linearise`, and may amend the prediction.
     """
     predicted = predict(prior, blocks, belief, length)
-    observation = linearise(predicted)
+    if linearise_first is None:
+        observation = linearise(predicted)
+    else:
+        predicted, observation = linearise_first(predicted)
     local = estimate_error(hold(observation), hold(predicted.noise_factor), blocks)
     covariance = calibrate(hold(predicted), local)
     discretised = hold((predicted.transition, predicted.noise_factor))

@@ -1,6 +1,8 @@
 """One Radau IIA step from a filter's mean, whose derivative solves the variational
 equation. Unlike the filter, it needs no memory and is L-stable."""
 
+import dataclasses
+import functools as ft
 from collections.abc import Callable
 
 import equinox as eqx
@@ -17,6 +19,7 @@ from .._linalg import finite_part, inverse, matmul, powers
 from .._priors import AbstractPrior
 from .._tracing import all_finite, closed, map_over_time, stop_gradient
 from .._types import Scalar
+from .domain import Domain
 from .filter import Filter
 from .interpolation import Segment, StepRecord
 from .spaces import Exponentials, Increments, Polynomials, taylor_coefficients
@@ -29,8 +32,9 @@ _MAX_STAGES = 7
 class VariationalEquation(eqx.Module):
     """The ODE. Its functions close over no array: they are `closed`."""
 
-    field: Callable[[Scalar, Float[Array, "order d"]], Float[Array, " d"]]
-    jacobian: Callable[[Scalar, Array], Float[Array, "blocks rows rows"]]
+    whole_field: Callable[[Scalar, Float[Array, "order d"]], Float[Array, " d"]]
+    jacobian_in: Callable[[Domain, Scalar, Array], Float[Array, "blocks rows rows"]]
+    domain: Domain
     mass: Mass | None
     # The prior, if it has a linear part.
     exponential: AbstractPrior | None
@@ -42,14 +46,32 @@ class VariationalEquation(eqx.Module):
         cls, filter: Filter, t: Scalar, y: Float[Array, "order d"]
     ) -> "VariationalEquation":
         equation, prior = filter.equation, filter.prior
+        whole = Domain(jnp.zeros_like(y, bool))
+
+        def jacobian_in(domain: Domain, t: Scalar, y: Array) -> Array:
+            return domain.restrict(equation).system_jacobian(t, y)
+
         return cls(
             closed(equation.field, t, y),
-            closed(equation.system_jacobian, t, y),
+            closed(jacobian_in, whole, t, y),
+            whole,
             equation.mass,
             None if prior.linear_part() is None else prior,
             equation.blocks,
             equation.jacobian_is_exact,
         )
+
+    def field(self, t: Scalar, y: Float[Array, "order d"]) -> Float[Array, " d"]:
+        return self.whole_field(t, self.domain.clip(y))
+
+    def jacobian(
+        self, t: Scalar, y: Float[Array, "order d"]
+    ) -> Float[Array, "blocks rows rows"]:
+        return self.jacobian_in(self.domain, t, y)
+
+    def around(self, t: Scalar, y: Float[Array, "order d"]) -> "VariationalEquation":
+        domain = Domain.around(y, ft.partial(self.whole_field, t))
+        return dataclasses.replace(self, domain=domain)
 
 
 def collocate(
@@ -130,18 +152,22 @@ class _Stages(eqx.Module):
         # From the end, so that rounding cannot cross a jump that lies just beyond it.
         times = t1 - jnp.asarray(1 - nodes, t1.dtype) * (t1 - t0)
         length = (t1 - t0).astype(y.dtype)
-        frozen, start, span = stop_gradient((equation, y, length))
+        start, span, held = stop_gradient((y, length, times))
 
-        def increment(t: Scalar, node: Scalar) -> tuple[Array, Array]:
-            fraction = node * span / segment.dt
-            change = segment.increment(model, fraction)
-            change = change / powers(segment.dt, order)[:, None]
-            return change, all_finite((change, frozen.field(t, start + change)))
+        def increment(node: Scalar) -> Array:
+            change = segment.increment(model, node * span / segment.dt)
+            return change / powers(segment.dt, order)[:, None]
+
+        increments = jax.vmap(increment)(jnp.asarray(nodes, y.dtype))
+        lowest = start + jnp.min(increments, axis=0, initial=0)
+        equation = equation.around(t1, lowest)
+        frozen = stop_gradient(equation)
+
+        def is_finite(t: Scalar, change: Array) -> Array:
+            return all_finite((change, frozen.field(t, start + change)))
 
         # A trial step may overflow. It is rejected, but its derivative must be finite.
-        increments, finite = map_over_time(
-            increment, jax.lax.stop_gradient(times), jnp.asarray(nodes, y.dtype)
-        )
+        finite = map_over_time(is_finite, held, increments)
         increments = jnp.where(finite[:, None, None], increments, 0)
         times, weights = jnp.where(finite, times, t0), None
         if equation.mass is not None:

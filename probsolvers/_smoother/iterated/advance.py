@@ -69,7 +69,8 @@ def advance(
     errors = _local_errors(window, *stop_gradient((records, nodes)))
     y, state = _end(window, found, nodes, records, errors)
 
-    error = jnp.where(short, short_error, jnp.max(errors, axis=0))
+    error = jnp.maximum(jnp.max(errors, axis=0), found.domain_error)
+    error = jnp.where(short, short_error, error)
     y, state = select(short, (short_y, short_state), (y, state))
     # Diffrax takes a NaN for an event, so a failed window returns its input.
     y, state = select(failed, (whole.y - shift, whole.state), (y, state))

@@ -60,16 +60,17 @@ def redo_sequentially(window: Window) -> Found:
             result = fail_if(active & diverges, RESULTS.nonlinear_divergence, result)
 
         taken = active & diffrax.is_okay(result)
+        error = out.predicted.domain.raise_error(jnp.zeros_like(new.y), belief.y, new.y)
         belief, guard = select(taken, (new, watched), (belief, guard))
         backward = jnp.concatenate([out.backward.gain, out.backward.noise.mean], -1)
         path = (out.predicted.mean, out.correction, new.covariance.factor, guard.size)
         outputs = (path, out.model.observation, out.whitened_residual, backward, taken)
-        return (belief, guard, result), outputs
+        return (belief, guard, result), (outputs, jnp.where(taken, error, 0))
 
     start = (state.belief(window.y), state.guard, RESULTS.successful)
     scales = (layout.shrinkage, layout.noise, units[1:])
     inputs = (window.steps.times[1:], layout.dts[1:], *scales, layout.active)
-    (_, guard, result), outputs = jax.lax.scan(step, start, inputs)
+    (_, guard, result), (outputs, errors) = jax.lax.scan(step, start, inputs)
     path, observations, whitened, backward, taken = outputs
 
     count, zero = jnp.sum(taken, dtype=jnp.int32), jnp.zeros_like(window.start)
@@ -94,7 +95,7 @@ def redo_sequentially(window: Window) -> Found:
         factors=factors,
         whitened_residuals=whitened,
     )
-    found = Found(reference, observations, nodes, guard, count, result)
+    found = Found(reference, observations, nodes, guard, count, result, errors.max(0))
     lost = no_steps_found(window)
     lost = dataclasses.replace(lost, result=RESULTS.nonlinear_divergence)
     return select(_is_overturned(window, found) & filter.check_divergence, lost, found)

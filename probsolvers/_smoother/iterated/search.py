@@ -32,6 +32,8 @@ class Found(eqx.Module):
     guard: DivergenceGuard
     count: Int[Array, ""]
     result: diffrax.RESULTS
+    # The largest error of a step in having left the field's domain.
+    domain_error: Float[Array, "order d"]
 
 
 class _Iterate(eqx.Module):
@@ -80,9 +82,8 @@ def iterate(window: Window, max_iterations: int) -> tuple[Found, Int[Array, ""]]
     result = RESULTS.where(end.settled, result, RESULTS.nonlinear_max_steps_reached)
     result = RESULTS.where(jnp.isfinite(end.change.mixed), result, RESULTS.nonfinite)
     guard = _guard_after(window, end.reference)
-    found = Found(
-        end.reference, end.observations, end.nodes, guard, layout.count, result
-    )
+    path = (end.reference, end.observations, end.nodes)
+    found = Found(*path, guard, layout.count, result, unmoved.domain_error)
     found = select((end.settled & trusted), found, unmoved)
     result = RESULTS.where(layout.count == 0, RESULTS.successful, result)
     return eqx.tree_at(lambda x: x.result, found, result), end.num_iterations
@@ -100,9 +101,8 @@ def no_steps_found(window: Window) -> Found:
     )
     nodes = Nodes(zeros[1:], zeros, zeros, factors, observations.residual)
     nothing = jnp.zeros((), jnp.int32)
-    return Found(
-        reference, observations, nodes, state.guard, nothing, RESULTS.successful
-    )
+    path, inside = (reference, observations, nodes), jnp.zeros_like(window.y)
+    return Found(*path, state.guard, nothing, RESULTS.successful, inside)
 
 
 def _measure(
