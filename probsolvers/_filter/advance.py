@@ -29,7 +29,7 @@ from .state import FilterState
 from .step import Step
 
 # What a component makes of a step. The worst of them decides.
-_UNCHANGED, _CHANGED, _DIVERGES, _NONFINITE = 0.0, 1.0, 2.0, 3.0
+_UNCHANGED, _CHANGED, _DIVERGES, _NONFINITE, _CANNOT_START = 0.0, 1.0, 2.0, 3.0, 4.0
 
 
 class Advance(eqx.Module):
@@ -74,19 +74,19 @@ def advance(
 
     worst = _worst(filter, *jax.lax.stop_gradient((step, error, state, updated)))
     if start is not None:
-        worst = jnp.where(start == RESULTS.successful, worst, _NONFINITE)
+        worst = jnp.where(start == RESULTS.successful, worst, _CANNOT_START)
     failed = worst >= _DIVERGES
     skipped = failed | (is_short(state, predicted.length) & (worst == _UNCHANGED))
     failure = RESULTS.where(
-        worst == _NONFINITE, RESULTS.nonfinite, RESULTS.nonlinear_divergence
+        worst >= _NONFINITE, RESULTS.nonfinite, RESULTS.nonlinear_divergence
     )
     error = _reported_error(filter, t1, step, error, state, skipped)
     # Diffrax takes a NaN for an event, so a failed step returns its input.
     y1 = jnp.where(failed, y, jnp.where(skipped, predicted.y, belief.y))
     error = predicted.domain.raise_error(error, *jax.lax.stop_gradient((y, y1)))
     error = jnp.where(failed, jnp.inf, error)
-    if start is not None:
-        error = jnp.where(start == RESULTS.successful, error, 0)
+    # No shorter step would start, so a controller must accept this one and its result.
+    error = jnp.where(worst == _CANNOT_START, 0, error)
 
     segment, record = resting = filter.without_update(y, state)
     observation = model.observation
@@ -137,7 +137,9 @@ def _worst(
         diverges = updated.guard.diverges(error[-1], filter.num_derivatives)
         codes = jnp.where(diverges[None], _DIVERGES, codes)
     finite = jnp.isfinite(y + sum(jnp.split(higher, len(higher))))
-    return jnp.max(jnp.where(finite, codes, _NONFINITE).astype(y.dtype))
+    codes = jnp.where(finite, codes, _NONFINITE)
+    codes = jnp.where(state.can_start(step.predicted.y0), codes, _CANNOT_START)
+    return jnp.max(codes.astype(y.dtype))
 
 
 def _reported_error(

@@ -90,6 +90,7 @@ class Domain(eqx.Module):
         return jnp.where(self.bounded & (depth > error), depth, error)
 
     def _clips(self, y: Float[Array, "order d"]) -> Bool[Array, "order d"]:
+        assert self.bounded is not None
         return self.bounded & (y <= smallest_scale(y.dtype))
 
 

@@ -5,7 +5,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int8
+from jaxtyping import Array, Bool, Float, Int8
 
 from .._adapter.caller import Mode
 from .._adapter.carrier import AbstractCarrier
@@ -52,6 +52,10 @@ class FilterState(AbstractCarrier):
 
     def belief(self, y: Float[Array, "order d"]) -> Belief:
         return Belief(y, self.higher, self.dt, self.covariance)
+
+    def can_start(self, y: Float[Array, "order d"]) -> Bool[Array, "order d"]:
+        """Where `y` and its slope are finite."""
+        return jnp.isfinite(y) & jnp.isfinite(self.higher[:1])
 
     def updated(
         self, belief: Belief, **changes: Array | DivergenceGuard

@@ -12,6 +12,7 @@ from .._adapter.caller import Mode, resumable
 from .._adapter.field import Field, ode_order
 from .._adapter.results import RESULTS, ScaleCheck
 from .._adapter.solver import AbstractODESolver, StepOutput
+from .._adapter.start import raise_unless_finite
 from .._checks import check_between, check_integer, check_part
 from .._filter.advance import Advance, advance
 from .._filter.calibration import AbstractCalibration, wants_exact_gradient
@@ -51,6 +52,7 @@ class AbstractGaussianSolver(AbstractODESolver, AbstractProbabilisticSolver):
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> Any:
+        y0 = raise_unless_finite(y0, t0, t1, y0)
         return self._start(terms, t0, t1, y0, args, Mode.at_init())
 
     def _differentiates_solution(self, mode: Mode) -> bool:

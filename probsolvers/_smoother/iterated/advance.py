@@ -78,9 +78,11 @@ def advance(
     num_changes = before.num_changes + changed.astype(jnp.int32)
     times = jnp.where(short, steps.times[-1], window.steps.times[1:])
     times = jnp.append(steps.times[0], times)
+    # If no shorter window would start, a controller must accept this one's result.
+    can_start = jnp.all(whole.state.can_start(whole.y))
     return WindowAdvance(
         y=y,
-        error=jnp.where(failed, jnp.inf, error),
+        error=jnp.where(can_start, jnp.where(failed, jnp.inf, error), 0),
         state=WindowState(state, before.counts + spent, num_changes),
         result=found.result,
         trace=_trace(window, found.reference, nodes, records, times, failed, shift),
