@@ -14,6 +14,7 @@ from .._adapter.field import Field
 from .._adapter.inside import MAX_GROWTH, error_inside
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import AbstractODESolver, StepOutput
+from .._adapter.start import raise_unless_finite
 from .._checks import check_between, check_part
 from .._randomised.base import AbstractNoisySolver, noise_size
 from .._tracing import all_finite, replace_where, select
@@ -87,7 +88,7 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         return AdamsState(
             history=History.empty(self.method_order, step.y),
             guard=AdamsGuard.start(step.y) if guarded else None,
-            num_steps=self._start_count(terms),
+            num_steps=raise_unless_finite(self._start_count(terms), t0, t1, y0),
             result=RESULTS.successful,
             time=jax.lax.stop_gradient(step.t0),
             direction=step.field.flattening.direction,
@@ -133,7 +134,8 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         y = step.y + proposal.increment
         result = fail_if(~all_finite(y), RESULTS.nonfinite, proposal.result)
         # Newton's method would blame a bad start on its own convergence.
-        result = RESULTS.where(all_finite(step.y), result, RESULTS.nonfinite)
+        can_start = all_finite((step.y, slope))
+        result = RESULTS.where(can_start, result, RESULTS.nonfinite)
         guard = state.guard
         if guard is not None:
             afresh = starting | interrupted | (state.num_steps == 0)
@@ -145,7 +147,7 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             result = fail_if(diverges, RESULTS.nonlinear_divergence, result)
 
         # A failed step stays put, since an event takes NaN for a change of sign. Its
-        # infinite error makes a controller try again.
+        # infinite error makes a controller try again, if a shorter one can start.
         ok, flattening = result == RESULTS.successful, step.field.flattening
         y = jnp.where(ok, y, step.y)
         # Order one does not remember its last step.
@@ -154,7 +156,7 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         error = error_inside(
             untested, ft.partial(proposal.miss_at, step), proposal.error
         )
-        error = jnp.where(ok, error, jnp.inf)
+        error = jnp.where(can_start, jnp.where(ok, error, jnp.inf), 0)
         dense_info = dict(
             ends=jnp.stack([step.y, y]),
             nodes=proposal.nodes,

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from .._adapter.field import Field
 from .._adapter.results import RESULTS, result_of_start
 from .._adapter.solver import StepOutput
+from .._adapter.start import raise_unless_finite
 from .._checks import check_count, check_part
 from .._grid import (
     AbstractGridSolver,
@@ -30,7 +31,7 @@ from .._implicit.jacobian import (
     value_and_jacobian,
 )
 from .._implicit.mass import Mass
-from .._tracing import replace_where, without_gradient
+from .._tracing import all_finite, replace_where, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import EqualInterpolation, GridInterpolation
 from .linearised import LinearSolve
@@ -84,7 +85,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> Any:
-        return IterationCounts.zero()
+        return raise_unless_finite(IterationCounts.zero(), t0, t1, y0)
 
     def _may_be_inconsistent(self, state: Any, y: Float[Array, " d"]) -> BoolLike:
         """Whether to solve for the algebraic variables at the start of this step."""
@@ -109,6 +110,9 @@ class AbstractChunkedSolver(AbstractGridSolver):
         scheme, begun = self._scheme(field, steps, start), RESULTS.successful
         if field.mass is not None:
             scheme, begun = self._make_consistent(scheme, solver_state, made_jump)
+        # This reads the count, so that JAX keeps the check in `init`.
+        is_bad = (solver_state.num_iterations == 0) & ~all_finite(start)
+        begun = RESULTS.where(is_bad, RESULTS.nonfinite, begun)
         found, error, state = without_gradient(
             lambda: self._advance(scheme, solver_state, made_jump)
         )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from .._adapter.caller import Mode
 from .._adapter.field import Field
 from .._adapter.solver import time_derivative
+from .._adapter.start import raise_unless_finite
 from .._bidiagonal import AbstractBidiagonalSolver, Thomas
 from .._checks import check_integer, check_tolerance
 from .._collocation.matrix import AbstractLinearisation, Dense, MatrixFree
@@ -107,13 +108,14 @@ class Radau(AbstractChunkedSolver):
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> IterationCounts | StepwiseState:
         if self.chunk_size > 1:
-            return IterationCounts.zero()
+            return raise_unless_finite(IterationCounts.zero(), t0, t1, y0)
         field = self._field(terms, t0, y0, args)
         y = field.flattening.flatten(y0)[0]
         scheme = self._scheme(field, SubSteps.equal(t0, t0, 1), y)
-        return StepwiseState.start(
+        state = StepwiseState.start(
             scheme, self._linearisation(field, t0, y), Mode.at_init()
         )
+        return raise_unless_finite(state, t0, t1, y0)
 
     def _scheme(
         self, field: Field, steps: SubSteps, y0: Float[Array, " d"]

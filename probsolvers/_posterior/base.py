@@ -16,6 +16,7 @@ from .._adapter.carrier import AbstractCarrier, deviations, with_deviations
 from .._adapter.flattening import Flattening
 from .._adapter.recording import RecordingSteps
 from .._adapter.results import ScaleCheck
+from .._adapter.start import without_nan
 from .._checks import check_count, check_integer
 from .._linalg import finite_part
 from .._tracing import all_finite, take
@@ -171,6 +172,8 @@ class SolveRequest:
             options["made_jump"] = jnp.asarray(True)
         if self._records_steps and options["saveat"].subs:
             options["adjoint"] = RecordingSteps(options["adjoint"])
+        if self.is_adaptive:
+            options["y0"] = without_nan(options["y0"])
         solve = self._solve or diffrax.diffeqsolve
         return solve(solver=solver, throw=False, **options)
 

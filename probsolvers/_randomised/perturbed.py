@@ -11,6 +11,7 @@ from .._adapter.caller import resumable
 from .._adapter.flattening import Flattening
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import StepOutput, innermost, is_itself
+from .._adapter.start import raise_unless_finite
 from .._adapter.wrapper import AbstractWrapper
 from .._grid import AbstractGridSolver
 from .._tracing import all_finite, select
@@ -108,7 +109,8 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> PerturbedState:
         inner = self.solver.init(terms, t0, t1, y0, args)
-        return PerturbedState(inner, self._start_count(terms), RESULTS.successful)
+        count = raise_unless_finite(self._start_count(terms), t0, t1, y0)
+        return PerturbedState(inner, count, RESULTS.successful)
 
     @resumable
     @eqx.filter_jit  # Diffrax traces a step several times.
@@ -150,6 +152,8 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         error = jax.tree.map(
             lambda x: jnp.abs(x).astype(x.dtype) + extra.astype(x.dtype), error
         )
+        # No shorter step cures a start that is not finite.
+        error = select(all_finite(y0), error, jax.tree.map(jnp.zeros_like, error))
         dense_info = dict(inner_info=inner_info, end=y1, valid=ok.astype(total.dtype))
         state = PerturbedState(inner, num_steps + 1, result)
         return y1, error, dense_info, state, result
