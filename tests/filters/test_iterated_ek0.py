@@ -111,8 +111,11 @@ def test_a_start_from_rest_keeps_its_band_and_its_gradient():
         return sol.ys, sol.posterior
 
     ys, posterior = run(0.0)
-    assert_close(posterior.error, (ts - 1) ** 7 / 700 - ys, rtol=0.05)
-    assert np.all(posterior.std > 1.001 * np.abs(posterior.error))
+    error = (ts - 1) ** 7 / 700 - ys
+    assert_close(posterior.error, error, rtol=0.05)
+    # The filter's own part of the band covers what the estimate misses.
+    own_variance = posterior.std**2 - posterior.error**2
+    assert np.all(own_variance > (posterior.error - error) ** 2)
     assert_close(posterior.cov[:, 0, 0], posterior.std**2, rtol=1e-10)
 
     @jax.jit
