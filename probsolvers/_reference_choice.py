@@ -33,6 +33,7 @@ from ._filter_solvers.base import AbstractODEFilter
 from ._filter_solvers.filters import AbstractEK1
 from ._filter_solvers.iterated import ParaIEKS
 from ._grid import AbstractGridSolver
+from ._implicit.checked import checked
 from ._implicit.jacobian import ForwardJacobian, value_and_jacobian
 from ._implicit.mass import Mass
 from ._linalg import at_full_precision
@@ -136,10 +137,12 @@ def _method_for(
     if isinstance(inner, Radau):
         linearisation = inner._linearisation(field, *inputs)
         return RadauReference(flat, linearisation, mass, max(5, inner.stages + 2))
+    if isinstance(inner, AbstractEK1):
+        inner = dataclasses.replace(inner, jacobian=checked(inner.jacobian))
     if isinstance(inner, AbstractODEFilter):
         jacobian = _filter_jacobian(inner, request)
     elif isinstance(inner, ChunkedImplicitEuler):
-        jacobian = dense(inner.jacobian)
+        jacobian = dense(checked(inner.jacobian))
     elif isinstance(inner, diffrax.AbstractImplicitSolver) or field.mass is not None:
         jacobian = dense(ForwardJacobian())
     elif isinstance(inner, _EXPLICIT) or len(inputs[1]) > _MAX_UNKNOWN_SIZE:
