@@ -13,6 +13,8 @@ from .refining import Refining
 
 T = TypeVar("T")
 
+_NUM_CHECKPOINTS = 3
+
 
 def with_implicit_derivative(
     root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
@@ -37,14 +39,25 @@ def raise_unless_solved(x: Array, rhs: Array, message: str) -> Array:
     return eqx.error_if(x, matters & ~all_finite(x), message)
 
 
-@eqx.filter_custom_jvp
-def _attach(
-    root: T, residual: Callable[[T], T], solve_linearised: Callable[[T, T], T]
-) -> T:
-    return root
+def with_lasting_jvp(fn: Callable[..., T], rule: Callable) -> Callable[..., T]:
+    """`eqx.filter_custom_jvp`, for an `fn` whose own derivative would be wrong.
+
+    On JAX 0.10, reverse mode through a `scan` replaces such a function by its body, and
+    the next derivative loses the rule. It does not look inside a checkpoint, so the
+    body holds the rule again. An outer `scan` uses up one more checkpoint if the whole
+    inner one is constant in it.
+    """
+
+    def with_rule(fn: Callable[..., T]) -> Callable[..., T]:
+        custom = eqx.filter_custom_jvp(fn)
+        custom.def_jvp(rule)
+        return custom
+
+    for _ in range(_NUM_CHECKPOINTS):
+        fn = eqx.filter_checkpoint(with_rule(fn), prevent_cse=False)
+    return with_rule(fn)
 
 
-@_attach.def_jvp
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Through itself, so that the next derivative sees the root move.
     root = _attach(*primals)
@@ -58,3 +71,6 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
     if isinstance(solve_linearised, Refining):
         return root, solve_linearised.tangent(root, drift, residual, tangents[1])
     return root, solve_linearised(root, drift)
+
+
+_attach = with_lasting_jvp(lambda root, residual, solve_linearised: root, _attach_jvp)

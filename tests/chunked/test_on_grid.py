@@ -109,6 +109,7 @@ def test_blocks_whose_diagonal_is_no_pivot():
         assert_close(actual(block), expected(block), rtol=1e-10)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("kind", [ps.ChunkedImplicitEuler, ps.ChunkedEuler])
 def test_second_derivatives(kind):
     plain = forward_euler if kind is ps.ChunkedEuler else backward_euler
@@ -119,6 +120,19 @@ def test_second_derivatives(kind):
 
     actual = hessian(lambda *x: on_grid(pendulum, kind(5), *x).ys)
     assert_close(actual, hessian(lambda *x: plain(pendulum, *x)[0]), rtol=1e-8)
+
+
+@pytest.mark.quick
+def test_second_derivatives_inside_a_loop_of_the_user():
+    def end(x):
+        solver, grid = ps.Radau(), jnp.linspace(0, 1, 11)
+        return on_grid(lambda t, y, k: -k * y, solver, grid, x[0], x[1]).ys[-1]
+
+    def looped(x):
+        return jax.lax.map(lambda weight: weight * end(x), jnp.ones(1))[0]
+
+    expected = np.array([[0, -1], [-1, 1]]) / np.e
+    assert_close(jax.jit(jax.hessian(looped))(jnp.ones(2)), expected, atol=1e-7)
 
 
 def test_each_member_has_its_own_grid_and_direction():
