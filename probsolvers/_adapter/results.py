@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, TypeVar
 import diffrax
 import equinox as eqx
 
-from .._implicit.mass import Consistent
+from .._implicit.damped import Consistent
 from .._types import Flag
 
 Solution = TypeVar("Solution", bound=diffrax.Solution)

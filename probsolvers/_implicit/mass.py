@@ -1,9 +1,11 @@
 """The equation M y' = f(t, y), where M may be singular and the index is at most one.
 
-Everything follows from the projector Q onto the null space of M. Its part of `y` is
+Everything follows from a projector Q onto the null space of M. Its part of `y` is
 algebraic, and the rest differential. The index is one if M − J Q is invertible.
 """
 
+import dataclasses
+import functools as ft
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -11,27 +13,18 @@ from typing import TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._linalg import finite_part, inverse, matmul, matvec, safe_reciprocal
-from .._tracing import all_finite, is_opaque, without_gradient
-from .._types import Flag, FlatField, Scalar
-from .newton import differentiable_root
+from .._linalg import diagonal, finite_part, inverse, matmul, matvec
+from .._tracing import all_finite, closed, is_opaque, stop_gradient
+from .._types import FlatField, Scalar
+from .damped import Consistent, Linearised, damped_newton
+from .derivative import with_implicit_derivative
+from .rank import equilibrate, is_invertible, null_projector
 
 # The field and its Jacobian at one time, as functions of the state.
 Tangent: TypeAlias = Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]]
 Maps: TypeAlias = tuple[Float[Array, "d d"], Float[Array, "d d"]]
-
-
-class Consistent(eqx.Module):
-    """The outcome of solving for the algebraic variables."""
-
-    # The guess, unless they were `found`.
-    y: Float[Array, " d"]
-    found: Flag
-    # At the guess: whether the field is finite, and the index is at most one.
-    is_finite: Flag
-    is_determined: Flag
 
 
 class Mass(eqx.Module):
@@ -40,12 +33,7 @@ class Mass(eqx.Module):
 
     @classmethod
     def of(cls, matrix: Float[Array, "d d"]) -> "Mass":
-        # The equations may each have their own unit.
-        level = matrix * _row_weights(matrix)[:, None]
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        projector = identity - matmul(jnp.linalg.pinv(level), level)
-        # If M is invertible, that is only rounding.
-        return cls(matrix, jnp.where(jnp.trace(projector) > 0.5, projector, 0))
+        return cls(matrix, null_projector(matrix))
 
     @property
     def differential(self) -> Float[Array, "d d"]:
@@ -53,13 +41,7 @@ class Mass(eqx.Module):
 
     def resolve(self, jacobian: Float[Array, "d d"]) -> Maps:
         """The maps from b to a differential v and an algebraic x with M v − J x = b."""
-        weights = _row_weights(self.matrix)[:, None]
-        coupled = weights * matmul(jacobian, self.algebraic)
-        # Where the two are of one size, neither is lost in the other's rounding.
-        size = jax.lax.stop_gradient(jnp.max(jnp.abs(coupled)))
-        balance = jnp.where(size > 0, safe_reciprocal(size), 1)
-        both = inverse(weights * self.matrix - balance * coupled) * weights.T
-        return matmul(self.differential, both), balance * matmul(self.algebraic, both)
+        return self._split(self._invert(jacobian))
 
     def resolve_near(
         self, maps: Maps, jacobian: Float[Array, "d d"], order: int
@@ -100,21 +82,25 @@ class Mass(eqx.Module):
 
     def make_consistent(self, tangent: Tangent, y: Float[Array, " d"]) -> Consistent:
         """Solve for the algebraic part of `y`, from its present value."""
-        value, jacobian = without_gradient(lambda: tangent(y))
-        _, to_algebraic = self.resolve(finite_part(jacobian))
-        is_determined = all_finite(to_algebraic)
-
-        def linearise(x: Array) -> tuple[Array, Array]:
-            value, jacobian = tangent(x)
-            residual = matvec(self.differential, x - y) - matvec(to_algebraic, value)
-            return residual, self.differential - matmul(
-                to_algebraic, finite_part(jacobian)
-            )
-
-        mended, root = differentiable_root(
-            lambda x: linearise(x)[0], linearise, y, if_failed=y
+        tangent = closed(tangent, y)
+        mass, frozen, guess = stop_gradient((self, tangent, y))
+        end = damped_newton(
+            lambda x: frozen(x)[0],
+            ft.partial(mass._linearise, frozen),
+            guess,
+            algebraic=mass.algebraic,
+            is_constraint=jnp.all(mass.matrix == 0, axis=1),
         )
-        return Consistent(mended, root.converged, all_finite((y, value)), is_determined)
+        root = jnp.where(end.found, end.y, guess)
+        jacobian = finite_part(frozen(root)[1])
+
+        def residual(x: Array) -> Array:
+            gap = matvec(self.resolve(jacobian)[1], tangent(x)[0])
+            return matvec(self.differential, x - y) - gap
+
+        solve = eqx.Partial(Mass._solve_linearised, self, tangent, jacobian)
+        root = with_implicit_derivative(root, residual, solve)
+        return dataclasses.replace(end, y=root)
 
     def rate(
         self,
@@ -128,7 +114,42 @@ class Mass(eqx.Module):
         slope = self.slope(field, t, y, jacobian, jnp.ones_like(t), maps)
         return slope + matvec(maps[1], field(t, y))
 
+    @property
+    def _is_free(self) -> Bool[Array, " d"]:
+        """The columns in which Q has its null vectors."""
+        return diagonal(self.algebraic) == 1
 
-def _row_weights(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
-    peaks = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-    return jnp.where(peaks > 0, safe_reciprocal(peaks), 1)
+    def _invert(self, jacobian: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        """M − J Q, less the columns of M that would be added to those of J Q."""
+        matrix = jnp.where(self._is_free[None], 0, self.matrix)
+        matrix = matrix - matmul(jacobian, self.algebraic)
+        weights, _ = equilibrate(matrix)
+        return inverse(weights * matrix) * weights.T
+
+    def _split(self, inverted: Float[Array, "d d"]) -> Maps:
+        slopes = jnp.where(self._is_free[:, None], 0, inverted)
+        return matmul(self.differential, slopes), matmul(self.algebraic, inverted)
+
+    def _linearise(self, tangent: Tangent, y: Float[Array, " d"]) -> Linearised:
+        value, jacobian = tangent(y)
+        # Without a finite Jacobian, the index is unknown.
+        is_unknown = ~all_finite(jacobian)
+        jacobian = finite_part(jacobian)
+        inverted = self._invert(jacobian)
+        coupling = matmul(jnp.abs(jacobian), jnp.abs(self.algebraic))
+        sizes = jnp.where(self._is_free[None], coupling, jnp.abs(self.matrix))
+        is_ode = ~jnp.any(self._is_free)
+        is_determined = is_invertible(inverted, sizes) | is_ode | is_unknown
+        return Linearised(value, jacobian, self._split(inverted)[1], is_determined)
+
+    def _solve_linearised(
+        self,
+        tangent: Tangent,
+        frozen: Float[Array, "d d"],
+        y: Float[Array, " d"],
+        rhs: Float[Array, " d"],
+    ) -> Float[Array, " d"]:
+        """For the residual of `make_consistent`, which has the `frozen` Jacobian."""
+        jacobian, kept = finite_part(tangent(y)[1]), matvec(self.differential, rhs)
+        drift = matvec(jacobian, kept) - matvec(frozen, matvec(self.algebraic, rhs))
+        return kept + matvec(self.resolve(jacobian)[1], drift)

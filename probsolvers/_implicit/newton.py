@@ -5,6 +5,7 @@ under `throw=False`, so one failed trial step would end a whole batch. That also
 no analytic Jacobian.
 """
 
+import functools as ft
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -15,9 +16,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import inverse, matvec, solve
-from .._tracing import closed, without_gradient
+from .._tracing import closed, replace_where, without_gradient
 from .._types import Flag, RealLike, Scalar
 from .derivative import with_implicit_derivative
+from .probes import Probes
 
 # A residual and its Jacobian, as functions of the unknown.
 Linearisation: TypeAlias = Callable[
@@ -118,10 +120,20 @@ def newton(
 ) -> Root:
     """Undamped Newton on the residual and matrix that `linearise` gives. No gradient.
 
+    A root needs a small correction, and values of the residual that confirm it. So a
+    wrong matrix may cost iterations, or make it fail, but gives no wrong root.
+
     With `offset`, the unknown is an increment, and tolerances refer to their sum.
     `is_known` tells a root that needs no further iteration to confirm it.
     """
     base = jnp.zeros_like(guess) if offset is None else offset
+    linearise = closed(linearise, guess)  # So that it is traced once.
+
+    def is_confirmed(x: Array, residual: Array, correction: Array) -> Flag:
+        scale = tolerance.allowance(base + x, base + guess) / tolerance.rtol
+        probes = Probes.of(jnp.copysign(scale, base + x), -correction)
+        changes = jax.lax.map(lambda dx: linearise(x + dx)[0] - residual, probes.moves)
+        return jnp.all(probes.confirm(residual, changes))
 
     def unfinished(carry: tuple[Root, Change]) -> Flag:
         root, _ = carry
@@ -137,7 +149,9 @@ def newton(
         correction = jnp.where(jnp.all(residual == 0), 0, correction)
         value = root.value - correction
         change = tolerance.measure(correction, base + value, base + guess)
-        converged = change.settled(before)
+        settled = change.settled(before)
+        confirm = ft.partial(is_confirmed, root.value, residual, correction)
+        converged = replace_where(settled, confirm, settled)
         if is_known is not None:
             converged = converged | is_known(value)
         return Root(value, converged, root.num_iterations + 1), change
