@@ -1,5 +1,6 @@
 """Checks the arguments that `probsolve` and `assimilate` share, and reads them."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -8,8 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ._adapter.field import is_term
+from ._adapter.field import holds, is_term
+from ._adapter.guess import consistent_start
+from ._adapter.results import RESULTS
 from ._adapter.solver import is_itself, layers
+from ._adapter.terms import MassMatrixTerm
 from ._adapter.uncertain import holds_uncertain
 from ._checks import check_part
 from ._filter_solvers.base import AbstractGaussianSolver
@@ -109,6 +113,20 @@ def make_request(
         _numbers=None if any(map(eqx.is_array, (t0, t1, dt0))) else (t0, t1, dt0),
         **fields,
     )
+
+
+def with_consistent_start(
+    solver: diffrax.AbstractSolver, request: SolveRequest
+) -> tuple[SolveRequest, diffrax.RESULTS]:
+    """With a DAE's algebraic variables solved for, and whether they were found."""
+    # A solve that resumes with no jump starts from a solution, and not from a guess.
+    made_jump = request.options["made_jump"]
+    continues = request.solver_state is not None and made_jump is None
+    if continues or not holds(request.terms, MassMatrixTerm):
+        return request, RESULTS.successful
+    inputs = (request.terms, request.t0, request.y0, request.args)
+    y0, result = consistent_start(solver, *inputs)
+    return dataclasses.replace(request, y0=y0), result
 
 
 def saved_values(request: SolveRequest, posteriors: PyTree) -> PyTree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
 from ._adapter.recording import STEP_ENDS
-from ._adapter.results import conclude
+from ._adapter.results import RESULTS, conclude
 from ._adapter.uncertain import holds_uncertain
 from ._apply_reset import after_reset
 from ._checks import check_part
@@ -27,6 +27,7 @@ from ._request import (
     check_arguments,
     make_request,
     saved_values,
+    with_consistent_start,
 )
 from ._resets.posterior import throwing
 from ._scan import Schedule
@@ -114,7 +115,7 @@ def probsolve(
         num_samples=num_samples,
     )
     solver = throwing(solver) if throw else solver
-    request = after_reset(solver, request)
+    request, start = with_consistent_start(solver, after_reset(solver, request))
     if holds_uncertain((y0, args)) or isinstance(request.solver_state, StateWithInputs):
         solved = solve_with_inputs(solver, request, y0, args, propagation)
         solution, posterior, checks = solved
@@ -125,6 +126,7 @@ def probsolve(
     solution = dataclasses.replace(
         ProbabilisticSolution.of(solution, posterior),
         ys=saved_values(request, posterior),
+        result=RESULTS.where(start == RESULTS.successful, solution.result, start),
         stats={name: x for name, x in solution.stats.items() if name != STEP_ENDS},
         _with_end=next((i for i, sub in enumerate(subs) if sub.t1), None),
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._implicit.mass import Mass
 from .._types import RealLike, Scalar, UserFunction
 from .flattening import Flattening
 from .terms import NO_MASS_MATRIX, MassMatrixTerm, SecondOrderTerm
@@ -59,6 +60,12 @@ class Field(eqx.Module):
         control = _unit_control(self.terms, self.time_dtype)
         rate = self.terms.vf_prod(time, y, self.args, control)
         return self.flattening.flatten(rate)[-1]
+
+    def split_mass(self) -> Mass:
+        """`mass`, with its null space."""
+        assert self.mass is not None
+        (term,) = (x for x in _walk(self.terms) if isinstance(x, MassMatrixTerm))
+        return Mass.of(self.mass, is_diagonal=term.mass.ndim < 2)
 
     def user_jacobian(
         self, fn: UserFunction, t: Scalar, state: Float[Array, "order d"]

@@ -10,6 +10,17 @@ from .._types import Flag
 Solution = TypeVar("Solution", bound=diffrax.Solution)
 
 RESULTS: Any = diffrax.RESULTS  # Pyright rejects the inherited members.
+HIGH_INDEX = (
+    "The algebraic equations of the `MassMatrixTerm` do not determine its algebraic "
+    "variables, so the DAE has an index of 2 or more. Only index 1 is supported. "
+    "Differentiate each constraint by time until an algebraic variable appears in it, "
+    "as a pendulum's tension does after two derivatives. If the index is 1, the "
+    "constraints have no slope at the guess in `y0`: give another."
+)
+_SINGULAR = (
+    f"The solve met a singular matrix. {HIGH_INDEX} Without a `MassMatrixTerm`, the "
+    "matrix is that of a `linear_solver` or `root_finder`."
+)
 
 
 def fail_if(
@@ -40,4 +51,5 @@ def conclude(solution: Solution, checks: list[ScaleCheck], throw: bool) -> Solut
         solution = eqx.error_if(solution, *check) if throw else solution
     if not throw:
         return solution
+    solution = eqx.error_if(solution, solution.result == RESULTS.singular, _SINGULAR)
     return solution.result.error_if(solution, ~diffrax.is_okay(solution.result))

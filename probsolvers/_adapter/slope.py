@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._implicit.jacobian import ForwardJacobian, value_and_jacobian
-from .._implicit.mass import Mass
 from .._types import Scalar
 from .field import Field, is_term, ode_order
 
@@ -33,7 +32,7 @@ def slope(field: Field, t: Scalar, y: Float[Array, " size"]) -> Float[Array, " s
         return field(t, y[None])
     y = consistent(field, t, y)
     _, jacobian = value_and_jacobian(ForwardJacobian(), field, t, y)
-    return Mass.of(field.mass).slope(field, t, y[None], jacobian, jnp.ones_like(t))
+    return field.split_mass().slope(field, t, y[None], jacobian, jnp.ones_like(t))
 
 
 def consistent(
@@ -43,7 +42,7 @@ def consistent(
     if field.mass is None:
         return y
     tangent = ft.partial(value_and_jacobian, ForwardJacobian(), field, t)
-    return Mass.of(field.mass).make_consistent(tangent, y).y
+    return field.split_mass().make_consistent(tangent, y).y
 
 
 def _as_one_term(term: diffrax.AbstractTerm) -> diffrax.ODETerm:

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._implicit.jacobian import AbstractJacobian
-from .._implicit.mass import Mass
 from .._tracing import without_gradient
 from .._types import RealLike
 from .field import Field, holds
@@ -33,11 +32,10 @@ def time_derivative(
     if not holds(terms, MassMatrixTerm):
         return terms.vf(t, y, args)
     field = Field(terms, t, y, args, takes_mass=True)
-    assert field.mass is not None
     flattening, time = field.flattening, jnp.asarray(t, field.time_dtype)
     state = flattening.flatten(y)
     matrix = without_gradient(lambda: jacobian.matrix(field, time, state)[1][:, 0])
-    rate = Mass.of(field.mass).rate(field, time, state, matrix)
+    rate = field.split_mass().rate(field, time, state, matrix)
     return flattening.unflatten(flattening.direction * rate[None])
 
 

@@ -82,8 +82,12 @@ class MassMatrixTerm(diffrax.AbstractTerm):
 
     The algebraic variables are those in the null space of `mass`. They are solved for
     again at a jump that you announce, and gradients follow the constraints.
-    `SaveAt(ts=...)` and `solve_on_grid` give their solved values at `t0`. In
-    `diffeqsolve`, `SaveAt(t0=True)` gives your guess.
+    The rank of `mass` does not depend on the units of its rows and columns. So a tiny
+    entry is not taken for zero: only exact zeros and cancellation lower the rank.
+
+    `probsolve`, `assimilate` and `solve_on_grid` never show the guess. `diffeqsolve`
+    reads `y0` before the solver does: `SaveAt(t0=True)` repeats it, so use
+    `SaveAt(ts=...)`. It raises if the guess would decide an event, or if `t0 == t1`.
     """
 
     fn: UserFunction

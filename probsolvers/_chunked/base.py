@@ -11,10 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.field import Field
-from .._adapter.results import RESULTS, result_of_start
+from .._adapter.guess import with_checked_start
+from .._adapter.results import RESULTS, fail_if, result_of_start
 from .._adapter.solver import StepOutput
 from .._checks import check_count, check_part
 from .._grid import (
@@ -29,7 +30,6 @@ from .._implicit.jacobian import (
     check_full_jacobian,
     value_and_jacobian,
 )
-from .._implicit.mass import Mass
 from .._tracing import replace_where, without_gradient
 from .._types import BoolLike, RealLike
 from .interpolation import EqualInterpolation, GridInterpolation
@@ -39,6 +39,8 @@ from .search import Found
 
 # A solved chunk, its local error, and the solver's state after it.
 Advance: TypeAlias = tuple[Found, Float[Array, " d"], Any]
+# The count of iterations in a state whose first step must fail.
+_REFUSED = -1
 
 
 class AbstractChunkedSolver(AbstractGridSolver):
@@ -82,6 +84,13 @@ class AbstractChunkedSolver(AbstractGridSolver):
         return 2
 
     def init(
+        self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
+    ) -> Any:
+        inputs = (terms, t0, t1, y0, args)
+        state = self._first_state(*inputs)
+        return with_checked_start(state, _num_iterations, _REFUSED, self, inputs)
+
+    def _first_state(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> Any:
         return IterationCounts.zero()
@@ -134,8 +143,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         self, scheme: AbstractScheme, state: Any, made_jump: BoolLike
     ) -> tuple[AbstractScheme, diffrax.RESULTS]:
         def solve() -> tuple[Array, diffrax.RESULTS]:
-            assert scheme.field.mass is not None
-            found = Mass.of(scheme.field.mass).make_consistent(
+            found = scheme.field.split_mass().make_consistent(
                 scheme.tangent_at_start, scheme.y0
             )
             # The algebraic variables jump when the field does.
@@ -146,6 +154,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         needed = self._may_be_inconsistent(state, scheme.y0)
         needed = needed is True or needed | made_jump
         y0, result = replace_where(needed, solve, (scheme.y0, fine))
+        result = fail_if(state.num_iterations == _REFUSED, RESULTS.nonfinite, result)
         return dataclasses.replace(scheme, y0=y0), result
 
     def _field(self, terms: PyTree, t: RealLike, y: PyTree, args: Any) -> Field:
@@ -170,7 +179,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         start, count = field.flattening.flatten(y0)[0], self._num_sub_steps()
         if field.mass is not None:
             tangent = ft.partial(value_and_jacobian, self.jacobian, field, grid[0])
-            start = Mass.of(field.mass).make_consistent(tangent, start).y
+            start = field.split_mass().make_consistent(tangent, start).y
 
         times, stored = dense.infos["times"], dense.infos["ys"]
         taken = times[:, 0] < jnp.inf
@@ -217,6 +226,10 @@ def advance_chunk(
     scheme: AbstractScheme, found: Found, counts: IterationCounts
 ) -> Advance:
     return found, scheme.local_error(found.ys), counts + found.counts
+
+
+def _num_iterations(state: Any) -> Int[Array, ""]:
+    return state.num_iterations
 
 
 def _result(found: Found) -> diffrax.RESULTS:

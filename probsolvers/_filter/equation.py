@@ -116,7 +116,7 @@ class Equation:
         """An ODE with the same Taylor series at `t0` as the equation with a mass."""
         mass = self.mass
         assert mass is not None
-        at_start = mass.resolve(finite_part(self._tangent(t0)(y0[0])[1]))
+        at_start = mass.resolve_quickly(finite_part(self._tangent(t0)(y0[0])[1]))
         dt = dt.astype(self.field.time_dtype)
 
         def slope(t: Scalar, y: Float[Array, "1 d"]) -> Float[Array, " d"]:

@@ -40,11 +40,9 @@ class Consistent(eqx.Module):
     # The guess, unless they were `found`.
     y: Float[Array, " d"]
     found: Flag
-    # At the guess: whether the field is finite, the index is at most one, and the
-    # guess is the root to the tolerance.
+    # At the guess: whether the field is finite, and the index is at most one.
     is_finite: Flag
     is_determined: Flag
-    was_consistent: Flag
 
 
 class _Rounding(eqx.Module):
@@ -83,10 +81,9 @@ class _Rounding(eqx.Module):
         is_linear = jnp.abs(changes[0] - expected[0]) < jnp.abs(expected[0]) / 4
         is_flat = abs(changes[1] - changes[0]) < abs(expected[1] - expected[0]) / 2
         found, size = self.was_linear & is_linear & is_flat, len(stalls)
+        longer = _GROWTH * jnp.maximum(self.stretch, 1)
         return _Rounding(
-            jnp.where(
-                stalls & ~found[:size], _GROWTH * jnp.maximum(self.stretch, 1), 0
-            ),
+            jnp.where(stalls & ~found[:size], longer, 0),
             is_linear,
             self.is_staircase | found,
             jnp.where(found[:size], jnp.abs(expected[0, :size]), self.slack),
@@ -112,7 +109,8 @@ def damped_newton(
 
     Its inputs must have no gradient.
     """
-    rtol, eps = Tolerance.of(None, None, guess.dtype).rtol, jnp.finfo(guess.dtype).eps
+    rtol = Tolerance.of(None, None, guess.dtype).rtol
+    eps = float(jnp.finfo(guess.dtype).eps)
 
     def iterate(old: _Iterate) -> _Iterate:
         y, slack, at = old.outcome.y, old.rounding.slack, linearise(old.outcome.y)
@@ -130,7 +128,8 @@ def damped_newton(
         terms = matvec(jnp.abs(at.to_algebraic), size_of_terms(changes[1]))
         changes = jax.vmap(residual)(changes)
 
-        is_small = jnp.abs(step) <= rtol * jnp.abs(y) + ROUNDINGS * eps * terms + slack
+        excess = jnp.abs(step) - ROUNDINGS * eps * terms - slack
+        is_small = excess <= rtol * jnp.abs(y)
         is_confirmed = probes.confirm(residual(at.value), changes[:2])
         found = jnp.all(is_small) & jnp.all(is_confirmed | old.rounding.is_staircase)
         found = found & at.is_determined & all_finite((y, step))
@@ -150,16 +149,19 @@ def damped_newton(
         is_finite = all_finite((y, at.value, algebraic))
         outcome = Consistent(
             y=moved,
-            found=found,
+            found=found | old.outcome.found,
             is_finite=at_guess(is_finite, old.outcome.is_finite),
             is_determined=at_guess(at.is_determined, old.outcome.is_determined),
-            was_consistent=at_guess(found, old.outcome.was_consistent),
         )
-        goes_on = ~found & progresses & outcome.is_determined
+        # A tight solve would take what is left for a local error, which no shorter step
+        # lowers. One more iteration leaves only rounding.
+        is_exact = jnp.all(excess <= eps ** (2 / 3) * jnp.abs(y))
+        is_done = old.outcome.found | (found & is_exact)
+        goes_on = ~is_done & progresses & outcome.is_determined
         return _Iterate(outcome, rounding, goes_on, old.count + 1)
 
     false = jnp.asarray(False)
-    outcome = Consistent(guess, false, false, false, false)
+    outcome = Consistent(guess, false, false, false)
     start = _Iterate(outcome, _Rounding.none(guess), ~false, jnp.zeros((), jnp.int32))
     return jax.lax.while_loop(
         lambda x: x.goes_on & (x.count < _MAX_ITERATIONS), iterate, start

@@ -17,10 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import diagonal, finite_part, inverse, matmul, matvec
 from .._tracing import all_finite, closed, is_opaque, stop_gradient
-from .._types import FlatField, Scalar
+from .._types import Flag, FlatField, Scalar
 from .damped import Consistent, Linearised, damped_newton
 from .derivative import with_implicit_derivative
-from .rank import equilibrate, is_invertible, null_projector
+from .probes import ROUNDINGS
+from .rank import equilibrate, equilibrate_roughly, is_invertible, null_projector
 
 # The field and its Jacobian at one time, as functions of the state.
 Tangent: TypeAlias = Callable[[Array], tuple[Float[Array, " d"], Float[Array, "d d"]]]
@@ -32,7 +33,11 @@ class Mass(eqx.Module):
     algebraic: Float[Array, "d d"]
 
     @classmethod
-    def of(cls, matrix: Float[Array, "d d"]) -> "Mass":
+    def of(cls, matrix: Float[Array, "d d"], is_diagonal: bool = False) -> "Mass":
+        """`is_diagonal` only saves compile time."""
+        if is_diagonal:
+            is_zero = diagonal(matrix) == 0
+            return cls(matrix, jnp.diag(is_zero.astype(matrix.dtype)))
         return cls(matrix, null_projector(matrix))
 
     @property
@@ -41,7 +46,11 @@ class Mass(eqx.Module):
 
     def resolve(self, jacobian: Float[Array, "d d"]) -> Maps:
         """The maps from b to a differential v and an algebraic x with M v − J x = b."""
-        return self._split(self._invert(jacobian))
+        return self._split(self._invert(jacobian, equilibrate))
+
+    def resolve_quickly(self, jacobian: Float[Array, "d d"]) -> Maps:
+        """For each step of a filter, whose components must have like units anyway."""
+        return self._split(self._invert(jacobian, equilibrate_roughly))
 
     def resolve_near(
         self, maps: Maps, jacobian: Float[Array, "d d"], order: int
@@ -102,6 +111,18 @@ class Mass(eqx.Module):
         root = with_implicit_derivative(root, residual, solve)
         return dataclasses.replace(end, y=root)
 
+    def examine(
+        self, tangent: Tangent, y: Float[Array, " d"]
+    ) -> tuple[Flag, Float[Array, " d"]]:
+        """Whether the index is above one, and the gap to the constraints.
+
+        The gap is one Newton step, less its rounding, so it may be negative.
+        """
+        at, eps = self._linearise(tangent, y), jnp.finfo(y.dtype).eps
+        terms = matvec(abs(at.to_algebraic), matvec(abs(at.jacobian), abs(y)))
+        gap = abs(matvec(at.to_algebraic, at.value)) - ROUNDINGS * eps * terms
+        return all_finite((y, at.value)) & ~at.is_determined, gap
+
     def rate(
         self,
         field: FlatField,
@@ -119,11 +140,15 @@ class Mass(eqx.Module):
         """The columns in which Q has its null vectors."""
         return diagonal(self.algebraic) == 1
 
-    def _invert(self, jacobian: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    def _invert(
+        self,
+        jacobian: Float[Array, "d d"],
+        balance: Callable[[Array], tuple[Array, Array]],
+    ) -> Float[Array, "d d"]:
         """M − J Q, less the columns of M that would be added to those of J Q."""
         matrix = jnp.where(self._is_free[None], 0, self.matrix)
         matrix = matrix - matmul(jacobian, self.algebraic)
-        weights, _ = equilibrate(matrix)
+        weights, _ = balance(matrix)
         return inverse(weights * matrix) * weights.T
 
     def _split(self, inverted: Float[Array, "d d"]) -> Maps:
@@ -135,7 +160,7 @@ class Mass(eqx.Module):
         # Without a finite Jacobian, the index is unknown.
         is_unknown = ~all_finite(jacobian)
         jacobian = finite_part(jacobian)
-        inverted = self._invert(jacobian)
+        inverted = self._invert(jacobian, equilibrate)
         coupling = matmul(jnp.abs(jacobian), jnp.abs(self.algebraic))
         sizes = jnp.where(self._is_free[None], coupling, jnp.abs(self.matrix))
         is_ode = ~jnp.any(self._is_free)

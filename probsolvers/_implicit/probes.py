@@ -33,8 +33,9 @@ class Probes(eqx.Module):
         length = jnp.max(finite_part(jnp.abs(correction / scale)))
         stretch = jnp.maximum(finite_part(root_eps / length), _MIN_STRETCH)
         # Irregular, so that they cancel from no sum or difference of components.
-        shares = jnp.asarray(np.random.default_rng(0).random(len(scale)), scale.dtype)
-        return cls(stretch * correction, stretch, root_eps * shares * scale)
+        shares = np.random.default_rng(0).uniform(0.5, 1.5, len(scale))
+        across = jnp.asarray(root_eps * shares, scale.dtype) * scale
+        return cls(stretch * correction, stretch, across)
 
     @property
     def moves(self) -> Float[Array, "2 d"]:

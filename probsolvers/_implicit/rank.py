@@ -36,10 +36,6 @@ def equilibrate(
     # If the matrix is singular, the weights may drift for ever.
     limit = math.log(jnp.finfo(sizes.dtype).max) / 4
 
-    def weights(scaled: Array, axis: int) -> Array:
-        sums = jnp.sum(scaled, axis, keepdims=True)
-        return 1 / jnp.where(sums > 0, sums, 1)
-
     def unfinished(carry: tuple[Array, ...]) -> Flag:
         count, _, columns, change = carry
         drift = jnp.max(jnp.abs(jnp.log(columns / first)))
@@ -47,13 +43,27 @@ def equilibrate(
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, columns, _ = carry
-        rows = weights(sizes * columns, 1)
-        factors = weights(rows * sizes * columns, 0)
+        rows = _normaliser(sizes * columns, 1)
+        factors = _normaliser(rows * sizes * columns, 0)
         return count + 1, rows, columns * factors, jnp.max(jnp.abs(factors - 1))
 
     start = (jnp.zeros((), jnp.int32), first.T, first, jnp.ones((), sizes.dtype))
     _, rows, columns, _ = jax.lax.while_loop(unfinished, sweep, start)
     return rows, columns
+
+
+def equilibrate_roughly(
+    matrix: Float[Array, "d d"],
+) -> tuple[Float[Array, "d 1"], Float[Array, "1 d"]]:
+    """With no loop. The units of the columns still matter if the matrix is sparse."""
+    sizes = jnp.abs(jax.lax.stop_gradient(matrix))
+    columns = _normaliser(_normaliser(sizes, 1) * sizes, 0)
+    return _normaliser(sizes * columns, 1), columns
+
+
+def _normaliser(sizes: Float[Array, "d d"], axis: int) -> Float[Array, "#d #d"]:
+    sums = jnp.sum(sizes, axis, keepdims=True)
+    return 1 / jnp.where(sums > 0, sums, 1)
 
 
 def _curtis_reid(sizes: Float[Array, "d d"]) -> Float[Array, " d"]:

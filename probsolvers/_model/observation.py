@@ -58,7 +58,7 @@ class ODEObservation(AbstractObservation):
         dt: Scalar,
     ) -> "ODEObservation":
         """`of`, for a dense covariance and a mass matrix."""
-        to_differential, to_algebraic = mass.resolve(jacobian)
+        to_differential, to_algebraic = mass.resolve_quickly(jacobian)
         # Finished members of a batch step by zero.
         dt = jnp.where(dt > 0, dt, 1)
         to_fixed = dt * to_differential + to_algebraic
