@@ -219,6 +219,7 @@ def test_probsolve_shows_nothing_of_the_guess(solver):
         assert np.all(sol.posterior.std < 1e-6)
     empty = run(3, 1, 0.0)
     assert_close(empty.ys, np.stack([start, start]), rtol=1e-12)
+    assert np.all(empty.posterior.std < 1e-12)
 
 
 @pytest.mark.quick
@@ -245,7 +246,9 @@ def test_the_consistent_start_has_two_derivatives():
     assert_close(both(start)(x), both(exact)(x), atol=1e-10)
 
 
-@pytest.mark.parametrize("solver", [ps.ChunkedImplicitEuler()])
+@pytest.mark.parametrize(
+    "solver", [ps.Radau(), exhaustive(ps.ChunkedImplicitEuler()), exhaustive(ps.EK1(1))]
+)
 def test_diffeqsolve_fails_where_the_guess_would_decide(solver):
     def run(guess, t1=9.0, throw=True):
         y0, t1, args = jnp.array([1.0, guess]), jnp.array(t1), jnp.ones(2)
@@ -271,7 +274,9 @@ def pendulum(t, y, args):
 @pytest.mark.parametrize(
     "via, solver",
     [
-        (diffrax.diffeqsolve, ps.ChunkedImplicitEuler()),
+        exhaustive(diffrax.diffeqsolve, ps.ChunkedImplicitEuler()),
+        (diffrax.diffeqsolve, ps.Radau()),
+        exhaustive(diffrax.diffeqsolve, ps.EK1(1)),
         (ps.probsolve, ps.Radau()),
         (ps.solve_on_grid, ps.Radau()),
     ],

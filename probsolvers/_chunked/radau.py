@@ -103,7 +103,7 @@ class Radau(AbstractChunkedSolver):
     def func(self, terms: PyTree, t0: RealLike, y0: PyTree, args: Any) -> PyTree:
         return time_derivative(terms, self.jacobian, t0, y0, args)
 
-    def init(
+    def _first_state(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> IterationCounts | StepwiseState:
         if self.chunk_size > 1:

@@ -1,6 +1,7 @@
 import abc
 import dataclasses
 import functools as ft
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._adapter.caller import Mode, resumable
 from .._adapter.field import Field, ode_order
+from .._adapter.guess import with_checked_start
 from .._adapter.results import RESULTS, ScaleCheck
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._checks import check_between, check_integer, check_part
@@ -51,7 +53,9 @@ class AbstractGaussianSolver(AbstractODESolver, AbstractProbabilisticSolver):
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> Any:
-        return self._start(terms, t0, t1, y0, args, Mode.at_init())
+        inputs = (terms, t0, t1, y0, args)
+        state = self._start(*inputs, Mode.at_init())
+        return with_checked_start(state, lambda x: x.algebraic, math.nan, self, inputs)
 
     def _differentiates_solution(self, mode: Mode) -> bool:
         """Whether gradients are those of the solution, and not of the computation."""

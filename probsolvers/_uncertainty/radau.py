@@ -64,6 +64,8 @@ class RadauReference(AbstractMethod):
         mass = None
         if self.mass is not None:
             y, mass = self._consistent(self.mass, step, y), self.mass.matrix
+            # Over an empty span, a singular mass would fix nothing.
+            mass = jnp.where(step.length == 0, jnp.eye(len(y), dtype=y.dtype), mass)
         times, length = step.times(radau(self.stages)[0]), step.length.astype(y.dtype)
         stages = Stages(self.field, mass, times, length, y)
         frozen, inputs = stop_gradient((self, (step, stages)))
