@@ -35,11 +35,11 @@ from ._filter_solvers.iterated import ParaIEKS
 from ._grid import AbstractGridSolver
 from ._implicit.checked import checked
 from ._implicit.jacobian import ForwardJacobian, value_and_jacobian
-from ._implicit.mass import Mass
 from ._linalg import at_full_precision
 from ._posterior.base import SolveRequest
 from ._resets.function import flat_reset
 from ._resets.solver import WithResets
+from ._resets.times import slack
 from ._tracing import closed, is_opaque
 from ._types import Scalar
 from ._uncertainty.dop853 import DOP853
@@ -93,7 +93,9 @@ def reference_problem(
     field, direction = flat_field(solver, request), request.direction
     t0, flattening = direction * request.t0, field.flattening
     ts = jnp.where(jnp.isfinite(ts), direction * ts, jnp.inf)
-    end = jnp.max(jnp.where(jnp.isfinite(ts), ts, t0))
+    delay = 0 if field.mass is None else _delay_at_jumps(ts, request)
+    # The step past a last jump must be long enough for its stages to have own times.
+    end = jnp.max(jnp.where(jnp.isfinite(ts), ts + 32 * delay, t0))
     y0 = flattening.ravel(request.y0)[0]
     stepping = _describe_steps(solver, request, solution, end, flattening, count)
     budget, max_steps = _step_budget(solver, request, solution, stepping)
@@ -107,7 +109,7 @@ def reference_problem(
         direction=direction,
         t0=t0,
         y0=y0,
-        ts=ts,
+        ts=ts + delay,
         end=end,
         count=count,
         budget=budget,
@@ -115,6 +117,18 @@ def reference_problem(
         resets=resets,
     )
     return problem, stepping
+
+
+def _delay_at_jumps(
+    ts: Float[Array, " times"], request: SolveRequest
+) -> Float[Array, " times"]:
+    """At one of `jump_ts`, Diffrax saves the algebraic variables from after it."""
+    t0, t1 = (request.direction * t for t in (request.t0, request.t1))
+    is_jump = jnp.zeros(len(ts), bool)
+    for clip in clips_in(request.stepsize_controller):
+        if clip.jump_ts is not None:
+            is_jump |= jnp.isin(ts, request.direction * clip.jump_ts.astype(ts.dtype))
+    return jnp.where(is_jump & (t0 < ts) & (ts < t1), slack(ts, t0), 0)
 
 
 def _method_for(
@@ -133,7 +147,7 @@ def _method_for(
 
     if _is_matrix_free(inner):
         return Refined.of(inner, request.terms, field, *inputs)
-    mass = None if field.mass is None else Mass.of(field.mass)
+    mass = None if field.mass is None else field.split_mass()
     if isinstance(inner, Radau):
         linearisation = inner._linearisation(field, *inputs)
         return RadauReference(flat, linearisation, mass, max(5, inner.stages + 2))

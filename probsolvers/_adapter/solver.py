@@ -27,7 +27,7 @@ def time_derivative(
 ) -> PyTree:
     """The `func` of a solver that takes a `MassMatrixTerm`, whose `vf` is not y'.
 
-    Diffrax reads it for the first step, `steady_state_event` and `ImplicitAdjoint`.
+    Diffrax reads it for `steady_state_event` and `ImplicitAdjoint`.
     """
     if not holds(terms, MassMatrixTerm):
         return terms.vf(t, y, args)

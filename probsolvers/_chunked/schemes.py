@@ -30,7 +30,6 @@ from .._collocation.stages import (
 from .._collocation.tables import radau, radau_differentiation
 from .._grid import SubSteps
 from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
-from .._implicit.mass import Mass
 from .._implicit.newton import Root, Tolerance
 from .._linalg import matmul, matvec, solve
 from .._tracing import closed, differentiate_if_finite, map_over_time
@@ -281,10 +280,7 @@ class Collocation(AbstractScheme):
         if self.field.mass is None:
             before = length * self.slope(t, self.y0)
         else:
-            mass, (_, jacobian) = (
-                Mass.of(self.field.mass),
-                self.tangent_at_start(self.y0),
-            )
+            mass, jacobian = self.field.split_mass(), self.tangent_at_start(self.y0)[1]
             before = length * mass.slope(self.field, t, self.y0[None], jacobian, length)
         before = jnp.where(jnp.isfinite(before), before, 0)
         return _largest_bend(jnp.concatenate([before[None], ys - self.starts(ys)]))

@@ -193,7 +193,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
         rate = None if rate is None else linear_blocks(rate, jacobian_blocks)
         jacobian = self._block_jacobian(jacobian_blocks, rate)
         local_error = CorrectionError() if blocks == jacobian_blocks else CoupledError()
-        mass = None if field.mass is None else Mass.of(field.mass)
+        mass = None if field.mass is None else field.split_mass()
         return Filter(
             equation=Equation(
                 field, jacobian_blocks, jacobian, self._has_exact_jacobian, mass
@@ -228,7 +228,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
         y, start = flattening.flatten(y0), None
         state = state.facing(flattening.direction, filter.blocks)
         if equation.mass is not None and state.algebraic is not None:
-            # The projector takes an SVD, so reuse that of the start.
+            # The projector takes an elimination, so reuse that of the start.
             mass = Mass(equation.mass.matrix, state.algebraic)
             equation = dataclasses.replace(equation, mass=mass)
             filter = dataclasses.replace(filter, equation=equation)

@@ -1,5 +1,7 @@
 """Each entry point, as a function from a rate of decay to one number."""
 
+import functools as ft
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ SOLVERS = {
     "resets": ps.WithResets(diffrax.Tsit5(), lambda t, y, k: k * y, [0.5]),
 }
 FILTERS = ["EK1", "IteratedEK0", "ParaIEKS"]
+UNWRAPPED = [x for x in SOLVERS if x != "resets"]
 GAUSSIAN = [x for x in SOLVERS if x != "Adams"]
 
 TERM = diffrax.ODETerm(lambda t, y, k: -k * y * jnp.roll(y, 1))
@@ -79,8 +82,8 @@ def smooth(solver, k, _, *steps):
     return summary(ps.smooth(sol, TS))
 
 
-def apply_reset(solver, k, is_uncertain, *steps):
-    event = diffrax.Event(lambda t, y, args, **_: y[0] - 0.8, optx.Newton(1e-10, 1e-10))
+def apply_reset(root_finder, solver, k, is_uncertain, *steps):
+    event = diffrax.Event(lambda t, y, args, **_: y[0] - 0.8, root_finder)
     saveat = diffrax.SaveAt(t1=True, solver_state=True)
     *_, args = inputs = problem(solver, k, is_uncertain)
     first = ps.probsolve(*inputs, event=event, saveat=saveat, **options(*steps))
@@ -121,6 +124,11 @@ ENTRY_POINTS = {
     "assimilate": (assimilate, GAUSSIAN, True),
     "solve_on_grid": (solve_on_grid, ["Radau", "chunked", "ParaIEKS"], False),
     "smooth": (smooth, ["EK1", "ParaIEKS"], False),
-    "apply_reset": (apply_reset, [x for x in SOLVERS if x != "resets"], True),
+    "apply_reset": (ft.partial(apply_reset, None), UNWRAPPED, True),
+    "reset_at_root": (
+        ft.partial(apply_reset, optx.Newton(1e-9, 1e-9)),
+        UNWRAPPED,
+        True,
+    ),
     "fit_scale": (fit_scale, ["Adams"], False),
 }

@@ -53,8 +53,9 @@ def by_hand(name, f):
     return f if name == "jit" else lambda k: sum(f(x * k) for x in FACTORS)
 
 
-def is_second(pair):
-    return set(pair) <= {"grad", "jvp"}
+def needs_direct(pair):
+    is_second = set(pair) <= {"grad", "jvp"} and "grad" in pair
+    return is_second or pair == ("grad", "shard_map")
 
 
 def adjoint_for(pair):
@@ -63,7 +64,7 @@ def adjoint_for(pair):
         return diffrax.ForwardMode()
     return (
         diffrax.DirectAdjoint()
-        if is_second(pair)
+        if needs_direct(pair)
         else diffrax.RecursiveCheckpointAdjoint()
     )
 
@@ -97,13 +98,15 @@ def cases():
     rng = random.Random(0)
     steps = ["fixed", "adaptive"]
     every = [(*call, rng.choice(steps), pair) for call in CALLS for pair in PAIRS]
+    # Diffrax cannot find an event's root there.
+    every = [x for x in every if x[0] != "reset_at_root" or "shard_map" not in x[-1]]
     rng.shuffle(every)
     seen, sample = set(), []
     for case in every:
         entry, solver, inputs, _, pair = case
         is_new = pair not in seen and (entry not in seen or seen >= set(ENTRY_POINTS))
-        # A second derivative of the others takes a minute to trace.
-        is_cheap = (solver, inputs) == ("Tsit5", "certain") or not is_second(pair)
+        # Under `DirectAdjoint`, the others take a minute to trace.
+        is_cheap = (solver, inputs) == ("Tsit5", "certain") or not needs_direct(pair)
         if is_new and is_cheap:
             seen |= {entry, pair}
             sample.append(case)
@@ -129,7 +132,7 @@ def test_it_traces(case):
         *(
             named((*call, "fixed", ("grad", "vmap")), pytest.mark.exhaustive)
             for call in CALLS
-            if call[0] in ("probsolve", "apply_reset", "smooth")
+            if call[0] in ("probsolve", "reset_at_root", "smooth")
         ),
     ],
 )

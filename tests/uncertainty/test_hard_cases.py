@@ -178,3 +178,14 @@ def test_a_start_that_is_not_finite_gets_no_reference_solve():
     assert sol.result == RESULTS.nonfinite and len(calls) == 2
     with pytest.raises(eqx.EquinoxRuntimeError, match="`y0` must be finite"):
         probsolve(decay, diffrax.Euler(), y0, dt0=0.5)
+
+
+def test_an_algebraic_variable_that_is_saved_at_its_jump():
+    def field(t, y, args):
+        return jnp.stack([-y[1], y[1] - jnp.where(t > 1, 3.0, 1.0) * y[0]])
+
+    term, controller = ps.MassMatrixTerm(field, [1.0, 0]), pid(1e-5, jump_ts=[1.0])
+    options = dict(t1=2.0, ts=[0.5, 1.0], stepsize_controller=controller)
+    sol = probsolve(term, ps.Radau(), np.ones(2), **options)
+    assert_close(sol.ys[1], np.array([1, 3]) / np.e, rtol=1e-4)
+    assert np.all(sol.posterior.std < 1e-4)
