@@ -60,12 +60,10 @@ class _ConstantToResets(diffrax.AbstractStepSizeController):
         )
         return self._end(state.start, state), state
 
-    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Scalar, t1: Scalar, *rest: Any
-    ) -> tuple[Any, ...]:
-        *rest, state = rest  # pyright: ignore[reportAssignmentType]
+    def adapt_step_size(self, *inputs: Any) -> tuple[Any, ...]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        t0, t1, *_, state = inputs
         _, _, proposed, _, inner, result = self.inner.adapt_step_size(
-            t0, t1, *rest, state.inner
+            t0, t1, None, None, None, None, None, state.inner
         )
         was_cut = state.proposed - t1 > _reach(t0, state)
         moved_on = dataclasses.replace(state, inner=inner, proposed=proposed)
