@@ -1,10 +1,11 @@
 """Limits on a reference's steps, so that it sees as much of the field as the solve."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._resets.times import window
 from .._types import Scalar
 
 # The widest share of a step in which a reference does not evaluate the field. It is
@@ -19,7 +20,7 @@ _WINDOW = 4
 class Sampling(eqx.Module):
     """All its times are forward ones."""
 
-    # From `RecordingSteps`.
+    # From `RecordingSteps`, with enough `inf` for a last window.
     ends: Float[Array, " slots"]
     # The mean length of the solve's steps after those, or `inf` if there are none.
     later: Scalar
@@ -47,7 +48,7 @@ class Sampling(eqx.Module):
         later = (end - ends[-2]) / num_later
         every = jnp.concatenate([*knots, jnp.full(1, jnp.inf, ends.dtype)])
         return cls(
-            ends=ends.at[-1].set(jnp.inf),
+            ends=jnp.pad(ends[:-1], (0, _WINDOW), constant_values=jnp.inf),
             later=jnp.where((num_later > 0) & (later > 0), later, jnp.inf),
             stretch=jnp.asarray(gap / _WIDEST_GAP, ends.dtype),
             longest=jnp.where(span > 0, _NARROWEST_PULSE / _WIDEST_GAP * span, jnp.inf),
@@ -57,11 +58,10 @@ class Sampling(eqx.Module):
     def farthest(self, start: Scalar) -> Scalar:
         """The latest end of a step from `start`, apart from the knots."""
         first = jnp.searchsorted(self.ends, start, side="right") - 1
-        ends = window(self.ends, first, _WINDOW + 1)
-        shortest, limit = jnp.inf, start
-        for before, after in zip(ends[:-1], ends[1:], strict=True):
-            length = jnp.where(after < jnp.inf, after - before, self.later)
-            shortest = jnp.minimum(shortest, length)
-            reach = jnp.minimum(after, start + self.stretch * shortest)
-            limit = jnp.maximum(limit, reach)
-        return jnp.minimum(limit, start + self.longest)
+        ends = jax.lax.dynamic_slice_in_dim(self.ends, first, _WINDOW + 1)
+        lengths = jnp.where(ends[1:] < jnp.inf, jnp.diff(ends), self.later)
+        # Row i is for a step that ends within the solve's step i.
+        is_covered = np.tri(_WINDOW, dtype=bool)
+        shortest = jnp.min(jnp.where(is_covered, lengths[None], jnp.inf), axis=1)
+        reach = jnp.minimum(self.stretch * shortest, self.longest)
+        return jnp.max(jnp.minimum(ends[1:], start + reach))
