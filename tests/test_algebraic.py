@@ -174,11 +174,11 @@ def test_newton_takes_no_small_correction_for_a_root(dtype):
             assert not step(dt, error).converged
 
 
-def test_an_adams_solver_fails_with_a_jacobian_that_is_far_too_large():
+def test_an_adams_solver_is_right_with_a_jacobian_that_is_far_too_large():
     jacobian = ps.AnalyticJacobian(lambda t, y, args: -1e12)
-    solver = ps.ProbAdamsMoulton(1, key=jax.random.key(0), jacobian=jacobian)
-    sol = solve(decay, solver, 1.0, dt0=0.1, throw=False)
-    assert sol.result == RESULTS.nonlinear_max_steps_reached
+    solver = ps.ProbAdamsMoulton(1, key=jax.random.key(0), scale=0, jacobian=jacobian)
+    end = jax.value_and_grad(lambda y0: solve(decay, solver, y0, dt0=0.1).ys[0])
+    assert_close(jax.jit(end)(1.0), (1.1**-10, 1.1**-10), rtol=1e-9)
 
 
 def cell(t, y, currents):

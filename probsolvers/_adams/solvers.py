@@ -127,7 +127,8 @@ class ProbAdamsMoulton(AbstractAdams):
         method, and `fit_scale` finds a value that fits the error.
     - `noise`: the directions of that miss.
     - `sampler`: how to draw a step.
-    - `jacobian`: how to get the Jacobian of the field.
+    - `jacobian`: how to get the Jacobian of the field. Where one that you supply
+        differs from JAX's own derivative, that takes its place.
     - `check_divergence`: whether to fail a step once the solve has gone unstable or
         rings, or if the step is too long for a growing solution.
 

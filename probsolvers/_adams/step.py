@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._adapter.field import Field
 from .._adapter.results import RESULTS, fail_if
+from .._implicit.checked import checked
 from .._implicit.jacobian import AbstractJacobian, value_and_jacobian
 from .._implicit.newton import Root
 from .._linalg import matvec
@@ -41,7 +42,7 @@ class Step(eqx.Module):
     def linearise(
         self, jacobian: AbstractJacobian, t: Scalar, increment: Float[Array, " d"]
     ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        return value_and_jacobian(jacobian, self.field, t, self.y + increment)
+        return value_and_jacobian(checked(jacobian), self.field, t, self.y + increment)
 
 
 class Proposal(eqx.Module):

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._implicit.checked import checked
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian, value_and_jacobian
 from .._implicit.mass import Tangent
 from .._implicit.newton import Tolerance
@@ -87,7 +88,7 @@ def with_checked_start(
 
 def _tangent(solver: diffrax.AbstractSolver, field: Field, t: Scalar) -> Tangent:
     jacobian, *_ = [*parts_of(solver, AbstractJacobian), ForwardJacobian()]
-    return ft.partial(value_and_jacobian, jacobian, field, t)
+    return ft.partial(value_and_jacobian, checked(jacobian), field, t)
 
 
 def _allowed_gap(call: Call, y: Float[Array, " d"]) -> Float[Array, " d"]:

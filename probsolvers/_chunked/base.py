@@ -25,6 +25,7 @@ from .._grid import (
     SubSteps,
     solve_every_step,
 )
+from .._implicit.checked import checked
 from .._implicit.derivative import with_implicit_derivative
 from .._implicit.jacobian import (
     AbstractJacobian,
@@ -182,7 +183,9 @@ class AbstractChunkedSolver(AbstractGridSolver):
         field = self._field(terms, grid[0], y0, args)
         start, count = field.flattening.flatten(y0)[0], self._num_sub_steps()
         if field.mass is not None:
-            tangent = ft.partial(value_and_jacobian, self.jacobian, field, grid[0])
+            tangent = ft.partial(
+                value_and_jacobian, checked(self.jacobian), field, grid[0]
+            )
             start = field.split_mass().make_consistent(tangent, start).y
 
         times, stored = dense.infos["times"], dense.infos["ys"]

@@ -116,7 +116,6 @@ def newton(
     tolerance: Tolerance,
     *,
     offset: Float[Array, " d"] | None = None,
-    is_known: Callable[[Array], Flag] | None = None,
 ) -> Root:
     """Undamped Newton on the residual and matrix that `linearise` gives. No gradient.
 
@@ -124,7 +123,6 @@ def newton(
     wrong matrix may cost iterations, or make it fail, but gives no wrong root.
 
     With `offset`, the unknown is an increment, and tolerances refer to their sum.
-    `is_known` tells a root that needs no further iteration to confirm it.
     """
     base = jnp.zeros_like(guess) if offset is None else offset
     linearise = closed(linearise, guess)  # So that it is traced once.
@@ -152,8 +150,6 @@ def newton(
         settled = change.settled(before)
         confirm = ft.partial(is_confirmed, root.value, residual, correction)
         converged = replace_where(settled, confirm, settled)
-        if is_known is not None:
-            converged = converged | is_known(value)
         return Root(value, converged, root.num_iterations + 1), change
 
     start = Root(guess, jnp.asarray(False), jnp.zeros((), jnp.int32))
