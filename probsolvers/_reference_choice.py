@@ -103,7 +103,9 @@ def reference_problem(
     if isinstance(solver, WithResets):
         reset = ft.partial(flat_reset, solver.fn, flattening, args=request.args)
         reset = closed(at_full_precision(reset), t0, y0)
-        resets = Resets.of(reset, solver.ts, direction, t0, stepping.first)
+        resets = Resets.of(
+            reset, solver.ts, direction, t0, direction * request.t1, stepping.first
+        )
     problem = Problem(
         method=_method_for(solver, request, field, count),
         direction=direction,

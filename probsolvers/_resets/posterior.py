@@ -56,7 +56,9 @@ def solve_with_posterior(
         if sub.ts is None:
             return sub
         ts = direction * sub.ts.astype(start.dtype)
-        ts = direction * no_later_than(limits, ts, resets, start)
+        ts = direction * no_later_than(
+            limits, ts, resets, start, direction * request.t1
+        )
         return dataclasses.replace(sub, ts=ts)
 
     def restored(own: Any, moved: Any, posterior: GaussianPosterior) -> Any:

@@ -28,7 +28,7 @@ from .events import hides_event
 from .function import flat_reset
 from .interpolation import Reset, ResetInterpolation
 from .lookup import check_sorted, find_resets
-from .times import held_if_free, slack
+from .times import held_if_free, latest_equal, slack
 
 _BAD_TIMES = "`ts` must be a vector of distinct times"
 _CROSSED = (
@@ -36,9 +36,13 @@ _CROSSED = (
     "in `ClipStepSizeController(PIDController(...), jump_ts=ts)`. For fixed steps, "
     "use `probsolve`, or `StepTo` with these times among its own: constant steps need "
     "not end on multiples of `dt0`. A chunk or window must end at each too. Diffrax "
-    "ends no step within 100 roundings of `t1`."
+    "ends no step within 100 roundings of `t1`: for a reset there, end the solve "
+    "later, count time from nearer `t1`, or use float64."
 )
-_UNCLEAR = f"`WithResets`'s {_BAD_TIMES}."
+_UNCLEAR = (
+    f"`WithResets`'s {_BAD_TIMES}, with no NaN. They must differ by over 8 roundings "
+    "of their size and of `t0`: join close ones, or use float64."
+)
 _HIDDEN = (
     "A reset changed the sign of a condition of `event`, and the next step changed it "
     "back, which Diffrax cannot see. Use a shorter `dt0`, or adaptive steps."
@@ -81,9 +85,9 @@ class WithResets(AbstractWrapper):
 
     **Details:**
 
-    - Times within 4 roundings count as equal. Diffrax ends no step within 100 roundings
-        of `t1`. For a chunked solver or `ParaIEKS`, a whole chunk or window must end at
-        each.
+    - Times count as equal within 4 roundings of their size or of `t0`. Diffrax ends no
+        step within 100 roundings of `t1`. For a chunked solver or `ParaIEKS`, a whole
+        chunk or window must end at each.
     - The filters other than `EK1` and `ParaIEKS` keep only the variances through a
         reset, which they average if the components share a scale.
     - Second derivatives by `ts` need `jump_ts=ts`. `BacksolveAdjoint` is refused.
@@ -192,7 +196,8 @@ class WithResets(AbstractWrapper):
         saved = None
         # A smoother has no targets at a reset, and marks its own failures.
         if not isinstance(y0, Lifted):
-            until = jnp.where(due, jax.lax.stop_gradient(t0 + gap + margin), -jnp.inf)
+            end = jnp.full_like(t0, jnp.inf) if call is None else call.t1
+            until = jnp.where(due, latest_equal(t0 + gap, state.start, end), -jnp.inf)
             saved = Reset(before, rate, until, (~failed).astype(t0.dtype))
         last = jnp.where(due, jax.lax.stop_gradient(time), state.last)
         return (

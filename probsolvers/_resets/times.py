@@ -39,14 +39,27 @@ def around(ts: Float[Array, " times"], t: Scalar) -> Float[Array, " few"]:
     return window(ts, jnp.maximum(first, 0), 4)
 
 
+def latest_equal(
+    resets: Float[Array, "*shape"], start: Scalar, end: Scalar
+) -> Float[Array, "*shape"]:
+    """The last time that counts as each reset's, in a solve from `start` to `end`.
+
+    It stops short of `end` if a solve that resumes there would leave the reset out.
+    """
+    latest = resets + slack(resets, start)
+    is_past = (resets < end - slack(end, jnp.zeros_like(end))) & (latest >= end)
+    return jax.lax.stop_gradient(jnp.where(is_past, (resets + end) / 2, latest))
+
+
 def no_later_than(
     limits: Float[Array, " resets"],
     ts: Float[Array, " times"],
     resets: Float[Array, " resets"],
     start: Scalar,
+    end: Scalar,
 ) -> Float[Array, " times"]:
     """`ts`, with those at one of the sorted `resets` brought back to its limit."""
-    reach = jnp.append(resets + slack(resets, start), jnp.inf)
+    reach = jnp.append(latest_equal(resets, start, end), jnp.inf)
     limit = jnp.append(limits, jnp.inf)[jnp.searchsorted(reach, ts)]
     is_late = (limit < ts) & jnp.isfinite(ts)
     moved = moving_with(jnp.where(is_late, ts, 0), jax.lax.stop_gradient(limit))

@@ -74,8 +74,9 @@ class Problem(eqx.Module):
     ) -> tuple[Reference, Float[Array, " size"]]:
         """Also returns the largest size that each component had."""
         ts, resets = self.ts, self.resets and self.resets.ts
-        if resets is not None:
-            ts = no_later_than(resets, ts, resets, self.t0)
+        if self.resets is not None:
+            each = self.resets.ts
+            ts = no_later_than(each, ts, each, self.t0, self.resets.t1)
         # No shorter step cures a start that is not finite.
         budget = jnp.where(all_finite(self.y0), self.budget, 0)
         solution: Any = diffrax.diffeqsolve(

@@ -20,10 +20,18 @@ class Resets(eqx.Module):
     ts: Float[Array, " resets"]
     # In the user's time. They differ from the above by rounding.
     exact: Float[Array, " resets"]
+    # Of the user's solve, in forward time.
+    t1: Scalar
 
     @classmethod
     def of(
-        cls, fn: Callable, ts: Array, direction: Scalar, t0: Scalar, step: Scalar
+        cls,
+        fn: Callable,
+        ts: Array,
+        direction: Scalar,
+        t0: Scalar,
+        t1: Scalar,
+        step: Scalar,
     ) -> "Resets":
         """One at `t0` comes after a step that is lost in rounding. So the state before
         it can be saved, and its time has a derivative."""
@@ -34,7 +42,7 @@ class Resets(eqx.Module):
         first = t0 + jnp.maximum(margin, jnp.finfo(t0.dtype).eps * step)
         is_early = ts < first
         moved = moving_with(jnp.where(is_early, ts, 0), jax.lax.stop_gradient(first))
-        return cls(fn, jnp.where(is_early, moved, ts), direction * ts)
+        return cls(fn, jnp.where(is_early, moved, ts), direction * ts, t1)
 
     def apply(
         self, t: RealLike, y: Float[Array, " size"], dropped: Float[Array, " size"]

@@ -107,8 +107,12 @@ def test_a_field_without_derivatives():
 
 
 def test_a_nan_jacobian_is_a_failure():
+    def field(t, y, args):
+        """JAX has no derivative of it to use instead."""
+        return jax.pure_callback(np.negative, y, y)
+
     solver = build("AM1", jacobian=ps.AnalyticJacobian(lambda t, y, args: jnp.nan))
-    assert solve(decay, solver, 1.0, dt0=0.1, throw=False).result == RESULTS.nonfinite
+    assert solve(field, solver, 1.0, dt0=0.1, throw=False).result == RESULTS.nonfinite
 
 
 def test_a_relu_network():

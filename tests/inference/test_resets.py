@@ -357,3 +357,21 @@ def test_many_doses_in_any_order(via):
         value, slopes = end(ts)
         assert_close(value, exact(np.array([5.0]), doses[:100])[0], 1e-7)
         assert_close(slopes, np.where(ts < 5, 1.4 * np.exp(0.7 * (ts - 5)), 0), 1e-6)
+
+
+@pytest.mark.sampled("Tsit5", "EK1")
+@pytest.mark.parametrize("name", ["Tsit5", "EK1", "Perturbed"])
+def test_a_dose_that_rounding_puts_just_before_the_end_is_given_once(name):
+    """Beside the first solve's `t0` it is at `t1`, but the next would not see it."""
+    solver = ps.WithResets(SOLVERS[name][0], add_dose, [-2e-16])
+
+    @jax.jit
+    def leg(t0, y0):
+        saveat = diffrax.SaveAt(ts=t0[None] + 1)
+        sol = ps.probsolve(DECAY, solver, t0, t0 + 1, 0.05, y0, ARGS, saveat=saveat)
+        return sol.ys[0], sol.posterior.std[0]
+
+    y, std = leg(-1.0, 0.5)
+    np.testing.assert_allclose(y, 0.5 * np.exp(-0.7) + 2, rtol=1e-6)
+    assert std < 1e-4
+    np.testing.assert_allclose(leg(0.0, y)[0], y * np.exp(-0.7), rtol=1e-6)
