@@ -49,8 +49,10 @@ def test_a_pseudoinverse_keeps_the_slow_component(float32, solver):
     def field(t, y, rate):
         return -rate * jnp.array([1, 1e8]) * y
 
-    found = end_and_slope(field, solver, jnp.ones(2), dt0=0.1)
-    np.testing.assert_allclose(found, [DECAYED, -DECAYED], rtol=1e-5)
+    value, slope = end_and_slope(field, solver, jnp.ones(2), dt0=0.1)
+    np.testing.assert_allclose(value, DECAYED, rtol=1e-5)
+    # Each step's derivative is refined to a residual of eps ** 0.75, which is 6e-6.
+    np.testing.assert_allclose(slope, -DECAYED, rtol=1e-4)
 
 
 def test_a_coupling_that_the_solver_ignores_leaves_the_value_and_its_band_right():
