@@ -181,7 +181,7 @@ class _Search:
         wanted = error / (self.problem.method.margin * growth)
         is_first = progress.num_solves == 0
         before = jnp.where(is_first, self.values.ys, best.reference.series[:, 0])
-        lost = self._lost_in_rounding(new, before, peaks)
+        lost = self._lost_in_rounding(new, before, peaks, is_first)
         doubt = jnp.where(lost[:, None] & ~is_first, jnp.inf, doubt)
         resolved = ((local_error <= wanted) & ~jnp.any(lost)) | (
             factor <= self.tightest
@@ -206,6 +206,7 @@ class _Search:
         new: Reference,
         before: Float[Array, "times size"],
         peaks: Float[Array, " size"],
+        is_first: Flag,
     ) -> Bool[Array, " times"]:
         """The times at which two solutions may both be only rounding.
 
@@ -214,10 +215,13 @@ class _Search:
         Unlike a zero crossing, that lasts until the end.
         """
         ys = new.series[:, 0]
-        gap, rounding = jnp.abs(ys - before), jnp.sqrt(self.values.eps) * peaks
-        disagree = (gap > _RESOLUTION * jnp.abs(ys)) & (
-            _RESOLUTION * gap > self.base.at(ys)
-        )
+        gap, size, allowed = jnp.abs(ys - before), jnp.abs(ys), self.base.at(ys)
+        rounding = jnp.sqrt(self.values.eps) * peaks
+        disagree = (gap > _RESOLUTION * size) & (_RESOLUTION * gap > allowed)
+        # Two roundings may be close by chance. So beside the solve, a gap of one
+        # tolerance in such a component already asks for a second reference.
+        has_decayed = (size < rounding[None]) & (_RESOLUTION * size > allowed)
+        disagree = disagree | (is_first & has_decayed & (gap > allowed))
         lost = jnp.any(disagree & (gap < rounding[None]), axis=1) & self.values.finite
         return lost & jnp.any(lost & (self.problem.ts == self.problem.end))
 
