@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._implicit.mass import Mass
 from .._types import RealLike, Scalar, UserFunction
+from .caller import parts_of
 from .flattening import Flattening
 from .terms import NO_MASS_MATRIX, MassMatrixTerm, SecondOrderTerm
 from .uncertain import NOT_A_NUMBER, holds_uncertain
@@ -158,8 +159,7 @@ def is_term(node: object) -> bool:
 
 
 def holds(terms: PyTree, kind: type) -> bool:
-    leaves = jax.tree.leaves(terms, is_leaf=lambda x: isinstance(x, kind))
-    return any(isinstance(leaf, kind) for leaf in leaves)
+    return bool(parts_of(terms, kind))
 
 
 def ode_order(terms: diffrax.AbstractTerm) -> int:

@@ -1,7 +1,6 @@
 """Finds the resets at and within a step, among times in any order.
 
-Many times are read in short blocks. Whole arrays would cost their length at each step,
-and even on a path that is not taken they keep XLA from making the solve one kernel.
+Many times are read in short blocks. Whole arrays would cost their length at each step.
 """
 
 import equinox as eqx

@@ -23,10 +23,7 @@ def slack(t: Float[Array, "*shape"], start: Scalar) -> Float[Array, "*shape"]:
 def window(
     ts: Float[Array, " times"], first: Int[Array, ""], count: int
 ) -> Float[Array, " count"]:
-    """`count` of the times from index `first`, and `inf` past the last.
-
-    XLA takes a gather to read all of `ts`, and would not make a loop one kernel.
-    """
+    """`count` of the times from index `first`, and `inf` past the last."""
     indices = [first + i for i in range(count)]
     return jnp.stack([jnp.where(i < len(ts), ts[i], jnp.inf) for i in indices])
 
