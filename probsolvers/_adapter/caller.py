@@ -58,6 +58,12 @@ class Call:
         variables: Any = frame.f_locals
         return cls(*(variables.get(x.name) for x in dataclasses.fields(cls)))
 
+    @classmethod
+    def starting_at(cls, t0: RealLike) -> Self | None:
+        """For an `init` with this `t0`. None if a wrapper calls it inside a step."""
+        call = cls.current()
+        return call if call is not None and t0 is call.t0 else None
+
     @property
     def event_keywords(self) -> dict[str, Any]:
         """What Diffrax passes to an event's condition."""

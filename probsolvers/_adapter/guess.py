@@ -64,9 +64,8 @@ def with_checked_start(
     Without it, the leaf `where(state)` becomes `mark`, for the first step to fail on.
     """
     terms, t0, t1, y0, args = inputs
-    call = Call.current() if holds(terms, MassMatrixTerm) else None
-    # A reset calls `init` too, with a later time.
-    if call is None or t0 is not call.t0 or (call.event is None and not call.throw):
+    call = Call.starting_at(t0) if holds(terms, MassMatrixTerm) else None
+    if call is None or (call.event is None and not call.throw):
         return state
 
     def examine() -> tuple[Flag, Flag, Flag]:

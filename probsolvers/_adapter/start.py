@@ -21,9 +21,8 @@ T = TypeVar("T")
 
 def raise_unless_finite(needed: T, t0: RealLike, t1: RealLike, y0: PyTree) -> T:
     """For `init`, under `throw=True`. The steps must read `needed`, or JAX drops it."""
-    call = Call.current()
-    # A wrapper may also call `init` inside a step.
-    if call is None or not call.throw or t0 is not call.t0:
+    call = Call.starting_at(t0)
+    if call is None or not call.throw:
         return needed
     if not Mode.of(call.stepsize_controller).is_adaptive:
         return needed

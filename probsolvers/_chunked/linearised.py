@@ -15,7 +15,7 @@ from .._collocation.derivative import FallBack, condition, new_matrix, solve_lin
 from .._collocation.matrix import AbstractLinearisation, Dense
 from .._collocation.stages import Stages
 from .._implicit.derivative import raise_unless_solved
-from .._implicit.linear import LinearMap, peak, richardson
+from .._implicit.linear import LinearMap, richardson
 from .._implicit.refining import Inverse, Refining, largest_condition
 from .._linalg import identity, inverse
 from .._tracing import closed, stop_gradient
@@ -159,10 +159,9 @@ def _iterate(
     blocks = operator.diagonal * (1 + 4 * jnp.finfo(rhs.dtype).eps * own)
     # Each direction inverts anew: the transpose of such an inverse is not accurate.
     factors = factorise(Thomas(), operator, inverse(blocks), unit_coupling=False)
-    precondition, unit = ft.partial(solve_factorised, Thomas(), factors), peak(rhs)
-    x, converged = richardson(precondition, apply, rhs / unit, accuracy, _MAX_SWEEPS)
+    precondition = ft.partial(solve_factorised, Thomas(), factors)
     # To raise would take a callback, which slows every small problem threefold.
-    return jnp.where(converged, unit * x, jnp.nan)
+    return richardson(precondition, apply, rhs, accuracy, _MAX_SWEEPS)
 
 
 def _substitute(

@@ -20,6 +20,7 @@ from .._bidiagonal import BlockBidiagonalOperator
 from .._collocation.error import local_error, probes
 from .._collocation.matrix import Dense
 from .._collocation.newton import persistent_newton
+from .._collocation.probe import underrating
 from .._collocation.stages import (
     Increments,
     Stages,
@@ -269,7 +270,9 @@ class Collocation(AbstractScheme):
         def error(index: Array, y: Array, increments: Array) -> Float[Array, " d"]:
             stages, times = self.stages_of(index, y), self.probe_times(index)
             matrix = linearisation(stages, times[0], y)
-            return local_error(stages, increments.reshape(-1, len(y)), matrix, times)
+            increments = increments.reshape(-1, len(y))
+            error = local_error(stages, increments, matrix, times)
+            return error * underrating(stages, matrix, increments)
 
         indices, starts = jnp.arange(len(ys), dtype=jnp.int32), self.starts(ys)
         errors = map_over_time(error, indices, starts[:, : len(self.y0)], ys - starts)

@@ -69,7 +69,7 @@ def search(
     size = jnp.maximum(jnp.abs(iterate.ys), jnp.abs(scheme.starts(iterate.ys)))
     is_resolved = is_small(iterate.correction.step, size, tolerance.rtol)
     inputs = (scheme.residual, size, scheme.rounding(size), is_resolved)
-    settled = iterate.settled & iterate.correction.examine(*inputs).is_root
+    settled = iterate.settled & iterate.correction.is_root(*inputs)
     iterate = dataclasses.replace(iterate, settled=settled)
     doubtful = scheme.may_be_other_roots(iterate.ys, inverses, tolerance)
     return _solve_alone(scheme, tolerance, iterate, doubtful | ~iterate.settled)

@@ -134,12 +134,12 @@ class Stepwise:
         self, stages: Stages, matrix: AbstractNewtonMatrix, guess: Increments
     ) -> tuple[Iterate, Flag]:
         eps, y = jnp.finfo(guess.dtype).eps, stages.y
+        # That of the last step, so that an error which passes through zero counts.
+        before = truncation(guess)
 
         def goal(increments: Increments) -> Float[Array, " d"]:
-            error, size = truncation(increments), stages.size(increments)
-            # A component whose error passes through zero need not be exact.
-            relative = finite_part(jnp.max(error) / jnp.max(size))
-            return NEWTON_SHARE * (error + relative * size) + 4 * eps * size
+            error = jnp.maximum(truncation(increments), before)
+            return NEWTON_SHARE * error + 4 * eps * stages.size(increments)
 
         last = simplified_newton(
             stages,

@@ -9,15 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._implicit.derivative import raise_unless_solved
-from .._implicit.linear import LinearMap, patterns, peak, richardson, unsolved_part
+from .._implicit.linear import LinearMap, patterns, refine, richardson
 from .._implicit.refining import largest_condition
-from .._tracing import replace_where, stop_gradient
+from .._tracing import all_finite, replace_where, stop_gradient
 from .._types import Scalar
 from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
 
 # A solve, from whether the system is transposed, its map and its right-hand side.
 FallBack: TypeAlias = Callable[[bool, LinearMap, Increments], Increments]
+
+# Pivoting leaves rounding in unknowns that should be zero. Later rounds remove it.
+_ROUNDS = 4
 
 
 def new_matrix(
@@ -80,16 +83,13 @@ def solve_linearised(
 
     def solve(transposed: bool, apply: Callable[[Array], Array], rhs: Array) -> Array:
         precondition = matrix.solve_transposed if transposed else matrix.solve
-        unit = peak(rhs)
-        x, converged = richardson(precondition, apply, rhs / unit, accuracy)
+        iterate = ft.partial(richardson, precondition, apply, accuracy=accuracy)
         # Corrections are also small if the matrix is far too stiff.
-        left = unsolved_part(apply, x, rhs / unit, accuracy)
-        x, converged = unit * x, converged & jnp.all(left == 0)
+        x = refine(iterate, apply, rhs, share=accuracy, max_sweeps=_ROUNDS)
         if fall_back is not None:
             compute = ft.partial(fall_back, transposed, apply, rhs)
-            return replace_where(~converged, compute, x)
+            return replace_where(~all_finite(x), compute, x)
         # It cannot raise: forward mode also comes here on steps that are then rejected.
-        x = jnp.where(converged, x, jnp.nan)
         return raise_unless_solved(x, rhs, message) if transposed else x
 
     return jax.lax.custom_linear_solve(

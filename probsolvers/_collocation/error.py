@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from .._linalg import finite_part, matmul
 from .matrix import AbstractNewtonMatrix
-from .probe import underrating
 from .stages import Increments, Stages
 from .tables import radau, values_and_slopes
 
@@ -26,12 +25,11 @@ def local_error(
     matrix: AbstractNewtonMatrix,
     times: Float[Array, " 2"],
     remainder: Float[Array, " size"] | float = 0,
-    *,
-    is_whole: bool = True,
 ) -> Float[Array, " size"]:
     """`times` are those of the `probes`, and `remainder` is what Newton's method left.
 
-    If `matrix` has the whole Jacobian, it is tested for a stiffness that has faded.
+    It is too small if the stiffness in `matrix` fades within the step. An iteration
+    with that matrix then stalls, and a caller that has none asks `underrating`.
     """
     count, dtype = len(increments), increments.dtype
     places = probes(count)
@@ -44,5 +42,4 @@ def local_error(
     # A smooth defect is a multiple of this polynomial.
     shape = np.abs(np.prod(places[:, None] - radau(count)[0], axis=1))
     error = jnp.maximum(errors[0] * float(shape[1] / shape[0]), errors[1])
-    error = jnp.maximum(error, remainder)
-    return error * underrating(stages, matrix, increments) if is_whole else error
+    return jnp.maximum(error, remainder)

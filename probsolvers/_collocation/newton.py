@@ -54,7 +54,7 @@ class Iterate(eqx.Module):
         if stages.mass is not None:
             negligible = matvec(jnp.abs(stages.mass), negligible)
         inputs = (stages.residual, size[None], negligible[None], is_resolved)
-        return jnp.all(self.correction.examine(*inputs).is_root)
+        return jnp.all(self.correction.is_root(*inputs))
 
 
 def simplified_newton(
@@ -69,8 +69,9 @@ def simplified_newton(
 ) -> Iterate:
     """Until the error is below `goal`, or grows after two iterations.
 
-    Corrections below `noise` do not count in the rate of convergence. `is_known` tells
-    a root that needs no further iteration. Any other must pass `Iterate.examine`.
+    Corrections that stall below `noise` do not count in the rate of convergence.
+    `is_known` tells a root that needs no further iteration. Any other must pass
+    `Iterate.examine`.
     """
 
     def iterate(old: Iterate) -> Iterate:
@@ -80,9 +81,9 @@ def simplified_newton(
         # XLA's `max` may drop a NaN.
         change = jnp.where(jnp.isfinite(sum(increments)), change, jnp.inf)
         allowed = goal(increments) + jnp.finfo(guess.dtype).tiny
-        sizes = jnp.stack([change, old.change, change]) / jnp.stack(
-            [allowed + noise, allowed + noise, allowed]
-        )
+        is_noise = (change <= noise) & (change >= old.change / 2)
+        counted = [jnp.where(is_noise, 0, x) for x in (change, old.change)]
+        sizes = jnp.stack([*counted, change]) / allowed[None]
         now, before, worst = jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes), 1)
         contracts = (now < before / 2) & (old.count > 0)
         share = jnp.where(contracts, now / (before - now), 1)

@@ -48,24 +48,27 @@ def refine(
     apply: LinearMap,
     rhs: Inexact[Array, "*shape"],
     negligible: Callable[[Array], Float[Array, "*shape"]] | None = None,
+    *,
+    share: float | None = None,
+    max_sweeps: int = _MAX_SWEEPS,
 ) -> Inexact[Array, "*shape"]:
     """Iterative refinement for `apply(x) = rhs`, with an approximate `solve`.
 
     The result is NaN unless the residual of each equation is `negligible(x)`, or else
-    near the rounding of its own terms.
+    a `share` of its own terms. By default that is near their rounding.
     """
-    share, unit = float(jnp.finfo(rhs.dtype).eps) ** 0.75, peak(rhs)
+    share, unit = share or float(jnp.finfo(rhs.dtype).eps) ** 0.75, peak(rhs)
     rhs = times(1 / unit, rhs)
 
     def unfinished(carry: tuple[Array, ...]) -> Flag:
         count, _, left = carry
-        return jnp.any(left != 0) & all_finite(left) & (count < _MAX_SWEEPS)
+        return jnp.any(left != 0) & all_finite(left) & (count < max_sweeps)
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, left = carry
         x = x + solve(left)
         slack = 0 if negligible is None else negligible(x)
-        return count + 1, x, unsolved_part(apply, x, rhs, share, slack)
+        return count + 1, x, _unsolved_part(apply, x, rhs, share, slack)
 
     start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), rhs)
     _, x, left = jax.lax.while_loop(unfinished, sweep, start)
@@ -78,14 +81,14 @@ def richardson(
     rhs: Float[Array, "rows size"],
     accuracy: float,
     max_sweeps: int = _MAX_SWEEPS,
-) -> tuple[Float[Array, "rows size"], Flag]:
-    """Iterates on `apply(x) = rhs`, and says whether it reached that `accuracy`.
+) -> Float[Array, "rows size"]:
+    """Iterates on `apply(x) = rhs`. The result is NaN if it misses that `accuracy`.
 
     Unlike `refine`, it goes on until the corrections are small. So an ill-conditioned
-    system is solved as well as `apply` allows. The largest entry of `rhs` must be about
-    one.
+    system is solved as well as `apply` allows.
     """
-    small = jnp.finfo(rhs.dtype).eps ** 0.75
+    small, unit = jnp.finfo(rhs.dtype).eps ** 0.75, peak(rhs)
+    rhs = rhs / unit
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, before, _, _ = carry
@@ -106,15 +109,15 @@ def richardson(
     count, true = jnp.zeros((), jnp.int32), jnp.asarray(True)
     start = (count, jnp.zeros_like(rhs), jnp.full_like(rhs[0], jnp.inf), ~true, true)
     _, x, _, reached, _ = jax.lax.while_loop(lambda x: x[-1], sweep, start)
-    return x, reached & all_finite(x)
+    return jnp.where(reached & all_finite(x), unit * x, jnp.nan)
 
 
-def unsolved_part(
+def _unsolved_part(
     apply: LinearMap,
     x: Inexact[Array, "*shape"],
     rhs: Inexact[Array, "*shape"],
     share: float,
-    slack: Float[Array, "*shape"] | float = 0,
+    slack: Float[Array, "*shape"] | float,
 ) -> Inexact[Array, "*shape"]:
     """The residual, where it is over `slack` and a `share` of the equation's terms.
 

@@ -27,19 +27,6 @@ _NUM_PATTERNS = 2
 _BEND = 1 / 16
 
 
-class Verdict(eqx.Module):
-    # Whether every residual falls, or changes by its own size within a few corrections
-    # or roundings. If not, the matrix is far too stiff.
-    is_sound: Bool[Array, " rows"]
-    # Whether the correction is small beside each component, or else only noise: where
-    # the residual is linear far beyond it, nothing else can stall Newton's method.
-    is_settled: Bool[Array, " rows"]
-
-    @property
-    def is_root(self) -> Bool[Array, " rows"]:
-        return self.is_sound & self.is_settled
-
-
 class Correction(eqx.Module):
     """One iteration, which moved from `point` to `point - step`."""
 
@@ -56,25 +43,23 @@ class Correction(eqx.Module):
     def then(self, point: Array, residual: Array, step: Array) -> "Correction":
         return Correction(point, residual, step, self.residual)
 
-    def examine(
+    def is_root(
         self,
         residual: Callable[[Array], Float[Array, "rows size"]],
         size: Float[Array, "#rows size"],
         negligible: Float[Array, "#rows size"],
         is_resolved: BoolLike = True,
-    ) -> Verdict:
-        """From values of the `residual` alone. No matrix enters, and so no unit.
+    ) -> Bool[Array, " rows"]:
+        """Whether each row is near a root, from values of the `residual` alone.
 
         The unknowns have that `size`. A row `is_resolved` if its correction is small
         beside it. The field is called only if that fails, or a residual does not fall.
         """
         value = jnp.abs(self.residual)
         fine = (value <= negligible) | (value <= jnp.abs(self.earlier) / 2)
-        unexamined = Verdict(
-            jnp.all(fine, 1), jnp.broadcast_to(is_resolved, len(value))
-        )
+        is_plain = jnp.all(fine, 1) & is_resolved
 
-        def probe() -> Verdict:
+        def probe() -> Bool[Array, " rows"]:
             step, weights = jnp.abs(self.step), patterns(_NUM_PATTERNS, value)
             rounding = 4 * jnp.finfo(value.dtype).eps * (size + step)
             moves = [self.step[None], weights * (step + rounding)[None]]
@@ -88,15 +73,18 @@ class Correction(eqx.Module):
             slopes = jax.lax.map(slope, jnp.concatenate(moves))
             # The domain's edge is within reach, and the slope may be infinite there.
             sizes = _REACH * jnp.where(jnp.isnan(slopes), jnp.inf, jnp.abs(slopes))
+            # A residual that stays beyond reach shows a matrix that is far too stiff.
             is_sound = jnp.all(fine | (value <= jnp.max(sizes, axis=0)), axis=1)
             if is_resolved is True:
-                return Verdict(is_sound, unexamined.is_settled)
+                return is_sound
+            # Where the residual is linear far beyond a correction, only noise can stall
+            # Newton's method.
             noise = negligible + finite_part(jnp.max(sizes[-_NUM_PATTERNS:], axis=0))
             is_linear = jnp.abs(slopes[0] - self.residual) <= _BEND * value + noise
             is_noise = jnp.all(is_linear | (value <= noise), axis=1)
-            return Verdict(is_sound, is_noise | is_resolved)
+            return is_sound & (is_noise | is_resolved)
 
-        return replace_where(~jnp.all(unexamined.is_root), probe, unexamined)
+        return replace_where(~jnp.all(is_plain), probe, is_plain)
 
 
 def is_small(

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._types import Flag, Scalar
-from .times import FEW, slack, window
-
-# It holds the two times on each side of a step's start.
-_BLOCK = 4
+from .times import AROUND, FEW, first_around, slack, window
 
 
 class Matches(eqx.Module):
@@ -43,14 +40,14 @@ def find_resets(
     none = Matches(jnp.int32(-1), jnp.int32(0), jnp.asarray(False))
     if len(ts) <= FEW:
         return among(none, jnp.arange(len(ts), dtype=jnp.int32), ts)
-    first = jnp.where(is_sorted, jnp.maximum(jnp.searchsorted(ts, t0) - 2, 0), 0)
+    first = jnp.where(is_sorted, first_around(ts, t0), 0)
 
     def read(block: Int[Array, ""], found: Matches) -> Matches:
-        index = first + _BLOCK * block
-        indices = index + jnp.arange(_BLOCK, dtype=jnp.int32)
-        return among(found, indices, window(ts, index, _BLOCK))
+        index = first + AROUND * block
+        indices = index + jnp.arange(AROUND, dtype=jnp.int32)
+        return among(found, indices, window(ts, index, AROUND))
 
-    num_blocks = jnp.where(is_sorted, 1, -(-len(ts) // _BLOCK)).astype(jnp.int32)
+    num_blocks = jnp.where(is_sorted, 1, -(-len(ts) // AROUND)).astype(jnp.int32)
     return jax.lax.fori_loop(jnp.int32(0), num_blocks, read, none)
 
 

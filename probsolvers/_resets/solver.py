@@ -149,8 +149,6 @@ class WithResets(AbstractWrapper):
         # The event and the jumps are those of this solve, which may have resumed. Only
         # `ImplicitAdjoint` traces a step after the call, and it needs neither.
         call = Call.current()
-        if call is not None:
-            _check_solve(call)
         if not isinstance(solver_state, ResetState):
             raise TypeError(
                 "`solver_state` must come from `diffeqsolve` with `WithResets`."
@@ -158,9 +156,10 @@ class WithResets(AbstractWrapper):
         state, t0, t1 = solver_state, jnp.asarray(t0), jnp.asarray(t1)
         throws = self._throws or (call is not None and call.throw)
         is_adaptive = Mode.of(call and call.stepsize_controller).is_adaptive
-        if call is not None and is_adaptive:
-            t0, t1 = (held_if_free(call, t, state.start) for t in (t0, t1))
         if call is not None:
+            _check_solve(call)
+            if is_adaptive:
+                t0, t1 = (held_if_free(call, t, state.start) for t in (t0, t1))
             # Here and not in `init`, since a solve may resume with other times.
             is_sorted = check_sorted(self.ts, t0 <= call.t0, state.is_sorted)
             state = dataclasses.replace(state, is_sorted=is_sorted)

@@ -12,6 +12,7 @@ from .._types import Scalar
 _ROUNDINGS = 4
 # To compare with this many times is faster than to search them.
 FEW = 64
+AROUND = 4
 
 
 def slack(t: Float[Array, "*shape"], start: Scalar) -> Float[Array, "*shape"]:
@@ -28,12 +29,15 @@ def window(
     return jnp.stack([jnp.where(i < len(ts), ts[i], jnp.inf) for i in indices])
 
 
+def first_around(ts: Float[Array, " times"], t: Scalar) -> Int[Array, ""]:
+    """Where the `AROUND` times begin that hold the two on each side of `t`."""
+    index = jnp.searchsorted(jax.lax.stop_gradient(ts), jax.lax.stop_gradient(t))
+    return jnp.maximum(index - AROUND // 2, 0)
+
+
 def around(ts: Float[Array, " times"], t: Scalar) -> Float[Array, " few"]:
     """Of the sorted `ts`, at least the two on each side of `t`."""
-    if len(ts) <= FEW:
-        return ts
-    first = jnp.searchsorted(jax.lax.stop_gradient(ts), jax.lax.stop_gradient(t)) - 2
-    return window(ts, jnp.maximum(first, 0), 4)
+    return ts if len(ts) <= FEW else window(ts, first_around(ts, t), AROUND)
 
 
 def latest_equal(

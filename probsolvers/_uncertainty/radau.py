@@ -114,9 +114,7 @@ class RadauReference(AbstractMethod):
         )
         scale = tolerance.at(stages.size(last.increments))
         remainder = jnp.max(last.remainder / scale) * scale
-        error = local_error(
-            stages, last.increments, matrix, times, remainder, is_whole=self.is_whole
-        )
+        error = local_error(stages, last.increments, matrix, times, remainder)
         error = jnp.where(last.examine(stages, goal), error / scale, jnp.inf)
         return last.increments, matrix, error
 

@@ -127,6 +127,7 @@ IN_CI = [
     ("Radau", "adaptive_dae", 64),
     ("Radau", "fixed_uncertain", 32),
     ("chunked", "fixed_dae", 64),
+    ("chunked", "adaptive_uncertain", 64),
     ("IteratedEK0", "adaptive", 64),
     ("EK1", "adaptive", 32),
 ]
@@ -150,9 +151,6 @@ CASES = [
 def test_the_answer_follows(name, kind, bits):
     solver, by_component = SOLVERS[name]
     truth, wrong = exact(kind), []
-    # Radau's probe of its matrix and the goal of its iteration mix the components'
-    # sizes. So adaptive steps differ a little, and the means agree within the band.
-    share = 0.25 if name == "Radau" and "adaptive" in kind else 1e-3
     with jax.enable_x64(bits == 64):
         run = jax.jit(lambda change: outputs(solver, kind, change))
         mean, std, gradient = map(np.asarray, run(Change()))
@@ -163,7 +161,7 @@ def test_the_answer_follows(name, kind, bits):
             new = run(change)
             rounding = 1e-9 if bits == 64 else 1e-4
             gaps = [
-                np.max(np.abs(new[0] - mean)) / (share * std.max() + rounding),
+                np.max(np.abs(new[0] - mean)) / (1e-3 * std.max() + rounding),
                 np.max(np.abs(new[1] - std) / (0.2 * std.max(0) + rounding)),
                 np.max(np.abs(new[2] - gradient)) / (1e-3 * np.abs(gradient).max()),
             ]
