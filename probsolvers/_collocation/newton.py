@@ -82,13 +82,16 @@ def simplified_newton(
         change = jnp.where(jnp.isfinite(sum(increments)), change, jnp.inf)
         allowed = goal(increments) + jnp.finfo(guess.dtype).tiny
         is_noise = (change <= noise) & (change >= old.change / 2)
-        counted = [jnp.where(is_noise, 0, x) for x in (change, old.change)]
-        sizes = jnp.stack([*counted, change]) / allowed[None]
-        now, before, worst = jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes), 1)
+        own_remainder = change * jnp.fmin(2 * change / old.change, 1)
+        parts = [jnp.where(is_noise, 0, x) for x in (change, old.change, own_remainder)]
+        sizes = jnp.stack([*parts, change]) / allowed[None]
+        sizes = jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
+        now, before, own, worst = jnp.max(sizes, axis=1)
         contracts = (now < before / 2) & (old.count > 0)
         share = jnp.where(contracts, now / (before - now), 1)
-        # One correction shows no rate.
-        converged = (share * worst <= 1) & (old.count > 0)
+        # One correction shows no rate, and a component that is solved at once hides
+        # another that diverges.
+        converged = (jnp.maximum(share * worst, own) <= 1) & (old.count > 0)
         if is_known is not None:
             converged = converged | is_known(increments)
         hopeful = ((old.count < 2) & (now < jnp.inf)) | (now < before)
@@ -99,8 +102,8 @@ def simplified_newton(
             correction=old.correction.then(old.increments, residual, step),
             count=count,
             change=change,
-            remainder=share * change,
-            own_remainder=change * jnp.fmin(2 * change / old.change, 1),
+            remainder=jnp.maximum(share * change, parts[2]),
+            own_remainder=own_remainder,
             contracts=contracts,
             converged=converged,
             goes_on=goes_on,
