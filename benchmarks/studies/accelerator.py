@@ -30,7 +30,7 @@ def _chunks(quick: bool) -> Table:
     methods = {"`ChunkedImplicitEuler`": ps.ChunkedImplicitEuler, "`Radau`": ps.Radau}
     options = dict(gradient=True, num_steps=num_steps)
     rows = []
-    for name, method in methods.items():
+    for name, method in list(methods.items())[: 1 if quick else None]:
         solvers = [
             method(chunk_size=size, linear_solver=x)
             for x in (ps.Thomas(), ps.CyclicReduction())

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._implicit.derivative import raise_unless_solved
 from .._implicit.linear import LinearMap, patterns, refine, richardson
 from .._implicit.refining import largest_condition
-from .._tracing import all_finite, replace_where, stop_gradient
+from .._tracing import all_finite, replace_where, stop_gradient, traces
 from .._types import Scalar
 from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
@@ -79,7 +79,7 @@ def solve_linearised(
     If it misses that relative `accuracy`, it takes the `fall_back`. Without
     one, the result is NaN in forward mode, and reverse mode raises the `message`.
     """
-    _, apply = jax.linearize(residual, increments)
+    apply = _linear_part(residual, increments)
 
     def solve(transposed: bool, apply: Callable[[Array], Array], rhs: Array) -> Array:
         precondition = matrix.solve_transposed if transposed else matrix.solve
@@ -95,3 +95,15 @@ def solve_linearised(
     return jax.lax.custom_linear_solve(
         apply, rhs, ft.partial(solve, False), ft.partial(solve, True)
     )
+
+
+def _linear_part(fn: Callable[[Increments], Increments], x: Increments) -> LinearMap:
+    """That of a `custom_vjp` cannot be batched, unlike the transpose of its rule."""
+    _, apply = jax.linearize(fn, x)
+    if traces(jax.vmap(apply), x[None]):
+        return apply
+
+    def transposed_twice(change: Increments) -> Increments:
+        return jax.linear_transpose(jax.linear_transpose(apply, x), x)((change,))[0]
+
+    return transposed_twice if traces(transposed_twice, x) else apply

@@ -130,7 +130,8 @@ def _unsolved_part(
     allowed = slack + share * magnitude(rhs) + jnp.finfo(rhs.dtype).eps ** 2
 
     def with_terms() -> Array:
-        products = jax.vmap(apply)(patterns(_NUM_PATTERNS, x) * x[None])
+        # The linearisation of a `custom_vjp` cannot be batched.
+        products = jax.lax.map(apply, patterns(_NUM_PATTERNS, x) * x[None])
         return allowed + share * jnp.max(magnitude(products), axis=0)
 
     allowed = replace_where(jnp.any(size > allowed), with_terms, allowed)

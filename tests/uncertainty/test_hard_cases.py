@@ -11,18 +11,22 @@ import probsolvers as ps
 
 from ..helpers import RESULTS, assert_close, decay, pid, probsolve
 
+reverse_only = jax.custom_vjp(lambda y: -y)
+reverse_only.defvjp(lambda y: (-y, None), lambda _, x: (-x,))
+
 
 @pytest.mark.parametrize(
-    "solver",
+    "solver, negate",
     [
-        pytest.param(diffrax.Tsit5(), marks=pytest.mark.quick),
-        ps.Radau(),
-        ps.IteratedEK0(),
+        pytest.param(diffrax.Tsit5(), jnp.negative, marks=pytest.mark.quick),
+        (ps.Radau(jacobian=ps.ReverseJacobian()), reverse_only),
+        (ps.IteratedEK0(), jnp.negative),
+        pytest.param(ps.Radau(), jnp.negative, marks=pytest.mark.exhaustive),
     ],
 )
-def test_the_gradient_of_a_batched_loss(solver):
+def test_the_gradient_of_a_batched_loss(solver, negate):
     def one(k, y0):
-        sol = probsolve(lambda t, y, k: -k * y, solver, y0, args=k)
+        sol = probsolve(lambda t, y, k: k * negate(y), solver, y0, args=k)
         fit = sol.posterior.log_likelihood(jnp.zeros(1), noise_std=1.0)
         return jnp.stack([sol.ys[0], sol.posterior.std[0], fit])
 
