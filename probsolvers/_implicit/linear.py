@@ -57,7 +57,7 @@ def refine(
     The result is NaN unless the residual of each equation is `negligible(x)`, or else
     a `share` of its own terms. By default that is near their rounding.
     """
-    share, unit = share or float(jnp.finfo(rhs.dtype).eps) ** 0.75, peak(rhs)
+    allowed, unit = share or float(jnp.finfo(rhs.dtype).eps) ** 0.75, peak(rhs)
     rhs = times(1 / unit, rhs)
 
     def unfinished(carry: tuple[Array, ...]) -> Flag:
@@ -68,7 +68,7 @@ def refine(
         count, x, left = carry
         x = x + solve(left)
         slack = 0 if negligible is None else negligible(x)
-        return count + 1, x, _unsolved_part(apply, x, rhs, share, slack)
+        return count + 1, x, _unsolved_part(apply, x, rhs, allowed, slack)
 
     start = (jnp.zeros((), jnp.int32), jnp.zeros_like(rhs), rhs)
     _, x, left = jax.lax.while_loop(unfinished, sweep, start)
