@@ -16,6 +16,10 @@ from .._tracing import all_finite, is_opaque, replace_where
 from .._types import Scalar
 from .linear import LinearMap
 
+# The first round loses the slow part of its residual beside the fast part, and may be
+# 100 times off. Each later one leaves eps ** 0.25 of that, and the aim is eps ** 0.5.
+_ROUNDS = 4
+
 
 class Inverse(NamedTuple):
     """Of a residual's Jacobian."""
@@ -55,8 +59,7 @@ class Refining(eqx.Module):
                 _, miss = eqx.filter_jvp(_call, (residual, root), (moved, change))
                 return change - inverse.solve_carefully(miss, apply, eps**0.25), None
 
-            # The first round loses the slow part of `miss` beside its fast part.
-            return jax.lax.scan(correct, jnp.zeros_like(root), length=2)[0]
+            return jax.lax.scan(correct, jnp.zeros_like(root), length=_ROUNDS)[0]
 
         # The mask is for reverse mode, in which a singular matrix would pass on NaN.
         plain = inverse.solve(jnp.where(needed, 0, rhs))

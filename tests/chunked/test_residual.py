@@ -183,7 +183,7 @@ def test_the_gradient_keeps_a_total_that_fast_rates_conserve(solver, pairs, rtol
         return sol.ys[0, 0, 0]
 
     # At the end, y[0] is total * k[1] / (k[0] + k[1]).
-    for rate, t1 in [(1e9, 1e7), (1, 1e15), (1, 1e17)]:
+    for rate, t1 in [(1e9, 1e7), *((1, t1) for t1 in np.logspace(15, 17, 11))]:
         found = gradient(np.log([2 * rate, 6 * rate, 4]), t1)
         np.testing.assert_allclose(found, [-0.75, 0.75, 3], rtol=1e-5)
 
