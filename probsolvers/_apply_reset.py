@@ -105,7 +105,8 @@ def apply_reset(
     rows = jax.vmap(push)(delays.astype(t.dtype), rows, moves)
     if isinstance(numerical, EnsemblePosterior):
         offsets, lags = _reset_members(reset, numerical, point)
-        rows, delays = rows.at[start:].set(offsets), delays.at[start:].set(lags)
+        last = slice(-len(lags), None)
+        rows, delays = rows.at[last].set(offsets), delays.at[last].set(lags)
     return flattening.unravel(after[None]), StateAfterReset(state, rows, delays)
 
 

@@ -1,5 +1,5 @@
-"""Joins a solve to the estimate of its error: for classical solvers, and for filters
-with `ErrorMatchedScale`."""
+"""Joins a solve to the estimate of its error: for classical solvers, for filters with
+`ErrorMatchedScale`, and for randomised solvers with no `scale`."""
 
 import dataclasses
 import math
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._adapter.flattening import Flattening
+from ._adapter.flattening import Flattening, flatten_series
+from ._adapter.recording import STEP_ENDS
 from ._adapter.results import ScaleCheck
 from ._adapter.slope import slope
 from ._adapter.solver import is_itself
@@ -25,14 +26,23 @@ from ._posterior.base import (
     at_end,
     is_subsaveat,
 )
+from ._posterior.ensemble import EnsemblePosterior, SpreadMatch
 from ._posterior.error import ErrorPosterior
 from ._posterior.gaussian import GaussianPosterior
-from ._reference_choice import flat_field, reference_problem
+from ._randomised.base import AbstractNoisySolver
+from ._reference_choice import flat_field, num_sub_steps, reference_problem
 from ._resets.controller import own_controller_state, stepping_to_resets
 from ._resets.posterior import solve_with_posterior, without_resets
-from ._tracing import all_finite, select
+from ._tracing import all_finite, select, stop_gradient
 from ._types import Scalar
+from ._uncertainty.dense import DenseOutput, DenseReference
 from ._uncertainty.global_error import Estimate, estimate_errors, neighbouring
+from ._uncertainty.search import Values
+
+# How many step ends show how accurate the reference of a dense output must be.
+_NUM_SAMPLES = 32
+# That reference may take this many steps more than the solve may.
+_SPARE_STEPS = 1024
 
 
 def solve_with_error_bars(
@@ -49,6 +59,8 @@ def solve_with_error_bars(
 
 
 def matches_error(solver: diffrax.AbstractSolver) -> bool:
+    if isinstance(solver, AbstractNoisySolver):
+        return solver.scale is None
     is_filter = isinstance(solver, AbstractGaussianSolver)
     return is_filter and solver.calibration.matches_error
 
@@ -75,15 +87,10 @@ def _solve_with_error(
     solver: diffrax.AbstractSolver, request: SolveRequest
 ) -> tuple[diffrax.Solution, PyTree]:
     field = flat_field(solver, request)
-    has_posterior = is_itself(without_resets(solver), AbstractProbabilisticSolver)
+    is_filter = is_itself(without_resets(solver), AbstractGaussianSolver)
     state, carried = request.solver_state, None
     if isinstance(state, StateWithError):
         state, carried = state.solver_state, state.error
-    elif state is not None and has_posterior:
-        raise ValueError(
-            "With `ErrorMatchedScale`, `solver_state` must come from `probsolve` with "
-            "that calibration."
-        )
     saveat = request.saveat
     subs, treedef = jax.tree.flatten(saveat.subs, is_leaf=is_subsaveat)
     plain = [diffrax.SubSaveAt(t0=x.t0, t1=x.t1, ts=x.ts, steps=x.steps) for x in subs]
@@ -93,9 +100,14 @@ def _solve_with_error(
         request.saving(plain), solver_state=state, _records_steps=True
     )
 
-    if has_posterior:
+    if is_filter:
         solution, posteriors = solve_with_posterior(solver, request)
         posteriors = _match_error(solver, request, solution, posteriors, carried)
+        if saveat.dense:
+            solution = _with_dense_reference(solver, request, solution, carried)
+    elif is_itself(without_resets(solver), AbstractNoisySolver):
+        solution, posteriors = solve_with_posterior(solver, request)
+        posteriors = _match_spread(solver, request, solution, posteriors, carried)
     else:
         solution = request.diffeqsolve(solver)
         flattening = field.flattening
@@ -115,7 +127,7 @@ def _solve_with_error(
     if saveat.solver_state:
         end = posteriors.pop()
         error = field.flattening.ravel(end.error)[0]
-        rate = None if has_posterior else slope_at_end(solver, request, end)
+        rate = None if is_filter else slope_at_end(solver, request, end)
         state = StateWithError(solution.solver_state, error, rate)
         solution = dataclasses.replace(solution, solver_state=state)
     ts = treedef.unflatten([x.ts for x in posteriors])
@@ -153,13 +165,72 @@ def _match_error(
     carried: Float[Array, " size"] | None,
 ) -> list[GaussianPosterior]:
     """A filter's posteriors, with error bars of the size of their errors."""
-    saved = [
-        jnp.where(x._reached[:, None], x._mean_rows().reshape(len(x.ts), -1), jnp.inf)
-        for x in posteriors
-    ]
+    saved = [_flat_means(x) for x in posteriors]
     count = without_resets(solver).num_derivatives + 1
     found, unit = _estimate(solver, request, solution, saved, carried, count)
     return [_matched(x, e, unit) for x, e in zip(posteriors, found, strict=True)]
+
+
+def _match_spread(
+    solver: diffrax.AbstractSolver,
+    request: SolveRequest,
+    solution: diffrax.Solution,
+    ensembles: list[EnsemblePosterior],
+    carried: Float[Array, " size"] | None,
+) -> list[EnsemblePosterior]:
+    """Ensembles, with a spread of the size of their means' errors."""
+    saved = [x._mean_rows() for x in ensembles]
+    found, _ = _estimate(solver, request, solution, saved, carried, 1)
+    matches = (
+        SpreadMatch(jnp.where(x.known[:, None], x.error, jnp.inf), x.rest)
+        for x in found
+    )
+    pairs = zip(ensembles, matches, strict=True)
+    return [dataclasses.replace(x, _match=match) for x, match in pairs]
+
+
+def _with_dense_reference(
+    solver: Any,
+    request: SolveRequest,
+    solution: Any,
+    carried: Float[Array, " size"] | None,
+) -> diffrax.Solution:
+    """`smooth` has no field, so the dense output holds the reference too."""
+    dense, flattening = solution.interpolation, Flattening.of(request.y0)
+    ends, num_steps = jax.lax.stop_gradient(dense.ts), dense.ts_size - 1
+    shares = jnp.arange(_NUM_SAMPLES, dtype=num_steps.dtype)[::-1]
+    ts = request.direction * ends[num_steps - num_steps * shares // _NUM_SAMPLES]
+    ys = flatten_series(jax.vmap(stop_gradient(dense).evaluate)(ts), flattening.dtype)
+    # Diffrax's own record of the steps is complete.
+    stats = solution.stats | {STEP_ENDS: jnp.append(ends, jnp.inf)}
+    recorded = dataclasses.replace(solution, stats=stats)
+    count = without_resets(solver).num_derivatives + 1
+    problem, stepping = reference_problem(solver, request, recorded, ts, count, carried)
+    # The reference takes memory for each step that it may take.
+    room = _SPARE_STEPS + (len(ends) - 1) * num_sub_steps(without_resets(solver))
+    reference = DenseReference.of(
+        dataclasses.replace(problem, max_steps=room),
+        Values.of(problem, ys, flattening.precision),
+        stepping,
+        request.options["adjoint"],
+    )
+    dense = DenseOutput.of(dense, reference=reference)
+    return dataclasses.replace(solution, interpolation=dense)
+
+
+def match_smoothed_error(
+    posterior: GaussianPosterior, reference: DenseReference
+) -> GaussianPosterior:
+    """For a posterior from `smooth`."""
+    ts = posterior.ts * posterior._flattening.direction.astype(posterior.ts.dtype)
+    count = posterior._coefficients.shape[1]
+    estimate = reference.estimate(ts, _flat_means(posterior), count)
+    return _matched(posterior, estimate, reference.unit)
+
+
+def _flat_means(posterior: GaussianPosterior) -> Float[Array, "times size"]:
+    means = posterior._mean_rows().reshape(len(posterior.ts), -1)
+    return jnp.where(posterior._reached[:, None], means, jnp.inf)
 
 
 def _estimate(
@@ -174,9 +245,7 @@ def _estimate(
     if not saved:
         return [], request.t0
     ts = jnp.concatenate(solution.ts)
-    problem, stepping = reference_problem(solver, request, solution, ts, count)
-    if carried is not None:
-        problem = dataclasses.replace(problem, y0=problem.y0 + carried)
+    problem, stepping = reference_problem(solver, request, solution, ts, count, carried)
     eps, adjoint = Flattening.of(request.y0).precision, request.options["adjoint"]
     return estimate_errors(problem, saved, eps, stepping, adjoint), stepping.first
 

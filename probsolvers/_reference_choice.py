@@ -18,10 +18,10 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._adams.solvers import ProbAdamsBashforth
-from ._adapter.caller import clips_in, parts_of
+from ._adams.solvers import ProbAdamsBashforth, ProbAdamsMoulton
+from ._adapter.caller import Tolerances, clips_in, parts_of
 from ._adapter.field import Field, holds
-from ._adapter.flattening import Flattening
+from ._adapter.held import slack
 from ._adapter.recording import STEP_ENDS
 from ._adapter.slope import whole_field
 from ._adapter.solver import innermost
@@ -39,7 +39,6 @@ from ._linalg import at_full_precision
 from ._posterior.base import SolveRequest
 from ._resets.function import flat_reset
 from ._resets.solver import WithResets
-from ._resets.times import slack
 from ._tracing import closed, is_opaque
 from ._types import Scalar
 from ._uncertainty.dop853 import DOP853
@@ -88,8 +87,12 @@ def reference_problem(
     solution: diffrax.Solution,
     ts: Float[Array, " times"],
     count: int,
+    carried: Float[Array, " size"] | None = None,
 ) -> tuple[Problem, Stepping]:
-    """For `count` Taylor coefficients at the `ts` that `solution` saved."""
+    """For `count` Taylor coefficients at the `ts` that `solution` saved.
+
+    `carried` is the error of `y0`, if the solve resumed another.
+    """
     field, direction = flat_field(solver, request), request.direction
     t0, flattening = direction * request.t0, field.flattening
     ts = jnp.where(jnp.isfinite(ts), direction * ts, jnp.inf)
@@ -97,7 +100,7 @@ def reference_problem(
     # The step past a last jump must be long enough for its stages to have own times.
     end = jnp.max(jnp.where(jnp.isfinite(ts), ts + 32 * delay, t0))
     y0 = flattening.ravel(request.y0)[0]
-    stepping = _describe_steps(solver, request, solution, end, flattening, count)
+    stepping = _describe_steps(solver, request, solution, end, count)
     budget, max_steps = _step_budget(solver, request, solution, stepping)
     resets = None
     if isinstance(solver, WithResets):
@@ -110,7 +113,7 @@ def reference_problem(
         method=_method_for(solver, request, field, count),
         direction=direction,
         t0=t0,
-        y0=y0,
+        y0=y0 if carried is None else y0 + carried,
         ts=ts + delay,
         end=end,
         count=count,
@@ -157,7 +160,7 @@ def _method_for(
         inner = dataclasses.replace(inner, jacobian=checked(inner.jacobian))
     if isinstance(inner, AbstractODEFilter):
         jacobian = _filter_jacobian(inner, request)
-    elif isinstance(inner, ChunkedImplicitEuler):
+    elif isinstance(inner, ChunkedImplicitEuler | ProbAdamsMoulton):
         jacobian = dense(checked(inner.jacobian))
     elif isinstance(inner, diffrax.AbstractImplicitSolver) or field.mass is not None:
         jacobian = dense(ForwardJacobian())
@@ -205,7 +208,6 @@ def _describe_steps(
     request: SolveRequest,
     solution: diffrax.Solution,
     end: Scalar,
-    flattening: Flattening,
     num_coefficients: int,
 ) -> Stepping:
     """`end` is the last saved time, in forward time."""
@@ -215,7 +217,7 @@ def _describe_steps(
     completed = solution.result == diffrax.RESULTS.successful
     end = jnp.where(completed, direction * request.t1, end)
     num_steps = jnp.maximum(solution.stats["num_accepted_steps"], 1)
-    mean = (end - t0) / (num_steps.astype(t0.dtype) * _num_sub_steps(inner))
+    mean = (end - t0) / (num_steps.astype(t0.dtype) * num_sub_steps(inner))
     mean = jnp.where(end > t0, mean, 1)
 
     knots = [direction * x.astype(t0.dtype) for x in _knots(controller, inner)]
@@ -223,10 +225,7 @@ def _describe_steps(
     span = end - t0 if request._span is None else request._span
     sampling = Sampling.of(ends, num_steps, end, _widest_gap(inner), span, knots)
 
-    tolerances = None
-    for adaptive in parts_of(controller, diffrax.AbstractAdaptiveStepSizeController):
-        atol = flattening.ravel_alike([adaptive.atol] * len(flattening.shapes))
-        tolerances = jnp.min(jnp.asarray(adaptive.rtol, flattening.dtype)), atol[0]
+    tolerances = Tolerances.of(controller, request.y0)
     if num_coefficients > 1:
         # The errors of a filter's derivatives must be found too.
         longest = jnp.minimum(sampling.longest, _MAX_STRETCH * mean)
@@ -254,7 +253,7 @@ def _widest_gap(solver: diffrax.AbstractSolver) -> float:
         is_split = isinstance(tableau, diffrax.MultiButcherTableau)
         nodes = (tableau.tableaus[0] if is_split else tableau).c
     gaps = np.diff(np.sort(np.clip([0, *nodes, 1], 0, 1)))
-    return float(np.max(gaps)) / _num_sub_steps(solver)
+    return float(np.max(gaps)) / num_sub_steps(solver)
 
 
 def _step_budget(
@@ -265,7 +264,7 @@ def _step_budget(
 ) -> tuple[Int[Array, ""], int | None]:
     """As in `Problem`. A field that chatters would keep the reference going forever."""
     max_steps = request.options["max_steps"]
-    per_step = max(_PATIENCE, _num_sub_steps(innermost(solver)))
+    per_step = max(_PATIENCE, num_sub_steps(innermost(solver)))
     knots = stepping.sampling.knots
     least = _LEAST_STEPS + (0 if knots is None else len(knots))
     if max_steps is None:
@@ -275,5 +274,5 @@ def _step_budget(
     return jnp.asarray(bound), bound
 
 
-def _num_sub_steps(solver: diffrax.AbstractSolver) -> int:
+def num_sub_steps(solver: diffrax.AbstractSolver) -> int:
     return solver._num_sub_steps() if isinstance(solver, AbstractGridSolver) else 1

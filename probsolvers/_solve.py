@@ -12,7 +12,7 @@ from ._adapter.results import RESULTS, conclude
 from ._adapter.uncertain import holds_uncertain
 from ._apply_reset import after_reset
 from ._checks import check_part
-from ._error_bars import input_checks, solve_with_error_bars
+from ._error_bars import input_checks, match_smoothed_error, solve_with_error_bars
 from ._filter.interpolation import FilterInterpolation
 from ._posterior.base import (
     ProbabilisticSolution,
@@ -35,6 +35,7 @@ from ._smoother.dense import check_records, smooth_dense_output
 from ._smoother.iterated.interpolation import WindowInterpolation, as_filter_steps
 from ._types import BoolLike, RealLike
 from ._uncertain_solve import solve_with_inputs
+from ._uncertainty.dense import DenseOutput
 from ._uncertainty.inputs import StateWithInputs
 from ._uncertainty.propagation import AbstractPropagation, LinearPropagation
 
@@ -138,12 +139,14 @@ def smooth(
 ) -> GaussianPosterior:
     """The posterior at any times, from a filter's solve with `SaveAt(dense=True)`.
 
-    It equals that of `probsolve`. Choose it to pick the times after the solve. Its
-    memory grows with `max_steps`.
+    Choose it to pick the times after the solve. It is the posterior that `probsolve`
+    gives at those times, to the accuracy of the error's estimate. Its memory grows with
+    `max_steps`.
 
     **Arguments:**
 
-    - `sol`: the solution, from `diffrax.diffeqsolve` or `probsolve`.
+    - `sol`: the solution, from `probsolve`. `diffrax.diffeqsolve` estimates no error,
+        so it serves only with a `calibration` other than `ErrorMatchedScale`.
     - `ts`: times between `t0` and `t1`, in the direction of the solve.
     - `parallel`: merge the steps by a scan of logarithmic span. That is for
         accelerators: on a CPU it is slower.
@@ -178,6 +181,11 @@ def _smooth(
             "filter, such as `EK0()` or `EK1()`. A randomised solver needs "
             "`probsolve`, as does `WithResets`."
         )
+    if isinstance(dense, DenseOutput) and dense.has_uncertain_inputs:
+        raise ValueError(
+            "`sol` has `Uncertain` inputs, whose spread `smooth` cannot count. Pass "
+            "the times to `probsolve`, in `saveat=diffrax.SaveAt(ts=ts)`."
+        )
     if dense.ts.ndim != 1:
         raise ValueError(
             "`sol` is a batch. Use `jax.vmap(lambda s: smooth(s, ts))(sol)`."
@@ -195,12 +203,19 @@ def _smooth(
         forward[1:] < forward[:-1],
         "`ts` must be sorted, from `t0` towards `t1`.",
     )
+    reference = dense.reference if isinstance(dense, DenseOutput) else None
     if dense.interpolation_cls is WindowInterpolation:
         dense = as_filter_steps(dense)
-    if dense.infos["record"].calibration.matches_error:
+    if reference is None and dense.infos["record"].calibration.matches_error:
         raise ValueError(
-            "`smooth` cannot give the error bars of `ErrorMatchedScale`, which need "
-            "the field. It is the default of `IteratedEK0`. Use `probsolve`, or "
-            "another `calibration`."
+            "`sol` holds no estimate of its error, and `smooth` has no field to make "
+            "one. Solve with `probsolve(..., saveat=SaveAt(dense=True))`. Or take the "
+            "filter's own std, which can be far from the error: give the solver "
+            "`calibration=DynamicScale()`, or with `ParaIEKS` `MLEScale()`. For a "
+            "stored `sol`, do that in the `like` of `load`."
         )
-    return smooth_dense_output(dense, check_records(dense, times), Schedule(parallel))
+    times = check_records(dense, times)
+    posterior = smooth_dense_output(dense, times, Schedule(parallel))
+    if reference is None:
+        return posterior
+    return match_smoothed_error(posterior, reference)

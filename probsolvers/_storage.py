@@ -7,7 +7,7 @@ with the name of its dtype. Version 3 has a member of an enumeration, such as a 
 by its name. The others have its index, which moves when lineax or optimistix adds one.
 
 A change to the name, shape or meaning of a stored array needs a new version, and a
-conversion from the last one.
+conversion from the last one. A new part that may be None is listed in `_OPTIONAL`.
 """
 
 import collections
@@ -15,7 +15,7 @@ import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
@@ -28,11 +28,18 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._adams.divergence import AdamsGuard
+from ._adapter.held import Span
+from ._adapter.rest import RestWatch
+from ._adapter.solver import is_itself
 from ._filter.interpolation import Segment, StepRecord
 from ._filter.state import FilterState
 from ._posterior.base import StateWithError
+from ._posterior.ensemble import SpreadMatch
+from ._posterior.gaussian import ErrorMatch
+from ._randomised.base import AbstractNoisySolver
 from ._resets.solver import ResetState
 from ._smoother.iterated.advance import WindowState
+from ._uncertainty.dense import DenseReference
 
 T = TypeVar("T")
 PathOrFile = str | os.PathLike[str] | IO[bytes]
@@ -48,6 +55,17 @@ _OLD_RESULTS = np.array(
 )
 # Their layouts are not those of the first release.
 _CHANGED = (FilterState, WindowState, StateWithError, Segment, StepRecord, AdamsGuard)
+# What a file may lack: a part that earlier releases did not have by default, or a
+# solver's `scale`.
+_OPTIONAL = (
+    ErrorMatch
+    | SpreadMatch
+    | DenseReference
+    | StateWithError
+    | AbstractNoisySolver
+    | RestWatch
+    | Span
+)
 _CURE = "Build `like` with the same solver, options and shapes as what was stored."
 
 
@@ -87,31 +105,85 @@ def load(path: PathOrFile, like: T) -> T:
         path with no suffix gets `.eqx`.
     - `like`: a pytree with the structure, shapes and dtypes of the stored one, real or
         from `eqx.filter_eval_shape`. It supplies whatever is not stored. A mismatch
-        raises a `ValueError`.
+        raises a `ValueError`. A randomised solver gets the stored `scale`, and a
+        posterior the stored std, whatever `like` has by default.
     """
     is_path = isinstance(path, str | os.PathLike)
     with _with_suffix(path).open("rb") if is_path else nullcontext(path) as file:
         try:
-            stored = _read(file, like)
+            leaves_for = _read(file)
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"Cannot read {path}: {error}") from error
-    for name, enumeration in _enumerations(like).items():
-        if name in stored:
-            stored[name] = _renumbered(name, stored[name], enumeration)
+    parts = _with_every_part(like)
+    attempt = _restore(leaves_for(parts), parts)
+    while attempt.error is not None:
+        # The file may lack a part that `like` has by default.
+        parts = _without_last_part(parts, attempt.num_fitted)
+        retry = None if parts is None else _restore(leaves_for(parts), parts)
+        if retry is None or (retry.error and retry.num_fitted < attempt.num_fitted):
+            raise attempt.error
+        attempt = retry
+    return attempt.tree
 
-    def restore(keys: tuple, x: Any) -> Any:
-        if not _is_stored(x):
+
+class _Attempt(NamedTuple):
+    tree: Any
+    # The first mismatch, and how many leaves fitted before it.
+    error: ValueError | None
+    num_fitted: int
+
+
+def _restore(stored: dict[str, _Leaf], like: PyTree) -> _Attempt:
+    enumerations, restored = _enumerations(like), {}
+    for name, x in _named(like).items():
+        try:
+            if name not in stored:
+                raise ValueError(f"`{name}` is in `like`, but not in the file. {_CURE}")
+            leaf = stored[name]
+            if name in enumerations:
+                leaf = _renumbered(name, leaf, enumerations[name])
+            restored[name] = _decode(name, leaf, x)
+        except ValueError as error:
+            return _Attempt(None, error, len(restored))
+    for name in (x for x in stored if x not in restored):
+        error = ValueError(f"`{name}` is in the file, but not in `like`. {_CURE}")
+        return _Attempt(None, error, len(restored))
+    tree = jax.tree.map_with_path(lambda keys, x: restored.get(_name(keys), x), like)
+    return _Attempt(tree, None, len(restored))
+
+
+def _with_every_part(like: PyTree) -> PyTree:
+    """With a `scale` in each randomised solver, since the file may have one."""
+
+    def with_scale(x: Any) -> Any:
+        if not is_itself(x, AbstractNoisySolver) or x.scale is not None:
             return x
-        name = _name(keys)
-        if name not in stored:
-            raise ValueError(f"`{name}` is in `like`, but not in the file. {_CURE}")
-        return _decode(name, stored.pop(name), x)
+        scale = jnp.zeros(x.key.shape[:-1])
+        return eqx.tree_at(lambda x: x.scale, x, scale, is_leaf=lambda x: x is None)
 
-    tree = jax.tree.map_with_path(restore, like)
-    if stored:
-        name = next(iter(stored))
-        raise ValueError(f"`{name}` is in the file, but not in `like`. {_CURE}")
-    return tree
+    return jax.tree.map(with_scale, like, is_leaf=_is_optional)
+
+
+def _without_last_part(like: PyTree, count: int) -> PyTree | None:
+    """Without the last optional part that has at most `count` leaves before it."""
+    nodes, treedef = jax.tree.flatten(like, is_leaf=_is_optional)
+    starts = np.cumsum([0, *(len(_named(x)) for x in nodes)])
+    for i, node in reversed(list(enumerate(nodes))):
+        is_noisy = is_itself(node, AbstractNoisySolver)
+        if starts[i] > count or not _is_optional(node):
+            continue
+        if is_noisy and node.scale is None:
+            continue
+        if is_noisy:
+            nodes[i] = eqx.tree_at(lambda x: x.scale, node, None)
+        else:
+            nodes[i] = node.solver_state if isinstance(node, StateWithError) else None
+        return treedef.unflatten(nodes)
+    return None
+
+
+def _is_optional(node: object) -> bool:
+    return issubclass(type(node), _OPTIONAL)
 
 
 def _with_suffix(path: str | os.PathLike[str]) -> Path:
@@ -233,8 +305,8 @@ def _decode(name: str, leaf: _Leaf, like: Any) -> Any:
     return jnp.asarray(data, like.dtype)
 
 
-def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
-    """The leaves in today's layout, by name."""
+def _read(file: IO[bytes]) -> Callable[[PyTree], dict[str, _Leaf]]:
+    """From a `like` to the leaves in today's layout, by name."""
     start, magic = file.tell(), file.read(2)
     end = file.seek(0, os.SEEK_END)
     file.seek(start)
@@ -242,7 +314,7 @@ def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
         arrays: _Arrays = collections.deque()
         while file.tell() < end:
             arrays.append(np.lib.format.read_array(file))
-        return _from_version_1(arrays, like)
+        return lambda like: _from_version_1(arrays.copy(), like)
     with np.load(file) as archive:
         # An archive is found from the file's end, which could be another one's.
         if min((x.header_offset for x in archive.zip.filelist), default=0) != start:
@@ -254,7 +326,7 @@ def _read(file: IO[bytes], like: PyTree) -> dict[str, _Leaf]:
                 f"{_VERSION}. Upgrade `probsolvers`."
             )
         stored = {x: _Leaf(archive[x], kind) for x, kind in archive["dtypes"].tolist()}
-    return stored if version == _VERSION else stored | _added_in_version_3(like)
+    return lambda like: stored | (_added_in_version_3(like) if version < 3 else {})
 
 
 def _added_in_version_3(like: PyTree) -> dict[str, _Leaf]:

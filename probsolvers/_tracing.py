@@ -156,6 +156,20 @@ def is_opaque(fn: Callable[..., Any], *inputs: jax.Array) -> bool:
     return not traces(lambda *xs: jax.jvp(push, xs, xs), *inputs)
 
 
+def linear_part(
+    fn: Callable[[jax.Array], jax.Array], x: jax.Array
+) -> Callable[[jax.Array], jax.Array]:
+    """That of a `custom_vjp` cannot be batched, unlike the transpose of its rule."""
+    _, apply = jax.linearize(fn, x)
+    if traces(jax.vmap(apply), x[None]):
+        return apply
+
+    def transposed_twice(change: jax.Array) -> jax.Array:
+        return jax.linear_transpose(jax.linear_transpose(apply, x), x)((change,))[0]
+
+    return transposed_twice if traces(transposed_twice, x) else apply
+
+
 def map_over_time(fn: Callable[..., T], *series: jax.Array) -> T:
     """`jax.vmap`, or a loop if `fn` calls back into Python in a way that forbids it."""
     once = jax.jit(lambda *inputs: fn(*inputs))  # So that it is traced once.

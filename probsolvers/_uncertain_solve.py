@@ -18,6 +18,7 @@ from ._posterior.error import ErrorPosterior
 from ._posterior.uncertain import UncertainPosterior
 from ._reference_choice import reference_problem
 from ._tracing import take
+from ._uncertainty.dense import DenseOutput
 from ._uncertainty.flow import Flow
 from ._uncertainty.inputs import Slots, Sources, StateWithInputs
 from ._uncertainty.propagation import AbstractPropagation
@@ -51,6 +52,11 @@ def solve_with_inputs(
     if sources.carried.is_shifted:
         request = request.restarting()
     solution, numerical = solve_with_error_bars(solver, request)
+    if isinstance(solution.interpolation, diffrax.DenseInterpolation):
+        dense = DenseOutput.of(
+            solution.interpolation, reference=None, has_uncertain_inputs=True
+        )
+        solution = dataclasses.replace(solution, interpolation=dense)
     if not numerical:
         return dataclasses.replace(solution, ts=None), None, sources.checks()
 

@@ -1,3 +1,5 @@
+import dataclasses
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,13 @@ both_orders = pytest.mark.parametrize("kind", [ps.EK0, ps.EK1])
 def exhaustive(*values):
     """A case that repeats the code paths of others."""
     return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+def unmatched(solver):
+    """With its paper's posterior, which compiles no second solve."""
+    is_iterated = isinstance(solver, ps.ParaIEKS)
+    calibration = ps.MLEScale() if is_iterated else ps.DynamicScale()
+    return dataclasses.replace(solver, calibration=calibration)
 
 
 def decay(t, y, args):

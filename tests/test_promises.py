@@ -1,5 +1,6 @@
 """What users may rely on in every later release."""
 
+import dataclasses
 import inspect
 import io
 from pathlib import Path
@@ -29,10 +30,11 @@ SOLVERS = {
 }
 
 
-def posterior_of(name, y0):
+def posterior_of(name, y0, **changes):
     size = 9 if name == "dense_large" else 2
     y0 = y0 * jnp.arange(1.0, size + 1)
-    return probsolve(decay, SOLVERS[name](), y0, dt0=0.25, ts=[0.4, 1.0]).posterior
+    solver = dataclasses.replace(SOLVERS[name](), **changes)
+    return probsolve(decay, solver, y0, dt0=0.25, ts=[0.4, 1.0]).posterior
 
 
 def round_trip(tree, like):
@@ -56,6 +58,9 @@ def test_a_stored_posterior_opens(name):
         expected = ps.load(STORED / "matched_summary.eqx", summary(loaded))
         exact = np.exp(-np.array([[0.4], [1.0]])) * np.array([1.0, 2.0])
         assert_close(loaded.error, exact - loaded.mean, rtol=1e-2)
+    elif name in ("isotropic", "dense_large"):
+        # That was the default.
+        expected = summary(posterior_of(name, 1.0, calibration=ps.DynamicScale()))
     else:
         expected = summary(posterior_of(name, 1.0))
     assert_close(summary(loaded), expected, rtol=1e-9)
@@ -200,7 +205,7 @@ def test_every_solver_makes_the_round_trip():
 
 
 FILTER_OPTIONS = (
-    "*, prior=IntegratedWiener(), calibration=DynamicScale(), "
+    "*, prior=IntegratedWiener(), calibration=ErrorMatchedScale(), "
     "initialisation=AutomaticInit(), check_divergence=True"
 )
 JACOBIAN = "jacobian=ForwardJacobian()"
@@ -236,13 +241,13 @@ SIGNATURES = {
     "CyclicReduction": "levels=None",
     "solve_on_grid": "terms, solver, grid, y0, args=None, *, throw=True",
     "ParaIEKS": "num_derivatives=4, *, window_size=64, grid=None, max_iterations=20, "
-    f"fallback=True, calibration=MLEScale(), {JACOBIAN}, constant_scale=True, "
+    f"fallback=True, calibration=ErrorMatchedScale(), {JACOBIAN}, constant_scale=True, "
     "parallel=True, mesh=None, initialisation=AutomaticInit(), "
     "check_divergence=True, max_covariance_size=256",
-    "ProbAdamsBashforth": "order, *, key=None, scale=1.0, check_divergence=True",
-    "ProbAdamsMoulton": "order, *, key=None, scale=1.0, noise=IsotropicNoise(), "
+    "ProbAdamsBashforth": "order, *, key=None, scale=None, check_divergence=True",
+    "ProbAdamsMoulton": "order, *, key=None, scale=None, noise=IsotropicNoise(), "
     f"sampler=GaussianSampler(), {JACOBIAN}, check_divergence=True",
-    "Perturbed": "solver, *, key, scale=1.0",
+    "Perturbed": "solver, *, key, scale=None",
     "save": "path, tree",
     "load": "path, like",
     "ExactSampler": "*, num_proposals=5",
@@ -300,6 +305,7 @@ def as_written(default):
         return default
     flags = {diffrax.SaveAt: "t1", ps.ErrorMatchedScale: "hold_on_equal_steps"}
     options = {flags[type(default)]: True} if type(default) in flags else {}
+    options = {k: v for k, v in options.items() if getattr(default, k, True)}
     assert eqx.tree_equal(default, type(default)(**options))
     listed = ", ".join(f"{name}={value}" for name, value in options.items())
     return AsWritten(f"{type(default).__name__}({listed})")

@@ -59,7 +59,13 @@ def _windows(quick: bool) -> Table:
     span, check = jnp.array(problem.t1), series_near(reference(problem, ts), 1e-2)
     ek1, rows = Program(ft.partial(run, ps.EK1(2, calibration=ps.MLEScale())), span), []
     for size in sizes:
-        solver = ps.ParaIEKS(2, window_size=size, max_iterations=50, fallback=False)
+        solver = ps.ParaIEKS(
+            2,
+            window_size=size,
+            max_iterations=50,
+            fallback=False,
+            calibration=ps.MLEScale(),
+        )
         programs = [Program(ft.partial(run, solver), span), ek1.on(span / size)]
         ours, theirs = (x.seconds for x in race(programs, check))
         cells = [milliseconds(theirs), milliseconds(ours), times(theirs / ours)]

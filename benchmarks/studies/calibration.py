@@ -90,7 +90,6 @@ def _bounded_loop(
 
 METHODS = {
     "`DynamicScale`": ours(ps.DynamicScale()),
-    "`MLEScale`": ours(ps.MLEScale()),
     "probdiffeq, dynamic": peer(dynamic=True),
     "probdiffeq, MLE": peer(dynamic=False),
 }

@@ -30,18 +30,20 @@ MAX_STEPS = 200_000
 RESOLVED = 3
 SCIPY_RTOLS = (3e-14, 3e-13)
 EXPLICIT = ("Tsit5", "Dopri8", "Heun", "EK0", "IteratedEK0")
-SLOW = ("ChunkedImplicitEuler", "EK1")
-FILTERS = ("EK0", "IteratedEK0", "EK1")
+SLOW = ("ChunkedImplicitEuler", "EK1", "ParaIEKS")
+FILTERS = ("EK0", "IteratedEK0", "EK1", "DiagonalEK1", "BlockEK1", "ParaIEKS")
 NAMES = (*EXPLICIT[:3], "Kvaerno5", "KenCarp4", "Radau", "ChunkedImplicitEuler")
 NAMES += FILTERS
-_WORKERS = 2
+_WORKERS, _WINDOW = 2, 10
 
 
 def _solver(name: str, adaptive: bool) -> diffrax.AbstractSolver:
     if name == "Radau":
         return ps.Radau()
+    if name == "ParaIEKS":
+        return ps.ParaIEKS(window_size=_WINDOW, parallel=False)
     if name in FILTERS:
-        return getattr(ps, name)(4, calibration=ps.ErrorMatchedScale())
+        return getattr(ps, name)()
     if name == "ChunkedImplicitEuler":
         return ps.ChunkedImplicitEuler(8)
     if name in EXPLICIT or adaptive:
@@ -78,7 +80,7 @@ def _scores(name: str, case: Case, exact: np.ndarray, adaptive: bool) -> list[Sc
 
     `exact` holds two of SciPy's solutions. A band that is not finite covers no error.
     """
-    problem = case.problem
+    problem, sub_steps = case.problem, _WINDOW if name == "ParaIEKS" else 1
 
     @jax.jit
     def run(x: Array) -> tuple:
@@ -88,12 +90,12 @@ def _scores(name: str, case: Case, exact: np.ndarray, adaptive: bool) -> list[Sc
             _solver(name, adaptive),
             problem.t0,
             problem.t1,
-            None if adaptive else (problem.t1 - problem.t0) / x,
+            None if adaptive else (problem.t1 - problem.t0) * sub_steps / x,
             problem.y0,
             problem.args,
             saveat=diffrax.SaveAt(ts=targets(problem, 51)),
             stepsize_controller=pid if adaptive else diffrax.ConstantStepSize(),
-            max_steps=MAX_STEPS,
+            max_steps=MAX_STEPS // sub_steps,
             throw=False,
         )
         posterior = sol.posterior

@@ -32,6 +32,11 @@ from ..harness.timing import Program, race
 from ..peers.probdiffeq import probdiffeq_solve
 
 
+def papers(kind: type, order: int = 4) -> diffrax.AbstractSolver:
+    """With the calibration of the papers and the peers, which needs no second solve."""
+    return kind(order, calibration=ps.DynamicScale())
+
+
 def marginals(
     problem: Problem, solver: Any, rtol: float, count: int, **options: Any
 ) -> Program:
@@ -46,7 +51,7 @@ def marginals(
 def smoothed_lotka_volterra(library: str, kind: str) -> Program:
     problem = problems.lotka_volterra()
     if library == "ours":
-        return marginals(problem, getattr(ps, kind)(4), 1e-6, 50)
+        return marginals(problem, papers(getattr(ps, kind)), 1e-6, 50)
 
     def run(y0: Array) -> tuple[Array, Array]:
         field = ft.partial(problem.term.vf, args=problem.args)
@@ -110,7 +115,7 @@ def brusselator(quick: bool) -> Report:
     num_points = 8 if quick else 512
     problem = problems.brusselator(num_points=num_points)
     short, full = (
-        marginals(problem, ps.EK0(4), 1e-8, 200, atol=1e-8, max_steps=bound)
+        marginals(problem, papers(ps.EK0), 1e-8, 200, atol=1e-8, max_steps=bound)
         for bound in (1000, 10**7)
     )
     exact = reference(problem, targets(problem, 200), "BDF", 1e-11)
@@ -131,7 +136,7 @@ def scaling(quick: bool) -> Report:
     for size, count in shapes:
         y0 = np.linspace(0.01, 0.5, size)
         problem = Problem(problems.logistic().term, 0, 10, jnp.asarray(y0))
-        programs.append(marginals(problem, ps.EK0(4), 1e-8, count))
+        programs.append(marginals(problem, papers(ps.EK0), 1e-8, count))
         decay = np.exp(-np.asarray(targets(problem, count)))[:, None]
         checks.append(series_near(y0 / (y0 + (1 - y0) * decay), 1e-5))
     rows = []
@@ -144,7 +149,7 @@ def scaling(quick: bool) -> Report:
 
 def van_der_pol(quick: bool) -> Report:
     problem = problems.van_der_pol(second_order=True)
-    output = marginals(problem, ps.EK1(4), 1e-3, 2, atol=1e-3).output
+    output = marginals(problem, papers(ps.EK1), 1e-3, 2, atol=1e-3).output
     series_near(reference(problem, targets(problem, 2), "LSODA"), 0.1)(output)
     steps, accepted = (int(output[2][x]) for x in ("num_steps", "num_accepted_steps"))
     row = ["`EK1(4)`", Judged(f"{steps:,}", "< 3,000", steps < 3000), f"{accepted:,}"]
@@ -177,7 +182,7 @@ def _both_ways(
     problem: Problem, rtols: Sequence[float], count: int, use: Callable[[Any], tuple]
 ) -> list[tuple[Program, Program]]:
     """`use(posterior)` by `probsolve`, and by `smooth` with few slots to spare."""
-    solver, ts = ps.EK0(4), targets(problem, count)
+    solver, ts = papers(ps.EK0), targets(problem, count)
 
     def directly(rtol: Array) -> tuple:
         saveat = diffrax.SaveAt(ts=ts)

@@ -18,6 +18,7 @@ from ..harness.lines import ROUGHEST, fastest, measure
 from ..harness.report import Report, Table, at_least, milliseconds
 from ..harness.timing import Program
 from ..peers.rodeo import rodeo_gradient
+from .posterior import papers
 
 Y0, RATES = np.array([-1.0, 1.0]), np.array([0.2, 0.2, 3.0])
 END, TS, NOISE = 40.0, np.arange(1.0, 41), 0.2
@@ -73,7 +74,7 @@ def rodeo(quick: bool) -> Report:
     exact = jax.value_and_grad(
         lambda x: jnp.sum(jax.scipy.stats.norm.logpdf(data, solution(x), NOISE))
     )(RATES)
-    solvers = {"`Tsit5`": diffrax.Tsit5(), "`EK1(4)`": ps.EK1(4)}
+    solvers = {"`Tsit5`": diffrax.Tsit5(), "`EK1(4)`": papers(ps.EK1)}
     rows = []
     pairs = [("dalton", "`assimilate`, DALTON"), ("fenrir", "`log_likelihood`, Fenrir")]
     for name, label in pairs[: 1 if quick else 2]:

@@ -28,6 +28,7 @@ SOLVERS = {
     "BlockEK1()": (ps.BlockEK1(), True),
     "ParaIEKS(window_size=8)": (ps.ParaIEKS(window_size=8, parallel=False), False),
     "EK0()": (ps.EK0(), False),
+    "IteratedEK0()": (ps.IteratedEK0(), False),
     "DiagonalEK1()": (ps.DiagonalEK1(), False),
 }
 

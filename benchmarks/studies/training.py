@@ -19,6 +19,7 @@ from ..harness.duel import Duel
 from ..harness.report import Report, Table, at_most, milliseconds
 from ..harness.timing import Program, race
 from ..peers.probdiffeq import probdiffeq_log_likelihood, probdiffeq_solve
+from .posterior import papers
 
 _T1, _NUM_TARGETS, _NUM_SERIES = 10.0, 25, 16
 _ORDER, _RTOL, _NOISE_STD = 3, 1e-4, 0.1
@@ -158,7 +159,7 @@ def _by_fine_steps(
 
 # Each takes the network, a start and its data to the loss and the solution.
 _SOLVES = {
-    "ours": ft.partial(_by_diffrax, ps.EK0(_ORDER)),
+    "ours": ft.partial(_by_diffrax, papers(ps.EK0, _ORDER)),
     "IteratedEK0": ft.partial(_by_diffrax, ps.IteratedEK0()),
     "Tsit5": ft.partial(_by_diffrax, diffrax.Tsit5()),
     "probdiffeq": _by_probdiffeq,

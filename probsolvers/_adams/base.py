@@ -11,12 +11,14 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._adapter.caller import Mode, resumable
 from .._adapter.field import Field
+from .._adapter.held import holding_free_ends
 from .._adapter.inside import MAX_GROWTH, error_inside
+from .._adapter.rest import Reach, RestWatch, watched
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.start import raise_unless_finite
 from .._checks import check_between, check_part
-from .._randomised.base import AbstractNoisySolver, noise_size
+from .._randomised.base import AbstractNoisySolver
 from .._tracing import all_finite, replace_where, select
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .divergence import AdamsGuard
@@ -38,6 +40,7 @@ class AdamsState(eqx.Module):
     time: Scalar
     direction: Scalar
     mode: Mode
+    watch: RestWatch | None
 
     def leads_to(self, step: Step) -> Flag:
         """A solve may resume elsewhere, as it does from the root of an event."""
@@ -68,6 +71,10 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         """Whether long steps turn a decay into swings that last or grow."""
 
     @abc.abstractmethod
+    def _longest_stable(self) -> float:
+        """The step times the rate of decay."""
+
+    @abc.abstractmethod
     def _start(self, step: Step, slope: Array) -> Proposal:
         """A step that needs no history."""
 
@@ -93,8 +100,10 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             time=jax.lax.stop_gradient(step.t0),
             direction=step.field.flattening.direction,
             mode=Mode.at_init(),
+            watch=RestWatch.at_init(y0),
         )
 
+    @holding_free_ends
     @resumable
     def step(
         self,
@@ -164,6 +173,12 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             valid=ok.astype(y.dtype),
             flattening=flattening,
         )
+        y0, y1, error = (flattening.unflatten(x[None]) for x in (step.y, y, error))
+        inputs = (step.field.terms, step.t0, step.t1, y0, step.field.args)
+        reach = Reach.of_multistep(
+            self.error_order(inputs[0]) - 1, self._longest_stable()
+        )
+        watch, error = watched(state.watch, self, reach, inputs, made_jump, y1, error)
         state = AdamsState(
             history=stencil.after(step.dt),
             guard=guard,
@@ -172,8 +187,8 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             time=jax.lax.stop_gradient(step.t1),
             direction=flattening.direction,
             mode=state.mode,
+            watch=watch,
         )
-        y1, error = (flattening.unflatten(x[None]) for x in (y, error))
         return y1, error, dense_info, state, result
 
     def _noise_order(self, terms: PyTree) -> int:
@@ -186,9 +201,6 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
                 f"{self._num_past_slopes()} of this solver have none. Pass a smaller "
                 "one."
             )
-
-    def _noise_size(self, step: Step) -> Scalar:
-        return noise_size(self.scale, step.dt, self.method_order)
 
 
 def _step_of(terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any) -> Step:

@@ -1,4 +1,5 @@
 import dataclasses
+import math
 import operator
 from typing import Any
 
@@ -13,7 +14,8 @@ from .._deferred import with_derivative_of
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian, check_full_jacobian
 from .._linalg import finite_part, inverse, matvec
 from .._randomised.arguments import as_scale, key_parts
-from .._tracing import closed
+from .._randomised.base import noise_size
+from .._tracing import closed, differentiate_if_finite
 from .._types import RealLike, Scalar
 from .base import AbstractAdams
 from .equation import Equation, Expansion, row_norms, signed_log_determinant
@@ -32,16 +34,15 @@ _FORWARD = ForwardJacobian()
 class ProbAdamsBashforth(AbstractAdams):
     """The explicit Adams method with noise on each step, for non-stiff problems.
 
-    One solve gives one random trajectory, and `probsolve` an ensemble. A fixed step
-    evaluates the field once, and an adaptive one twice, or five times if it has more
-    than doubled.
+    One solve gives one random trajectory, and `probsolve` an ensemble. A step evaluates
+    the field twice, or five times if an adaptive one has more than doubled. A fixed
+    step with a `scale` evaluates it once.
 
     **Arguments:**
 
     - `order`: from 1, which is forward Euler, to 5.
     - `key`: the random key. It is required, and fixes the trajectory.
-    - `scale`: a step of length h gets noise of size `scale * h ** (order + 0.5)`. Zero
-        gives the classical method, and `fit_scale` finds a value that fits the error.
+    - `scale`: as for `Perturbed`. Zero gives the classical method.
     - `check_divergence`: whether to fail a step once the solve has gone unstable.
 
     The weights follow the real steps, so every controller keeps the order. On y' = −λy,
@@ -58,7 +59,7 @@ class ProbAdamsBashforth(AbstractAdams):
 
     # Users store solvers, so the order and shapes of the arrays are a format.
     key: UInt32[Array, " words"]
-    scale: Scalar
+    scale: Scalar | None
     key_impl: Any = eqx.field(static=True)
     method_order: int = eqx.field(static=True)
     check_divergence: bool = eqx.field(static=True)
@@ -68,7 +69,7 @@ class ProbAdamsBashforth(AbstractAdams):
         order: int,
         *,
         key: PRNGKeyArray | None = None,
-        scale: RealLike = 1.0,
+        scale: RealLike | None = None,
         check_divergence: bool = True,
     ):
         self.key, self.key_impl = key_parts(key)
@@ -85,6 +86,9 @@ class ProbAdamsBashforth(AbstractAdams):
     def _can_oscillate(self) -> bool:
         return True
 
+    def _longest_stable(self) -> float:
+        return (2, 1, 0.55, 0.3, 0.16)[self.method_order - 1]
+
     def _start(self, step: Step, slope: Float[Array, " d"]) -> Proposal:
         return explicit_start(step, slope, self.method_order, self.check_divergence)
 
@@ -93,21 +97,29 @@ class ProbAdamsBashforth(AbstractAdams):
     ) -> Proposal:
         nodes, rises = stencil.nodes, step.dt * stencil.slopes
         mean = average(integrals(nodes), rises)
-        noise = self._noise_size(step)
-        white = jax.random.normal(key, mean.shape, mean.dtype)
-
-        # On fixed steps nothing reads the error, and XLA drops this evaluation.
         forecast = stencil.forecast()
-        miss = step.slope(step.t1, mean) - forecast
         error_per_miss = step.dt * error_constant(nodes, nodes)
+        if self.scale is None:
+            # A trial step may leave the field's domain.
+            miss = differentiate_if_finite(lambda: step.slope(step.t1, mean) - forecast)
+            size, white = (
+                jnp.zeros_like(step.dt),
+                jax.random.normal(key, (), mean.dtype),
+            )
+            noise = error_per_miss * finite_part(miss) * white
+        else:
+            # On fixed steps nothing reads the error, and XLA drops this evaluation.
+            miss = step.slope(step.t1, mean) - forecast
+            size = noise_size(self.scale, step.dt, self.method_order)
+            noise = size * jax.random.normal(key, mean.shape, mean.dtype)
         return Proposal(
-            increment=mean + noise * white,
+            increment=mean + noise,
             nodes=nodes,
             rises=rises,
-            error=error_per_miss * jnp.abs(miss) + noise,
+            error=error_per_miss * jnp.abs(miss) + size,
             forecast=forecast,
             error_per_miss=error_per_miss,
-            noise=noise,
+            noise=size,
             result=RESULTS.successful,
         )
 
@@ -122,9 +134,9 @@ class ProbAdamsMoulton(AbstractAdams):
 
     - `order`: from 1 to 5. Order 1 is backward Euler, and 2 the trapezoidal rule.
     - `key`: the random key. It is required, and fixes the trajectory.
-    - `scale`: in a step of length h, the last slope may miss the field by about
-        `scale * h ** (order - 0.5)`. It is the paper's √α. Zero gives the classical
-        method, and `fit_scale` finds a value that fits the error.
+    - `scale`: without one, the noise is as for `Perturbed`. With one, the last slope of
+        a step of length h may miss the field by about `scale * h ** (order - 0.5)`. It
+        is the paper's √α. Zero gives the classical method.
     - `noise`: the directions of that miss.
     - `sampler`: how to draw a step.
     - `jacobian`: how to get the Jacobian of the field. Where one that you supply
@@ -144,7 +156,7 @@ class ProbAdamsMoulton(AbstractAdams):
 
     # Users store solvers, so the order and shapes of the arrays are a format.
     key: UInt32[Array, " words"]
-    scale: Scalar
+    scale: Scalar | None
     noise: AbstractNoise
     sampler: AbstractSampler
     jacobian: AbstractJacobian
@@ -157,7 +169,7 @@ class ProbAdamsMoulton(AbstractAdams):
         order: int,
         *,
         key: PRNGKeyArray | None = None,
-        scale: RealLike = 1.0,
+        scale: RealLike | None = None,
         noise: AbstractNoise = _ISOTROPIC,
         sampler: AbstractSampler = _GAUSSIAN,
         jacobian: AbstractJacobian = _FORWARD,
@@ -185,6 +197,9 @@ class ProbAdamsMoulton(AbstractAdams):
     def _can_oscillate(self) -> bool:
         return self.method_order > 1
 
+    def _longest_stable(self) -> float:
+        return (math.inf, math.inf, 6, 3, 1.8)[self.method_order - 1]
+
     def _start(self, step: Step, slope: Float[Array, " d"]) -> Proposal:
         start = implicit_start(step, slope, self.method_order, self.jacobian)
         return dataclasses.replace(
@@ -203,13 +218,12 @@ class ProbAdamsMoulton(AbstractAdams):
         equation = Equation(step, self.jacobian, known, weights[0] * step.dt)
 
         point, result = self.sampler.expansion_point(equation)
-        expansion = self._expand(equation, point, weights[0] * self._noise_size(step))
+        expansion, jacobian = _expand(equation, point)
         if self.check_divergence:
             # The determinant is one for a short step. To change its sign, the step
             # has to pass a pole, or Newton's method to land on another root.
             sign, _ = signed_log_determinant(expansion.matrix)
             result = fail_if(sign < 0, RESULTS.nonlinear_divergence, result)
-        increment, drawn = self.sampler.draw(equation, expansion, key)
 
         # Not from the field, which would magnify rounding by the stiffness.
         rise = (expansion.mean - known) / weights[0]
@@ -219,8 +233,21 @@ class ProbAdamsMoulton(AbstractAdams):
         constant = jnp.maximum(
             error_constant(nodes, stencil.nodes), error_constant(_with_end(even), even)
         )
+        miss = constant * (rise - step.dt * forecast)
         unsolved = matvec(expansion.inverse, equation.residual(expansion.mean))
-        error = constant * jnp.abs(rise - step.dt * forecast) + jnp.abs(unsolved)
+        error, size = jnp.abs(miss) + jnp.abs(unsolved), jnp.zeros_like(step.dt)
+        if self.scale is None:
+            # Stiffness magnifies the miss. Only the first normal has a column.
+            damped = matvec(expansion.inverse, miss)
+            column = matvec(self.noise.factor(equation.gain * jacobian), damped)
+            factor = jnp.pad(column[:, None], [(0, 0), (0, len(column) - 1)])
+            expansion = dataclasses.replace(expansion, residual_factor=factor)
+        else:
+            nominal = weights[0] * noise_size(self.scale, step.dt, self.method_order)
+            factor = nominal * self.noise.factor(jacobian)
+            expansion = dataclasses.replace(expansion, residual_factor=factor)
+            error, size = error + expansion.std(), jnp.max(row_norms(factor))
+        increment, drawn = self.sampler.draw(equation, expansion, key)
         rises = jnp.concatenate([rise[None], past])
         if is_adaptive and self.method_order == 2:
             mean, rises = _with_damped_derivative(equation, expansion.mean, rises)
@@ -229,28 +256,29 @@ class ProbAdamsMoulton(AbstractAdams):
             increment=increment,
             nodes=nodes,
             rises=rises,
-            error=error + expansion.std(),
+            error=error,
             forecast=forecast,
             error_per_miss=step.dt * constant,
-            noise=jnp.max(row_norms(expansion.residual_factor)),
+            noise=size,
             result=fail_if(drawn != RESULTS.successful, drawn, result),
             damping=expansion.inverse,
         )
 
-    def _expand(
-        self, equation: Equation, point: Float[Array, " d"], noise_size: Scalar
-    ) -> Expansion:
-        residual, jacobian = equation.linearise(point)
-        # Roots and norms have no derivative at zero, which a state meets exactly only
-        # if it is zero or has not moved. Anywhere else, NaN is a failure.
-        at_zero = jnp.any((equation.step.y + point == 0) | (point == 0))
-        jacobian = jnp.where(at_zero, finite_part(jacobian), jacobian)
-        matrix = equation.matrix(jacobian)
-        inverted = inverse(matrix)
-        # At a root this is one more Newton step, which leaves only rounding.
-        mean = point - matvec(inverted, residual)
-        factor = noise_size * self.noise.factor(jacobian)
-        return Expansion(mean, matrix, inverted, factor)
+
+def _expand(
+    equation: Equation, point: Float[Array, " d"]
+) -> tuple[Expansion, Float[Array, "d d"]]:
+    """Without noise, and with the field's Jacobian."""
+    residual, jacobian = equation.linearise(point)
+    # Roots and norms have no derivative at zero, which a state meets exactly only if it
+    # is zero or has not moved. Anywhere else, NaN is a failure.
+    at_zero = jnp.any((equation.step.y + point == 0) | (point == 0))
+    jacobian = jnp.where(at_zero, finite_part(jacobian), jacobian)
+    matrix = equation.matrix(jacobian)
+    inverted = inverse(matrix)
+    # At a root this is one more Newton step, which leaves only rounding.
+    mean = point - matvec(inverted, residual)
+    return Expansion(mean, matrix, inverted, jnp.zeros_like(matrix)), jacobian
 
 
 def _with_damped_derivative(

@@ -56,7 +56,7 @@ class Proposal(eqx.Module):
     # It never depends on this step's draw, or rejected steps would bias the noise.
     error: Float[Array, " d"]
     # For the divergence check: the slope that is expected at the end, the local error
-    # per unit of missing it, and the noise before stiffness has damped it.
+    # per unit of missing it, and a `scale`'s noise before stiffness has damped it.
     forecast: Float[Array, " d"]
     error_per_miss: Scalar
     noise: Scalar

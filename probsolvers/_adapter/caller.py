@@ -3,7 +3,7 @@
 The first step looks the same under every controller, so `Call.current` finds the call
 on Python's stack. That works in `solver.init`. A step may be traced again after the
 call has returned, or come from a cache of `jit`. So `init` puts what the steps need
-into the solver's state, as a `Mode`.
+into the solver's state, as a `Mode` and as `Tolerances`.
 
 Diffrax calls no `init` for a solve that resumes. There `resumable` takes its place.
 """
@@ -17,9 +17,11 @@ from typing import Any, Self, TypeVar
 import diffrax
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from .._types import BoolLike, RealLike, Scalar
+from .flattening import Flattening
 
 T = TypeVar("T")
 
@@ -64,6 +66,12 @@ class Call:
         call = cls.current()
         return call if call is not None and t0 is call.t0 else None
 
+    @classmethod
+    def stepping(cls, solver: diffrax.AbstractSolver) -> Self | None:
+        """For a `step` of `solver`. None inside a wrapper, which may be under `jit`."""
+        call = cls.current()
+        return call if call is not None and type(call.solver) is type(solver) else None
+
     @property
     def event_keywords(self) -> dict[str, Any]:
         """What Diffrax passes to an event's condition."""
@@ -88,6 +96,35 @@ class Mode(eqx.Module):
         """A solver that is stepped by hand has no controller to reject a step."""
         call = Call.current()
         return cls.of(call and call.stepsize_controller)
+
+
+class Tolerances(eqx.Module):
+    """A controller's, with an `atol` for each component of the flattened state."""
+
+    rtol: Scalar
+    atol: Float[Array, " size"]
+
+    @classmethod
+    def of(cls, controller: Any, y: PyTree) -> Self | None:
+        """None on fixed steps."""
+        for x in parts_of(controller, diffrax.AbstractAdaptiveStepSizeController):
+            flattening = Flattening.of(y)
+            rtol = jnp.min(jnp.asarray(x.rtol, flattening.dtype))
+            atol = flattening.ravel_alike([x.atol] * len(flattening.shapes))[0]
+            return jax.lax.stop_gradient(cls(rtol, atol))
+        return None
+
+
+def with_tolerances_of(controller: Any, y: PyTree, state: T) -> T:
+    """For a solve that resumes. On fixed steps the old ones stay, and nothing reads
+    the error that they give."""
+    return jax.tree.map(
+        lambda x: (
+            (Tolerances.of(controller, y) or x) if isinstance(x, Tolerances) else x
+        ),
+        state,
+        is_leaf=lambda x: isinstance(x, Tolerances),
+    )
 
 
 def parts_of(tree: PyTree, kind: type[T]) -> list[T]:
@@ -129,6 +166,8 @@ def resumable(step: Callable[..., tuple]) -> Callable[..., Any]:
         call, state = Call.current(), solver_state
         if call is not None and call.passed_solver_state:
             state = in_mode_of(Mode.of(call.stepsize_controller), state)
+            if Call.stepping(self):
+                state = with_tolerances_of(call.stepsize_controller, y0, state)
         if call is not None and made_jump is True and call.made_jump is True:
             # On fixed steps, Diffrax passes a user's `made_jump=True` to every step.
             made_jump = t0 <= jax.lax.stop_gradient(call.t0)

@@ -1,15 +1,23 @@
 import abc
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._types import RealLike
+from .held import Span
 
 
 class AbstractStepInterpolation(diffrax.AbstractLocalInterpolation):
     """The solution within one Diffrax step."""
+
+    span: Span | None = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.span is not None:
+            self.t0, self.t1 = self.span.ends
 
     @abc.abstractmethod
     def _at(self, t: RealLike, left: bool) -> PyTree:

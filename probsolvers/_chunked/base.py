@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.field import Field
 from .._adapter.guess import with_checked_start
+from .._adapter.rest import Reach, RestWatch, watched
 from .._adapter.results import RESULTS, fail_if, result_of_start
 from .._adapter.solver import StepOutput
 from .._adapter.start import raise_unless_finite
@@ -43,6 +44,10 @@ from .search import Found
 Advance: TypeAlias = tuple[Found, Float[Array, " d"], Any]
 # The count of iterations in a state whose first step must fail.
 _REFUSED = -1
+
+
+class ChunkState(IterationCounts):
+    watch: RestWatch | None = None
 
 
 class AbstractChunkedSolver(AbstractGridSolver):
@@ -90,12 +95,16 @@ class AbstractChunkedSolver(AbstractGridSolver):
     ) -> Any:
         inputs = (terms, t0, t1, y0, args)
         state = raise_unless_finite(self._first_state(*inputs), t0, t1, y0)
+        state = dataclasses.replace(state, watch=RestWatch.at_init(y0))
         return with_checked_start(state, _num_iterations, _REFUSED, self, inputs)
 
     def _first_state(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> Any:
-        return IterationCounts.zero()
+        return ChunkState.zero()
+
+    def _reach(self) -> Reach:
+        return Reach.of_one_step(self.order(None))
 
     def _may_be_inconsistent(self, state: Any, y: Float[Array, " d"]) -> BoolLike:
         """Whether to solve for the algebraic variables at the start of this step."""
@@ -142,7 +151,12 @@ class AbstractChunkedSolver(AbstractGridSolver):
         )
         # Diffrax would take a change in `y` for an event, and forget the failure.
         y1 = flattening.unflatten(jnp.where(failed, start, points[-1])[None])
-        return y1, flattening.unravel(error[None]), dense_info, state, result
+        inputs = (terms, steps.times[0], steps.times[-1], y0, args)
+        error, count = flattening.unravel(error[None]), len(steps.lengths)
+        watch, error = watched(
+            solver_state.watch, self, self._reach(), inputs, made_jump, y1, error, count
+        )
+        return y1, error, dense_info, dataclasses.replace(state, watch=watch), result
 
     def _make_consistent(
         self, scheme: AbstractScheme, state: Any, made_jump: BoolLike

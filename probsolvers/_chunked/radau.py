@@ -12,12 +12,12 @@ from .._adapter.solver import time_derivative
 from .._bidiagonal import AbstractBidiagonalSolver, Thomas
 from .._checks import check_integer, check_tolerance
 from .._collocation.matrix import AbstractLinearisation, Dense, MatrixFree
-from .._grid import IterationCounts, SubSteps, as_grid
+from .._grid import SubSteps, as_grid
 from .._implicit.checked import checked
 from .._implicit.jacobian import AbstractJacobian, ForwardJacobian
 from .._implicit.newton import Tolerance
 from .._types import BoolLike, RealLike
-from .base import AbstractChunkedSolver, Advance, advance_chunk
+from .base import AbstractChunkedSolver, Advance, ChunkState, advance_chunk
 from .linearised import LinearSolve, by_blocks, by_iteration
 from .schemes import Collocation
 from .search import search
@@ -105,9 +105,9 @@ class Radau(AbstractChunkedSolver):
 
     def _first_state(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
-    ) -> IterationCounts | StepwiseState:
+    ) -> ChunkState | StepwiseState:
         if self.chunk_size > 1:
-            return IterationCounts.zero()
+            return ChunkState.zero()
         field = self._field(terms, t0, y0, args)
         y = field.flattening.flatten(y0)[0]
         scheme = self._scheme(field, SubSteps.equal(t0, t0, 1), y)

@@ -7,6 +7,7 @@ import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
+from .._adapter.rest import Reach
 from .._adapter.solver import time_derivative
 from .._bidiagonal import Thomas
 from .._checks import check_tolerance
@@ -118,6 +119,9 @@ class ChunkedEuler(AbstractChunkedSolver):
         self, scheme: ForwardEuler, state: Any, made_jump: BoolLike
     ) -> Advance:
         return advance_chunk(scheme, self._search(scheme), state)
+
+    def _reach(self) -> Reach:
+        return Reach.of_one_step(1, stable=2)
 
     def _search(self, scheme: ForwardEuler) -> Found:
         if not isinstance(self.linear_solver, Thomas):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._adapter.caller import Mode
+from .._adapter.rest import RestWatch
 from .._collocation.error import local_error
 from .._collocation.matrix import (
     MAX_INVERTED,
@@ -55,6 +56,7 @@ class StepwiseState(eqx.Module):
     # Small matrices are not kept: to test one would cost as much as to make it.
     matrix: AbstractNewtonMatrix | None
     mode: Mode
+    watch: RestWatch | None = None
 
     @classmethod
     def start(

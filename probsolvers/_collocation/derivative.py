@@ -2,7 +2,7 @@
 
 import functools as ft
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._implicit.derivative import raise_unless_solved
 from .._implicit.linear import LinearMap, patterns, refine, richardson
 from .._implicit.refining import largest_condition
-from .._tracing import all_finite, replace_where, stop_gradient, traces
+from .._tracing import all_finite, linear_part, replace_where, stop_gradient
 from .._types import Scalar
 from .matrix import AbstractLinearisation, AbstractNewtonMatrix
 from .stages import Increments, Stages
@@ -21,6 +21,12 @@ FallBack: TypeAlias = Callable[[bool, LinearMap, Increments], Increments]
 
 # Pivoting leaves rounding in unknowns that should be zero. Later rounds remove it.
 _ROUNDS = 4
+
+
+class Preconditioner(Protocol):
+    def solve(self, rhs: Increments) -> Increments: ...
+
+    def solve_transposed(self, rhs: Increments) -> Increments: ...
 
 
 def new_matrix(
@@ -66,7 +72,7 @@ def solve_with_new_matrix(
 
 def solve_linearised(
     residual: Callable[[Increments], Increments],
-    matrix: AbstractNewtonMatrix,
+    matrix: Preconditioner,
     increments: Increments,
     rhs: Increments,
     *,
@@ -79,7 +85,7 @@ def solve_linearised(
     If it misses that relative `accuracy`, it takes the `fall_back`. Without
     one, the result is NaN in forward mode, and reverse mode raises the `message`.
     """
-    apply = _linear_part(residual, increments)
+    apply = linear_part(residual, increments)
 
     def solve(transposed: bool, apply: Callable[[Array], Array], rhs: Array) -> Array:
         precondition = matrix.solve_transposed if transposed else matrix.solve
@@ -95,15 +101,3 @@ def solve_linearised(
     return jax.lax.custom_linear_solve(
         apply, rhs, ft.partial(solve, False), ft.partial(solve, True)
     )
-
-
-def _linear_part(fn: Callable[[Increments], Increments], x: Increments) -> LinearMap:
-    """That of a `custom_vjp` cannot be batched, unlike the transpose of its rule."""
-    _, apply = jax.linearize(fn, x)
-    if traces(jax.vmap(apply), x[None]):
-        return apply
-
-    def transposed_twice(change: Increments) -> Increments:
-        return jax.linear_transpose(jax.linear_transpose(apply, x), x)((change,))[0]
-
-    return transposed_twice if traces(transposed_twice, x) else apply

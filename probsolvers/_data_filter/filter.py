@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._adapter.flattening import Flattening, flatten_series
+from .._adapter.held import slack
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.slope import consistent, slope
 from .._error_bars import solve_with_error_bars
@@ -26,7 +27,6 @@ from .._posterior.chain import Observations, Update, centred, joined, links_of, 
 from .._posterior.joint import AbstractGaussianPosterior, ConditionedPosterior
 from .._posterior.process import Process
 from .._reference_choice import flat_field
-from .._resets.times import slack
 from .._tracing import replace_where, select, take
 from .._types import Scalar
 from .._uncertain_solve import flow_of

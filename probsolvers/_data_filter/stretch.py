@@ -8,9 +8,9 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.held import slack
 from .._adapter.results import RESULTS
 from .._posterior.base import SolveRequest
-from .._resets.times import slack
 from .._types import RealLike, Scalar
 
 # A stretch has few steps, and would spend its time filling the default's buffers.

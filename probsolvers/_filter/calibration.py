@@ -95,8 +95,8 @@ class AbstractLocalScale(AbstractCalibration):
 class DynamicScale(AbstractLocalScale):
     """A new output scale at each step, from that step's residual.
 
-    Choose it for adaptive steps. On fixed steps `MLEScale` is more accurate, and at
-    high order more stable.
+    It gives the papers' posterior for adaptive steps, with no second solve. Its std can
+    be orders of magnitude from the error, most of all in float32 at a high order.
 
     **Arguments:**
 
@@ -112,13 +112,12 @@ class DynamicScale(AbstractLocalScale):
 
 
 class ErrorMatchedScale(AbstractLocalScale):
-    """Error bars of the size of the actual error, at each time and in each component.
+    """The default: error bars of the size of the error, for each time and component.
 
     The steps and the means are those of `DynamicScale()`, or with `ParaIEKS` those of
     `MLEScale()`. `probsolve` then estimates the global error e, as it does for a
     classical solver, and gives it as `posterior.error`. The posterior's covariance is
-    e eᵀ, plus the filter's own, scaled to what the estimate may miss. `smooth` refuses
-    it.
+    e eᵀ, plus the filter's own, scaled to what the estimate may miss.
 
     **Arguments:**
 
@@ -153,7 +152,9 @@ class ErrorMatchedScale(AbstractLocalScale):
 class MLEScale(AbstractCalibration):
     """One output scale for the whole solve, by maximum likelihood.
 
-    Choose it for fixed steps. The means do not depend on the scale.
+    It gives the papers' posterior for fixed steps, with no second solve. Its std can be
+    orders of magnitude from the error. The means do not depend on the scale. Only
+    `ParaIEKS` takes it on adaptive steps.
 
     **Arguments:**
 
@@ -183,7 +184,8 @@ class FixedScale(AbstractCalibration):
     """An output scale that you choose.
 
     It is stored as an array, so a new value recompiles nothing and gradients reach
-    it. Optax will train it if the solver is part of your model.
+    it. Optax will train it if the solver is part of your model. Only `ParaIEKS` takes
+    it on adaptive steps.
 
     **Arguments:**
 
@@ -226,6 +228,17 @@ class FixedScale(AbstractCalibration):
 def wants_exact_gradient(calibration: AbstractCalibration) -> bool:
     # A user's subclass need not have the flag.
     return getattr(calibration, "exact_gradient", False)
+
+
+def check_adaptive_steps(calibration: AbstractCalibration) -> None:
+    """A constant scale blames a short step's residual on the long steps before it. The
+    update then moves `y` by thousands of tolerances, and no shorter step cures that."""
+    if isinstance(calibration, MLEScale | FixedScale):
+        raise ValueError(
+            f"`calibration={type(calibration).__name__}` cannot meet the tolerance of "
+            "an adaptive `stepsize_controller`. Leave `calibration` out, or pass "
+            "`DynamicScale()`. To keep one scale for all steps, take fixed steps."
+        )
 
 
 def _check_per_dimension(per_dimension: object) -> None:

@@ -140,6 +140,7 @@ class Filter:
             total_misfit=state.total_misfit,
             num_updates=state.num_updates,
             guard=fresh.guard.with_size_of(state.guard),
+            watch=state.watch,
         )
         return self._doubting(state, start) if self._skips_transients else state
 

@@ -11,6 +11,7 @@ from .._adapter.caller import Mode
 from .._adapter.carrier import AbstractCarrier
 from .._adapter.divergence import DivergenceGuard
 from .._adapter.flattening import Flattening
+from .._adapter.rest import RestWatch
 from .._adapter.results import RESULTS
 from .._gaussian import Blocks, ScaledFactor
 from .._linalg import powers
@@ -40,6 +41,7 @@ class FilterState(AbstractCarrier):
     # For an implicit filter, the stiff transient that its next step skips.
     shift: Float[Array, "order d"] | None
     mode: Mode
+    watch: RestWatch | None = None
 
     def shifted(
         self, y: Float[Array, "order d"]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._collocation.derivative import solve_linearised
 from .._collocation.stages import stage_matrix
 from .._collocation.tables import radau
 from .._gaussian import Blocks
@@ -27,6 +28,11 @@ from .step import StepModel
 
 # More stages would lose their accuracy in the Taylor coefficients.
 _MAX_STAGES = 7
+_UNSOLVED = (
+    "The derivative of a step did not converge, so the gradient would be wrong. The "
+    "filter's `jacobian` leaves out too much: take `EK1` or `BlockEK1`, with the exact "
+    "one."
+)
 
 
 class VariationalEquation(eqx.Module):
@@ -97,7 +103,9 @@ def collocate(
     )
     length, last = stages.length, increments[:, -1]
     start, moved, end = stages.space.expand(y, increments, length, segment.start)
-    moved = moved + _along(stages.slopes(increments)[-1], move[-1])
+    # A filter that ignores the coupling rings in it, and its moves shift no time.
+    if equation.blocks.count == 1:
+        moved = moved + _along(stages.slopes(increments)[-1], move[-1])
 
     # A step without an update keeps the old unit. It is so short that a line will do.
     rate = finite_part(jax.lax.stop_gradient(dt / length))
@@ -124,6 +132,18 @@ def _along(
     both = both / jnp.max(jnp.abs(both))
     # With the move in the divisor, a solution at rest gives no long shift.
     return finite_part(jnp.sum(both[0] * both[1]) / jnp.sum(both**2)) * slope
+
+
+class _InvertedBlocks(eqx.Module):
+    inverted: Float[Array, "blocks stages*rows stages*rows"]
+    blocks: Blocks = eqx.field(static=True)
+
+    def solve(self, rhs: Increments) -> Increments:
+        packed = self.blocks.pack(rhs.reshape(-1, self.blocks.size))
+        return self.blocks.unpack(matmul(self.inverted, packed)).reshape(rhs.shape)
+
+    def solve_transposed(self, rhs: Increments) -> Increments:
+        return _InvertedBlocks(self.inverted.mT, self.blocks).solve(rhs)
 
 
 class _Stages(eqx.Module):
@@ -200,19 +220,15 @@ class _Stages(eqx.Module):
         return slopes - self.length * rates
 
     def solve_linearised(self, increments: Increments, rhs: Increments) -> Increments:
-        blocks, inverted = self.equation.blocks, self._inverted_blocks(increments)
-
-        def solve(rhs: Array) -> Array:
-            packed = blocks.pack(rhs.reshape(-1, blocks.size))
-            return blocks.unpack(matmul(inverted, packed)).reshape(rhs.shape)
-
-        if self.equation.jacobian_is_exact:
-            return solve(rhs)
-        # Whatever the blocks leave out, each sweep gains an order.
-        _, apply = jax.linearize(self.residual, increments)
-        return jax.lax.fori_loop(
-            0, len(increments), lambda _, x: x + solve(rhs - apply(x)), solve(rhs)
+        matrix = _InvertedBlocks(
+            self._inverted_blocks(increments), self.equation.blocks
         )
+        if self.equation.jacobian_is_exact:
+            return matrix.solve(rhs)
+        # What an iteration left of the coupling would add up over the steps.
+        accuracy = float(jnp.finfo(rhs.dtype).eps) ** 0.5
+        inputs = (self.residual, stop_gradient(matrix), increments, rhs)
+        return solve_linearised(*inputs, accuracy=accuracy, message=_UNSOLVED)
 
     def _inverted_blocks(
         self, increments: Increments

@@ -12,12 +12,18 @@ from jaxtyping import Array, Float, PyTree
 from .._adapter.caller import Mode, resumable
 from .._adapter.field import Field, ode_order
 from .._adapter.guess import with_checked_start
+from .._adapter.held import holding_free_ends
+from .._adapter.rest import Reach, RestWatch, watched
 from .._adapter.results import RESULTS, ScaleCheck
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.start import raise_unless_finite
 from .._checks import check_between, check_integer, check_part
 from .._filter.advance import Advance, advance
-from .._filter.calibration import AbstractCalibration, wants_exact_gradient
+from .._filter.calibration import (
+    AbstractCalibration,
+    check_adaptive_steps,
+    wants_exact_gradient,
+)
 from .._filter.derivative import with_gains_held, with_radau_derivative
 from .._filter.equation import BlockJacobian, Equation
 from .._filter.filter import Filter
@@ -34,6 +40,31 @@ from .._tracing import replace_where, without_gradient
 from .._types import BoolLike, RealLike
 
 _MAX_DERIVATIVES = 11
+# A scale that follows the residual makes stable steps this much shorter.
+_MARGIN = 0.7
+
+
+def dropping_error(step: Callable[..., tuple]) -> Callable[..., Any]:
+    """For a solver's `step`, since `diffeqsolve` may resume a `probsolve`."""
+
+    @ft.wraps(step)
+    def stepped(
+        self: diffrax.AbstractSolver,
+        terms: PyTree,
+        t0: RealLike,
+        t1: RealLike,
+        y0: PyTree,
+        args: Any,
+        solver_state: PyTree,
+        made_jump: BoolLike,
+    ) -> tuple:
+        inputs = (self, terms, t0, t1, y0, args)
+        if not isinstance(solver_state, StateWithError):
+            return step(*inputs, solver_state, made_jump)
+        *outputs, state, result = step(*inputs, solver_state.solver_state, made_jump)
+        return *outputs, solver_state.unknown_after(state), result
+
+    return stepped
 
 
 class AbstractGaussianSolver(AbstractODESolver, AbstractProbabilisticSolver):
@@ -140,9 +171,27 @@ class AbstractODEFilter(AbstractGaussianSolver):
         filter = self._bind(terms, t0, y0, args, mode)
         y = filter.equation.field.flattening.flatten(y0)
         if self._is_implicit and self._differentiates_solution(mode):
-            return without_gradient(lambda: filter.start(t0, t1, y))
-        return filter.start(t0, t1, y)
+            state = without_gradient(lambda: filter.start(t0, t1, y))
+        else:
+            state = filter.start(t0, t1, y)
+        return dataclasses.replace(state, watch=RestWatch.at_init(y0))
 
+    def _reach(self) -> Reach:
+        """For the method that gives an adaptive step its derivative."""
+        order = self.num_derivatives
+        is_exponential = self.prior.linear_part() is not None
+        # These fit the manual's table of stable steps, which is for a constant scale.
+        stable = 0.39 ** (order - 1)
+        if self.iterations > 1:
+            stable = min(2 * 0.68 ** (order - 1), 50 * stable)
+        reach = Reach.of_multistep(
+            order, math.inf if is_exponential else _MARGIN * stable
+        )
+        reach = Reach.of_one_step(order) if self._is_implicit else reach
+        return reach._replace(is_exponential=is_exponential)
+
+    @dropping_error
+    @holding_free_ends
     @resumable
     def step(
         self,
@@ -151,15 +200,9 @@ class AbstractODEFilter(AbstractGaussianSolver):
         t1: RealLike,
         y0: PyTree,
         args: Any,
-        solver_state: FilterState | StateWithError,
+        solver_state: FilterState,
         made_jump: BoolLike,
     ) -> StepOutput:
-        if isinstance(solver_state, StateWithError):
-            # `diffeqsolve` may resume what `probsolve` began, but loses the error.
-            y, error, dense_info, state, result = self.step(
-                terms, t0, t1, y0, args, solver_state.solver_state, made_jump
-            )
-            return y, error, dense_info, solver_state.unknown_after(state), result
         no_query = solver_state.covariance.factor[:, :0]
         return self._step(terms, t0, t1, y0, args, solver_state, made_jump, no_query)[0]
 
@@ -223,6 +266,8 @@ class AbstractODEFilter(AbstractGaussianSolver):
         query: Float[Array, "blocks k rank"],
     ) -> tuple[StepOutput, Conditional]:
         """Also gives `query` times the whitened state before, given that after."""
+        if state.mode.is_adaptive:
+            check_adaptive_steps(self.calibration)
         filter = self._bind(terms, t0, y0, args, state.mode)
         equation, flattening = filter.equation, filter.equation.field.flattening
         y, start = flattening.flatten(y0), None
@@ -248,8 +293,13 @@ class AbstractODEFilter(AbstractGaussianSolver):
         else:
             out = with_gains_held(filter, t1 - t0, state, step)
         y1, error = flattening.unflatten(out.y), flattening.unravel(out.error)
+        inputs = (terms, t0, t1, y0, args)
+        watch, error = watched(
+            state.watch, self, self._reach(), inputs, made_jump, y1, error
+        )
         dense_info = dict(segment=out.segment, record=out.record)
-        return (y1, error, dense_info, out.state, out.result), out.backward
+        state = dataclasses.replace(out.state, watch=watch)
+        return (y1, error, dense_info, state, out.result), out.backward
 
 
 def check_covariance_size(name: str, size: int, order: int, limit: int) -> None:

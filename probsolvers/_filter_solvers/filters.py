@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
+from .._adapter.rest import Reach
 from .._adapter.solver import time_derivative
 from .._checks import check_count, check_part
-from .._filter.calibration import AbstractCalibration, DynamicScale, ErrorMatchedScale
+from .._filter.calibration import AbstractCalibration, ErrorMatchedScale
 from .._filter.equation import BlockJacobian
 from .._gaussian import Blocks
 from .._implicit.jacobian import (
@@ -50,7 +51,7 @@ class EK0(AbstractEK0):
 
     - `num_derivatives`: how many derivatives to model, from 1 to 11. It is the order.
     - `prior`: the process that models the solution.
-    - `calibration`: how to choose the prior's scale. Use `MLEScale()` on fixed steps.
+    - `calibration`: how to size the error bars. By default they match the error.
     - `initialisation`: how to find the derivatives at the start.
     - `check_divergence`: whether to fail a step once the solve has gone unstable.
     - `max_covariance_size`: refuse a dense covariance, as a prior with a matrix rate
@@ -62,7 +63,7 @@ class EK0(AbstractEK0):
     num_derivatives: int = eqx.field(default=3, static=True)
     _: dataclasses.KW_ONLY
     prior: AbstractPrior = IntegratedWiener()
-    calibration: AbstractCalibration = DynamicScale()
+    calibration: AbstractCalibration = ErrorMatchedScale()
     initialisation: AbstractInitialisation = AutomaticInit()
     check_divergence: bool = eqx.field(default=True, static=True)
     max_covariance_size: int = eqx.field(default=2048, static=True)
@@ -74,7 +75,7 @@ class IteratedEK0(AbstractEK0):
 
     After `EK0`'s update it evaluates the field at the updated mean, and updates again
     from the same prediction with the same gain. At order 4 that is stable for steps 11
-    times as long. Its default error bars have the size of the error.
+    times as long.
 
     **Arguments:** those of `EK0`, and
 
@@ -153,7 +154,7 @@ class EK1(AbstractEK1):
     num_derivatives: int = eqx.field(default=4, static=True)
     _: dataclasses.KW_ONLY
     prior: AbstractPrior = IntegratedWiener()
-    calibration: AbstractCalibration = DynamicScale()
+    calibration: AbstractCalibration = ErrorMatchedScale()
     initialisation: AbstractInitialisation = AutomaticInit()
     check_divergence: bool = eqx.field(default=True, static=True)
     jacobian: AbstractJacobian = ForwardJacobian()
@@ -174,7 +175,7 @@ class BlockEK1(AbstractEK1):
     It updates the mean with the whole Jacobian, and then drops the covariances between
     components. So a step factorises a matrix of the state's size, where `EK1` has one
     `num_derivatives + 1` times as large. For a diagonal Jacobian it is `DiagonalEK1`.
-    Its default error bars have the size of the error.
+
 
     **Arguments:** those of `EK1`, and
 
@@ -223,7 +224,7 @@ class DiagonalEK1(AbstractODEFilter):
     num_derivatives: int = eqx.field(default=4, static=True)
     _: dataclasses.KW_ONLY
     prior: AbstractPrior = IntegratedWiener()
-    calibration: AbstractCalibration = DynamicScale()
+    calibration: AbstractCalibration = ErrorMatchedScale()
     initialisation: AbstractInitialisation = AutomaticInit()
     check_divergence: bool = eqx.field(default=True, static=True)
     jacobian: AbstractJacobian = ForwardJacobian()
@@ -236,6 +237,10 @@ class DiagonalEK1(AbstractODEFilter):
 
     def _blocks(self, size: int) -> Blocks:
         return Blocks.diagonal(size)
+
+    def _reach(self) -> Reach:
+        # On longer steps, the iteration for the derivative would not converge.
+        return super()._reach()._replace(coupled=2)
 
     def _block_jacobian(
         self, blocks: Blocks, linear_part: Float[Array, "blocks group group"] | None

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._adapter.caller import Mode
 from .._adapter.field import Field
+from .._adapter.rest import Reach, watched
 from .._adapter.solver import StepOutput
 from .._checks import check_count, check_part
 from .._filter.calibration import (
@@ -41,14 +42,14 @@ from .._smoother.iterated.variational import with_radau_derivative
 from .._smoother.iterated.window import Window
 from .._tracing import replace_where, without_gradient
 from .._types import BoolLike, RealLike
-from .base import AbstractGaussianSolver, check_covariance_size
+from .base import AbstractGaussianSolver, check_covariance_size, dropping_error
 from .filters import EK1
 
 _MAX_DERIVATIVES = 8
 
 
 class _MatchedMLEScale(MLEScale):
-    """What `ErrorMatchedScale` steps with here. `smooth` must know to refuse it."""
+    """What `ErrorMatchedScale` steps with here. `smooth` must know that it was that."""
 
     matches_error: ClassVar[bool] = True
 
@@ -69,8 +70,8 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
     - `max_iterations`: for each window.
     - `fallback`: whether a window that does not converge, or converges to a trajectory
         that cannot be trusted, is redone by `EK1`. Otherwise it fails.
-    - `calibration`: `MLEScale()` or `FixedScale(scale)`, with one scale, or
-        `ErrorMatchedScale()`.
+    - `calibration`: `ErrorMatchedScale()`, or with one scale `MLEScale()`, which is the
+        paper's, or `FixedScale(scale)`. All give the same means.
     - `constant_scale`: `False` gives every sub-step the same noise in `y`, whatever its
         length, as adaptive steps always do. Choose that on a log-spaced grid.
     - `parallel`: `False` gives the same answer by a sequential scan, with less work.
@@ -106,7 +107,7 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
     grid: Float[Array, " points"] | None = eqx.field(default=None, converter=as_grid)
     max_iterations: int = eqx.field(default=20, static=True)
     fallback: bool = eqx.field(default=True, static=True)
-    calibration: AbstractCalibration = MLEScale()
+    calibration: AbstractCalibration = ErrorMatchedScale()
     jacobian: AbstractJacobian = ForwardJacobian()
     constant_scale: bool = eqx.field(default=True, static=True)
     parallel: bool = eqx.field(default=True, static=True)
@@ -143,6 +144,8 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
         check_full_jacobian("ParaIEKS", self.jacobian)
         self._filter()  # It checks the other arguments.
 
+    step = dropping_error(AbstractGridSolver.step)
+
     def _start(
         self,
         terms: PyTree,
@@ -169,6 +172,9 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
 
     def _max_sub_steps(self) -> int:
         return self.window_size
+
+    def _reach(self) -> Reach:
+        return self._filter()._reach()
 
     def _filter(self) -> EK1:
         """The sequential filter of the same model."""
@@ -232,7 +238,13 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
         else:
             out = step()
         y1, error = flattening.unflatten(out.y), flattening.unravel(out.error)
-        return y1, error, dict(trace=out.trace), out.state, out.result
+        inputs, reach = (terms, t0, steps.times[-1], y0, args), self._reach()
+        watch, error = watched(
+            state.watch, self, reach, inputs, made_jump, y1, error, len(steps.lengths)
+        )
+        after = dataclasses.replace(out.state.filter, watch=watch)
+        after = dataclasses.replace(out.state, filter=after)
+        return y1, error, dict(trace=out.trace), after, out.result
 
     def _solve_on_grid(self, terms: PyTree, y0: PyTree, args: Any) -> diffrax.Solution:
         grid: Any = self.grid

@@ -1,16 +1,18 @@
 """Solvers whose every Diffrax step is cut into sub-steps, equal or on a user's grid."""
 
 import abc
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.caller import resumable
 from .._adapter.field import time_direction
+from .._adapter.held import holding_free_ends
+from .._adapter.rest import Reach
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.trusted import TrustedStepTo
 from .._types import BoolLike, RealLike
@@ -32,6 +34,10 @@ class AbstractGridSolver(AbstractODESolver):
     @abc.abstractmethod
     def _max_sub_steps(self) -> int:
         """The size of a chunk or window."""
+
+    @abc.abstractmethod
+    def _reach(self) -> Reach:
+        """That of a sub-step."""
 
     @abc.abstractmethod
     def _step_over(
@@ -63,6 +69,7 @@ class AbstractGridSolver(AbstractODESolver):
         assert self.grid is not None
         return TrustedStepTo(self._boundaries(self.grid))
 
+    @holding_free_ends
     @resumable
     def step(
         self,
@@ -115,11 +122,15 @@ class IterationCounts(eqx.Module):
     num_fallbacks: Int[Array, ""]
 
     @classmethod
-    def zero(cls) -> "IterationCounts":
+    def zero(cls) -> Self:
         return cls(*[jnp.zeros((), jnp.int32)] * 2)
 
-    def __add__(self, other: "IterationCounts") -> "IterationCounts":
-        return jax.tree.map(jnp.add, self, other)
+    def __add__(self, other: "IterationCounts") -> Self:
+        return dataclasses.replace(
+            self,
+            num_iterations=self.num_iterations + other.num_iterations,
+            num_fallbacks=self.num_fallbacks + other.num_fallbacks,
+        )
 
     def as_stats(self) -> dict[str, Int[Array, ""]]:
         return dict(

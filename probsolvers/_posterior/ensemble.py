@@ -1,14 +1,18 @@
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._adapter.flattening import Flattening
-from .._linalg import norm
+from .._linalg import finite_part, hypot, norm, smallest_scale
 from .._types import Flag
 from .base import AbstractPosterior, sample_shape
+
+# A spread of this many roundings is no more than those.
+_ROUNDINGS = 4
 
 
 def member_mean(values: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
@@ -16,11 +20,41 @@ def member_mean(values: Float[Array, "members *shape"]) -> Float[Array, "*shape"
     return values[0] + jnp.mean(values - values[:1], axis=0)
 
 
+class SpreadMatch(eqx.Module):
+    """The std of an ensemble becomes the hypotenuse of these two."""
+
+    # It is `inf` where it could not be estimated.
+    error: Float[Array, "times size"]
+    rest: Float[Array, "times size"]
+
+    def resized(
+        self,
+        deviations: Float[Array, "members times size"],
+        mean: Float[Array, "times size"],
+    ) -> Float[Array, "members times size"]:
+        """Each member keeps its place among the others."""
+        error, count = finite_part(self.error), len(deviations)
+        std, eps = _std(deviations), jnp.finfo(mean.dtype).eps
+        differ = std > _ROUNDINGS * eps * jnp.abs(mean) + smallest_scale(std.dtype)
+        # Apart from the gradient, since the square of `std` may underflow.
+        std = jnp.where(differ, std, 1)
+        unit = 1 / jax.lax.stop_gradient(std)
+        places = (deviations * unit[None]) / (std * unit)[None]
+        # Members that only rounding sets apart line up along the error.
+        even = ndtri((jnp.arange(count, dtype=std.dtype) + 0.5) / count)
+        even = (even / _std(even))[:, None, None] * jnp.where(error < 0, -1, 1)[None]
+        return jnp.where(differ[None], places, even) * hypot(error, self.rest)[None]
+
+
 class EnsemblePosterior(AbstractPosterior):
     """The posterior of a randomised solver: trajectories that are equally likely.
 
     `std` and `cov` are the unbiased estimates. At a time that some member did not reach
     they are `inf`, as is the mean; `samples` keeps what the other members found.
+
+    If the solver has no `scale`, the members' deviations from their mean are stretched,
+    at each time and in each component, until `std` matches the estimated `error`. Where
+    no estimate could be made, `std` is `inf` and `samples` are not stretched.
 
     After an event, `SaveAt(t1=True)` joins the members' ends, and `ts` holds their mean
     time. `sample_ts` has each member's own times.
@@ -34,6 +68,7 @@ class EnsemblePosterior(AbstractPosterior):
     # Which of each member's values stands for each of `ts`.
     _slots: Int[Array, "members times"]
     _flattening: Flattening
+    _match: SpreadMatch | None = None
 
     @classmethod
     def of(
@@ -68,19 +103,36 @@ class EnsemblePosterior(AbstractPosterior):
     @eqx.filter_jit
     def samples(self) -> PyTree:
         """Every trajectory, shaped like `mean` with a leading axis over the members."""
-        return self._flattening.unravel(self._values[..., None, :])
+        if self._match is None:
+            return self._flattening.unravel(self._values[..., None, :])
+        if self.ts.ndim > 1:
+            return jax.vmap(lambda posterior: posterior.samples)(self)
+        members = jnp.arange(len(self._slots))[:, None]
+        values = self._values.at[members, self._slots].add(self._changes())
+        return self._flattening.unravel(values[..., None, :])
 
     @property
     @eqx.filter_jit
     def mean(self) -> PyTree:
-        return self._as_state(member_mean(self._aligned()))
+        return self._as_state(self._mean_rows(), jnp.isfinite(self.ts))
+
+    @property
+    @eqx.filter_jit
+    def error(self) -> PyTree:
+        """With no `scale`, the estimate of the exact solution less `mean`."""
+        self._check_unbatched()
+        if self._match is None:
+            raise AttributeError(
+                "An ensemble has a signed `error` only if its solver has no `scale`. "
+                "Leave that out, or use its `std`."
+            )
+        return self._as_state(self._match.error, self._has_band())
 
     @property
     @eqx.filter_jit
     def std(self) -> PyTree:
-        deviations = jnp.moveaxis(self._deviations(), 0, -1)
-        std = norm(deviations) / (deviations.shape[-1] - 1) ** 0.5
-        return self._flattening.unravel_std(self._as_rows(std))
+        std = _std(self._deviations())
+        return self._flattening.unravel_std(_as_rows(std, self._has_band()))
 
     @property
     def cov(self) -> Float[Array, "times size size"]:
@@ -88,20 +140,17 @@ class EnsemblePosterior(AbstractPosterior):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> PyTree:
         """Members, drawn with replacement, with `shape` as leading axes."""
-        aligned = self._aligned()
+        members = self._aligned() + self._changes()
         chosen = jax.random.randint(
-            key, sample_shape(shape), 0, len(aligned), jnp.int32
+            key, sample_shape(shape), 0, len(members), jnp.int32
         )
-        return self._as_state(aligned[chosen])
+        return self._as_state(members[chosen], self._has_band())
 
     if not TYPE_CHECKING:  # Or every misspelt member would pass the type check.
 
-        def __getattr__(self, name: str) -> NoReturn:
-            if name == "error":
-                raise AttributeError(
-                    "An ensemble has no signed `error`. Use its `std`, or solve with a "
-                    "solver that is not randomised."
-                )
+        def __getattr__(self, name: str) -> PyTree:
+            if name == "error":  # Python comes here after that property has raised.
+                return object.__getattribute__(self, name)
             if name in ("log_likelihood", "condition"):
                 raise AttributeError(
                     f"Only a Gaussian posterior has `{name}`, and this is an ensemble. "
@@ -123,31 +172,55 @@ class EnsemblePosterior(AbstractPosterior):
         products = jnp.einsum(
             "mti,mtj->tij", deviations, deviations, precision="highest"
         )
-        reached = jnp.isfinite(self.ts)[:, None, None]
+        reached = self._has_band()[:, None, None]
         return jnp.where(reached, products / (len(deviations) - 1), jnp.inf)
 
     def _equally_likely(self, key: PRNGKeyArray, count: int) -> PyTree:
-        return self._as_state(self._aligned())
+        return self._as_state(self._aligned() + self._changes(), self._has_band())
 
-    def _aligned(self) -> Float[Array, "members times size"]:
-        """The members at `ts`, with zeros in the place of infinities."""
+    def _check_unbatched(self) -> None:
         if self.ts.ndim != 1:
             raise ValueError(
                 "This posterior is a batch of ensembles. Use it inside the vmapped "
                 "function, or as in `jax.vmap(lambda p: p.std)(posterior)`."
             )
+
+    def _aligned(self) -> Float[Array, "members times size"]:
+        """The members at `ts` as they were solved, with zeros for infinities."""
+        self._check_unbatched()
         values = jnp.take_along_axis(self._values, self._slots[..., None], axis=1)
         return jnp.where(jnp.isfinite(self.ts)[None, :, None], values, 0)
 
+    def _mean_rows(self) -> Float[Array, "times size"]:
+        return member_mean(self._aligned())
+
     def _deviations(self) -> Float[Array, "members times size"]:
-        aligned = self._aligned()
-        return aligned - member_mean(aligned)[None]
+        mean = self._mean_rows()
+        own = self._aligned() - mean[None]
+        return own if self._match is None else self._match.resized(own, mean)
 
-    def _as_state(self, values: Float[Array, "*batch times size"]) -> PyTree:
-        return self._flattening.unravel(self._as_rows(values))
+    def _changes(self) -> Float[Array, "members times size"]:
+        """What matching the error adds to the members at `ts`."""
+        changes = self._deviations() - (self._aligned() - self._mean_rows()[None])
+        return jnp.where(self._has_band()[None, :, None], changes, 0)
 
-    def _as_rows(
-        self, values: Float[Array, "*batch times size"]
-    ) -> Float[Array, "*batch times 1 size"]:
-        reached = jnp.broadcast_to(jnp.isfinite(self.ts)[:, None], values.shape)
-        return jnp.where(reached, values, jnp.inf)[..., None, :]
+    def _has_band(self) -> Bool[Array, " times"]:
+        if self._match is None:
+            return jnp.isfinite(self.ts)
+        return jnp.isfinite(self.ts) & jnp.isfinite(self._match.error[:, 0])
+
+    def _as_state(
+        self, values: Float[Array, "*batch times size"], known: Bool[Array, " times"]
+    ) -> PyTree:
+        return self._flattening.unravel(_as_rows(values, known))
+
+
+def _std(deviations: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
+    return norm(jnp.moveaxis(deviations, 0, -1)) / (len(deviations) - 1) ** 0.5
+
+
+def _as_rows(
+    values: Float[Array, "*batch times size"], known: Bool[Array, " times"]
+) -> Float[Array, "*batch times 1 size"]:
+    known = jnp.broadcast_to(known[:, None], values.shape)
+    return jnp.where(known, values, jnp.inf)[..., None, :]

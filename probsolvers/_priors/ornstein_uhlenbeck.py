@@ -24,7 +24,9 @@ class IntegratedOrnsteinUhlenbeck(AbstractPrior):
 
     Pass the stiff, linear part of the field as `rate`. The filters are then exponential
     integrators: exact on that part at any step size. `EK0` takes `rate` for the field's
-    Jacobian, and `DiagonalEK1` takes from it what lies off the diagonal.
+    Jacobian, and `DiagonalEK1` takes from it what lies off the diagonal. A `rate` far
+    from the field's makes long steps unstable. A fast transient in `y0` needs 1 or 2
+    derivatives, or a `PIDController`.
 
     **Arguments:**
 

@@ -31,7 +31,9 @@ def key_parts(key: Any) -> tuple[UInt32[Array, " words"], Any]:
     return jax.random.key_data(key), jax.random.key_impl(key)
 
 
-def as_scale(scale: Any) -> Scalar:
+def as_scale(scale: Any) -> Scalar | None:
+    if scale is None:
+        return None
     array = as_real_array(scale, BAD_SCALE, max_ndim=0, valid=lambda x: x >= 0)
     # One dtype however it was written, so that a new value recompiles nothing.
     return array.astype(jnp.result_type(float))

@@ -19,12 +19,15 @@ from .ensemble import solve_ensemble
 class AbstractNoisySolver(AbstractRandomisedSolver):
     """A solver that draws noise for each step from its `key`, in proportion to `scale`.
 
+    With no `scale`, the noise is the step's local error times one standard normal. So
+    it has no unit, and is as small in each component as that one's error.
+
     Its state has the last step's `result`, which an event overwrites in Diffrax's.
     """
 
     # The key's data: `eqx.tree_serialise_leaves` cannot store a typed key.
     key: eqx.AbstractVar[UInt32[Array, " words"]]
-    scale: eqx.AbstractVar[Scalar]
+    scale: eqx.AbstractVar[Scalar | None]
     key_impl: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
@@ -40,7 +43,9 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
     ) -> tuple[diffrax.Solution, PyTree]:
         return solve_ensemble(self, self._typed_key(), request)
 
-    def check_scale(self) -> ScaleCheck:
+    def check_scale(self) -> ScaleCheck | None:
+        if self.scale is None:
+            return None
         valid = jnp.isfinite(self.scale) & (self.scale >= 0)
         return ScaleCheck(~valid, f"{BAD_SCALE}.")
 
@@ -53,10 +58,12 @@ class AbstractNoisySolver(AbstractRandomisedSolver):
     def _start_count(self, terms: PyTree) -> Int[Array, ""]:
         """Zero accepted steps. Every draw depends on it, so it carries the checks."""
         num_steps, call = jnp.zeros((), jnp.int32), Call.current()
-        if call is None or call.throw:
-            num_steps = eqx.error_if(num_steps, *self.check_scale())
+        check = self.check_scale()
+        if check is not None and (call is None or call.throw):
+            num_steps = eqx.error_if(num_steps, *check)
         if is_adjoint(terms):
-            num_steps = eqx.error_if(num_steps, self.scale != 0, _NO_BACKSOLVE)
+            is_noisy = jnp.asarray(self.scale is None or self.scale != 0)
+            num_steps = eqx.error_if(num_steps, is_noisy, _NO_BACKSOLVE)
         return num_steps
 
     def _step_key(self, num_steps: Int[Array, ""]) -> PRNGKeyArray:

@@ -47,6 +47,9 @@ def fit_scale(
 ) -> Solver:
     """A copy of a randomised solver, with the `scale` whose spread matches its error.
 
+    That is the papers' noise, which is the same in all components. Choose it for
+    ensembles from `diffeqsolve`: `probsolve` matches the error with no `scale`.
+
     The error is estimated from solves without noise, on constant steps of `dt0` and of
     half that. The fit takes about 20 ensembles, and passes no gradient. It ignores the
     solver's own `scale`, and holds for other step sizes too.
@@ -92,9 +95,8 @@ def _even_grid(t0: RealLike, t1: RealLike, dt0: RealLike) -> np.ndarray:
 
 
 def _with_scale(solver: Solver, scale: RealLike) -> Solver:
-    return eqx.tree_at(
-        lambda x: x.scale, solver, jnp.asarray(scale, solver.scale.dtype)
-    )
+    scale = jnp.asarray(scale, jnp.result_type(float))
+    return eqx.tree_at(lambda x: x.scale, solver, scale, is_leaf=lambda x: x is None)
 
 
 @eqx.filter_jit

@@ -1,3 +1,4 @@
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._adapter.caller import resumable
 from .._adapter.flattening import Flattening
+from .._adapter.held import holding_free_ends
+from .._adapter.rest import Reach, RestWatch, watched
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import StepOutput, innermost, is_itself
 from .._adapter.start import raise_unless_finite
@@ -19,6 +22,7 @@ from .._types import BoolLike, RealLike, Scalar
 from .arguments import as_scale, key_parts
 from .base import AbstractNoisySolver, noise_size
 from .interpolation import PerturbedInterpolation
+from .local_error import step_with_local_error
 from .wrapped import (
     check_constant_steps,
     check_one_step,
@@ -32,6 +36,7 @@ class PerturbedState(eqx.Module):
     # It picks each step's noise. Diffrax rewinds it when it rejects a step.
     num_steps: Int[Array, ""]
     result: diffrax.RESULTS
+    watch: RestWatch | None
 
 
 class Perturbed(AbstractWrapper, AbstractNoisySolver):
@@ -45,14 +50,17 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
     - `solver`: a Diffrax solver that has an `order`, and whose step needs only the last
         state. If it caches anything, `made_jump` must make it start afresh.
     - `key`: the random key. It is required, and fixes the trajectory.
-    - `scale`: a step of length h gets noise of size `scale * h ** (order + 0.5)`. Zero
-        gives the answer of `solver`, and `fit_scale` finds a value that fits the error.
-        A chunked solver gets the noise of all its Euler steps at the end of the chunk.
+    - `scale`: without one, the noise follows each component's local error, and
+        `probsolve` sizes the ensemble's spread to the global error. With one, a step of
+        length h gets noise of size `scale * h ** (order + 0.5)`, and the spread is left
+        as it is. Zero gives the answer of `solver`.
 
     **Details:**
 
-    - It takes the terms of `solver`. On adaptive steps it adds the noise's std to the
-        error estimate.
+    - It takes the terms of `solver`. With a `scale`, it adds the noise's std to the
+        error estimate. Without one, an implicit Runge–Kutta method, or a method with no
+        error estimate, also takes two half steps to find its local error.
+    - A chunked solver gets the noise of all its steps at the end of the chunk.
     - Between steps it adds a straight line to the interpolant, to end at the perturbed
         state. With `HalfSolver` that changes the interpolant even at `scale=0`.
     - It passes `made_jump=True`, so a solver such as `Tsit5` evaluates its first stage
@@ -74,7 +82,7 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
     # Users store solvers, so the order and shapes of the arrays are a format.
     solver: diffrax.AbstractSolver
     key: UInt32[Array, " words"]
-    scale: Scalar
+    scale: Scalar | None
     key_impl: Any = eqx.field(static=True)
 
     def __init__(
@@ -82,7 +90,7 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         solver: diffrax.AbstractSolver,
         *,
         key: PRNGKeyArray,
-        scale: RealLike = 1.0,
+        scale: RealLike | None = None,
     ):
         self.solver = solver
         self.key, self.key_impl = key_parts(key)
@@ -110,8 +118,13 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
     ) -> PerturbedState:
         inner = self.solver.init(terms, t0, t1, y0, args)
         count = raise_unless_finite(self._start_count(terms), t0, t1, y0)
-        return PerturbedState(inner, count, RESULTS.successful)
+        # The error that the solver's own watch reports would be taken for noise.
+        inner = jax.tree.map(
+            lambda x: None if _is_watch(x) else x, inner, is_leaf=_is_watch
+        )
+        return PerturbedState(inner, count, RESULTS.successful, RestWatch.at_init(y0))
 
+    @holding_free_ends
     @resumable
     @eqx.filter_jit  # Diffrax traces a step several times.
     def step(
@@ -130,17 +143,24 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
                 "resume an ensemble, pass its state to `probsolve`."
             )
         flattening, num_steps = Flattening.of(y0), solver_state.num_steps
-        # A slope that the solver has cached is from before the last step's noise.
-        stale = (_has_noise(self.scale) != 0) | made_jump
-        y1, error, inner_info, inner, result = self.solver.step(
-            terms, t0, t1, y0, args, solver_state.inner, stale
-        )
-
+        inputs = (terms, t0, t1, y0, args, solver_state.inner)
         lengths = self._lengths(terms, t0, t1).astype(flattening.dtype)
-        largest, total = _noise_sizes(self.scale, lengths, self.order(terms))
-        key = self._step_key(num_steps)
-        white = jax.random.normal(key, (flattening.size,), flattening.dtype)
-        y1 = jax.tree.map(jnp.add, y1, flattening.unravel(total * white[None]))
+        key, order = self._step_key(num_steps), self.order(terms)
+        if self.scale is None:
+            output, own = step_with_local_error(
+                self.solver, order, len(lengths), inputs
+            )
+            # The controller's estimate is the larger already.
+            largest = jnp.zeros((), own.dtype)
+            noise = own * jax.random.normal(key, (), own.dtype)
+        else:
+            # A slope that the solver has cached is from before the last step's noise.
+            stale = (_has_noise(self.scale) != 0) | made_jump
+            output = self.solver.step(*inputs, stale)
+            largest, total = _noise_sizes(self.scale, lengths, order)
+            noise = total * jax.random.normal(key, (flattening.size,), total.dtype)
+        y1, error, inner_info, inner, result = output
+        y1 = jax.tree.map(jnp.add, y1, flattening.unravel(noise[None]))
 
         # A failed step stays put, since an event takes NaN for a change of sign. Its
         # infinite error makes a controller try again.
@@ -154,8 +174,19 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         )
         # No shorter step cures a start that is not finite.
         error = select(all_finite(y0), error, jax.tree.map(jnp.zeros_like, error))
-        dense_info = dict(inner_info=inner_info, end=y1, valid=ok.astype(total.dtype))
-        state = PerturbedState(inner, num_steps + 1, result)
+        dense_info = dict(inner_info=inner_info, end=y1, valid=ok.astype(noise.dtype))
+        reach = Reach.of_one_step(order, _longest_stable(self.solver))
+        watch, error = watched(
+            solver_state.watch,
+            self,
+            reach,
+            inputs[:5],
+            made_jump,
+            y1,
+            error,
+            len(lengths),
+        )
+        state = PerturbedState(inner, num_steps + 1, result, watch)
         return y1, error, dense_info, state, result
 
     def _lengths(self, terms: PyTree, t0: RealLike, t1: RealLike) -> Float[Array, " k"]:
@@ -170,6 +201,18 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
 
     def _check_fit(self, dt0: RealLike, num_steps: int) -> None:
         check_constant_steps(self.solver)
+
+
+def _is_watch(node: object) -> bool:
+    return isinstance(node, RestWatch)
+
+
+def _longest_stable(solver: diffrax.AbstractSolver) -> float:
+    """The step times the rate of decay. No common explicit method has less than 2."""
+    inner: Any = innermost(solver)
+    if is_itself(inner, AbstractGridSolver):
+        return inner._reach().stable
+    return math.inf if isinstance(inner, diffrax.AbstractImplicitSolver) else 2
 
 
 def _noise_sizes(

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.held import slack
 from .._adapter.solver import is_itself
 from .._posterior.base import SolveRequest
 from .._tracing import moving_with, select
 from .._types import RealLike, Scalar
 from .solver import WithResets
-from .times import slack
 
 # A step's end moves by up to this share of the step to meet a reset, and so leaves no
 # step that is only rounding.

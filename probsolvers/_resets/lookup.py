@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._adapter.held import slack
 from .._types import Flag, Scalar
-from .times import AROUND, FEW, first_around, slack, window
+from .times import AROUND, FEW, first_around, window
 
 
 class Matches(eqx.Module):

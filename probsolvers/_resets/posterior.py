@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._adapter.held import slack
 from .._adapter.solver import is_itself
 from .._linalg import powers
 from .._posterior.base import AbstractRandomisedSolver, SolveRequest, is_subsaveat
 from .._posterior.gaussian import GaussianPosterior
 from .._tracing import moving_with
 from .solver import ResetState, WithResets
-from .times import no_later_than, slack
+from .times import no_later_than
 
 
 def without_resets(solver: Any) -> Any:

@@ -14,6 +14,7 @@ from .._adapter.caller import Call, Mode, resumable
 from .._adapter.carrier import deviations, with_deviations
 from .._adapter.field import is_term, time_direction
 from .._adapter.flattening import Flattening
+from .._adapter.held import held_if_free, slack
 from .._adapter.results import RESULTS
 from .._adapter.slope import slope, whole_field
 from .._adapter.solver import AbstractODESolver, StepOutput, is_itself, layers
@@ -28,7 +29,7 @@ from .events import hides_event
 from .function import flat_reset
 from .interpolation import Reset, ResetInterpolation
 from .lookup import check_sorted, find_resets
-from .times import held_if_free, latest_equal, slack
+from .times import latest_equal
 
 _BAD_TIMES = "`ts` must be a vector of distinct times"
 _CROSSED = (

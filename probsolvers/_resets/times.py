@@ -4,21 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._adapter.caller import Call, clips_in
+from .._adapter.held import slack
 from .._tracing import moving_with
 from .._types import Scalar
 
-# `ConstantStepSize` ends its steps this close to the multiples of `dt0`.
-_ROUNDINGS = 4
 # To compare with this many times is faster than to search them.
 FEW = 64
 AROUND = 4
-
-
-def slack(t: Float[Array, "*shape"], start: Scalar) -> Float[Array, "*shape"]:
-    """How far a time may be from `t` and count as it, in a solve from `start`."""
-    size = jnp.maximum(jnp.abs(jnp.where(jnp.isfinite(t), t, 0)), jnp.abs(start))
-    return jax.lax.stop_gradient(_ROUNDINGS * jnp.finfo(size.dtype).eps * size)
 
 
 def window(
@@ -65,20 +57,3 @@ def no_later_than(
     is_late = (limit < ts) & jnp.isfinite(ts)
     moved = moving_with(jnp.where(is_late, ts, 0), jax.lax.stop_gradient(limit))
     return jnp.where(is_late, moved, ts)
-
-
-def held_if_free(call: Call, t: Scalar, start: Scalar) -> Scalar:
-    """The end of a step, without a derivative if the adaptive controller chose it.
-
-    `PIDController` makes each step a multiple of the last, also after a short one onto
-    a jump. So the steps' derivatives by a jump's time grow with each later jump, until
-    they make the error of the steps the larger part of the gradient.
-    """
-    jumps = [x.jump_ts for x in clips_in(call.stepsize_controller)]
-    pins = [
-        jnp.stack([call.t0, call.t1]),
-        *(around(x, t) for x in jumps if x is not None),
-    ]
-    pins = jax.lax.stop_gradient(jnp.concatenate([x.astype(t.dtype) for x in pins]))
-    is_pinned = jnp.any(jnp.abs(pins - t) <= slack(t, start))
-    return jnp.where(is_pinned, t, jax.lax.stop_gradient(t))

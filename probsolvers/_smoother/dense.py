@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._filter.interpolation import Segment, StepRecord
 from .._gaussian import Conditional
+from .._linalg import finite_part
 from .._posterior.gaussian import GaussianPosterior
 from .._scan import Schedule
-from .._tracing import prepend, replace_where, select, take
+from .._tracing import moving_with, prepend, replace_where, select, take
 from .._types import Flag
 from .backward import Packed, Target, build_posterior, lengthen, no_steps, step_backward
 
@@ -76,6 +77,10 @@ def smooth_dense_output(
 ) -> GaussianPosterior:
     """`ts` is monotonic in the direction of the solve, and does not precede it."""
     times = ts * jnp.asarray(dense.direction, ts.dtype)
+    if (span := dense.infos.get("span")) is not None:
+        starts = finite_part(jnp.append(span.ends[:, 0], jnp.inf))
+        held = moving_with(starts, jax.lax.stop_gradient(dense.ts))
+        dense = dataclasses.replace(dense, ts=held)
     num_steps = jnp.asarray(dense.ts_size) - 1
     stepped, last_slot = num_steps > 0, jnp.maximum(num_steps - 1, 0)
     segments, records = dense.infos["segment"], dense.infos["record"]

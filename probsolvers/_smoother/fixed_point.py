@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._adapter.caller import Mode, in_mode_of
+from .._adapter.caller import Mode, in_mode_of, with_tolerances_of
 from .._adapter.field import time_direction
+from .._adapter.held import Span, holding_free_ends
 from .._adapter.results import RESULTS
 from .._adapter.solver import StepOutput
 from .._adapter.trusted import TrustedTimes
@@ -82,6 +83,8 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     mean: Any
     # For each track, into each step.
     carried: list[Conditional]
+    # `mean` has the same times.
+    span: Span | None = None
 
     def evaluate(
         self, t0: RealLike, t1: RealLike | None = None, left: bool = True
@@ -128,6 +131,7 @@ class AbstractSmoother(diffrax.AbstractSolver):
         tracks = [Track(self.nothing, zero, jnp.asarray(False))] * len(self.times)
         return SmootherState(inner, tracks, zero, jnp.asarray(t0), RESULTS.successful)
 
+    @holding_free_ends
     @eqx.filter_jit  # Diffrax traces a step several times.
     def step(
         self,
@@ -221,8 +225,10 @@ class SmoothedSolve:
         ]
         ends = [diffrax.SubSaveAt(t1=True, fn=sub.fn) for sub in subs if save_end]
         mode = Mode(request.is_adaptive)
+        controller = request.stepsize_controller
+        state = with_tolerances_of(controller, request.y0, request.solver_state)
         solution = request.diffeqsolve(
-            smoother(solver, times, request.solver_state, blank.carried, mode),
+            smoother(solver, times, state, blank.carried, mode),
             terms=LiftedTerm(request.terms),
             y0=Lifted(request.y0, [blank.pack()] * len(subs)),
             saveat=diffrax.SaveAt(
@@ -232,7 +238,7 @@ class SmoothedSolve:
                 controller_state=saveat.controller_state,
                 made_jump=saveat.made_jump,
             ),
-            stepsize_controller=LiftedController(request.stepsize_controller),
+            stepsize_controller=LiftedController(controller),
             event=request.event and lift_event(request.event, saveat),
             adjoint=TrustedTimes(request.options["adjoint"], starts),
             solver_state=None,
@@ -299,7 +305,8 @@ def _of_mean(dense: diffrax.DenseInterpolation) -> diffrax.DenseInterpolation:
     names = {x.name for x in dataclasses.fields(mean)} - {"t0", "t1"}
     return dataclasses.replace(
         dense,
-        infos={name: getattr(mean, name) for name in names},
+        infos={name: getattr(mean, name) for name in names}
+        | dict(span=dense.infos["span"]),
         interpolation_cls=type(mean),
         y0_if_trivial=dense.y0_if_trivial.mean,
     )

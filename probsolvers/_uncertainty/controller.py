@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._adapter.held import slack
 from .._adapter.results import RESULTS, fail_if
-from .._resets.times import around, slack
+from .._resets.times import around
 from .._types import Flag, RealLike, Scalar
 from .method import quantised
 from .sampling import Sampling

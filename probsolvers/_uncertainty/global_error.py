@@ -1,5 +1,7 @@
 """The global error of any solve: a far more accurate reference, less its values."""
 
+from typing import Self
+
 import diffrax
 import equinox as eqx
 import jax
@@ -8,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import hypot, safe_reciprocal, safe_sqrt
 from .._tracing import take
+from .._types import Scalar
 from .method import quantised
-from .reference import Problem
+from .reference import Problem, Reference
 from .search import Stepping, Values, find_reference
 
 # The std is at least this share of the error at the neighbouring times.
@@ -27,6 +30,40 @@ class Estimate(eqx.Module):
     known: Bool[Array, " times"]
 
 
+class Yardstick(eqx.Module):
+    """What an estimate needs to know of the whole solve."""
+
+    t0: Scalar
+    # As in `Values` and `Stepping`.
+    peaks: Float[Array, " size"]
+    eps: Float[Array, " size"]
+    units: Float[Array, " size"]
+
+    @classmethod
+    def of(cls, problem: Problem, values: Values, stepping: Stepping) -> Self:
+        return cls(problem.t0, values.peaks, values.eps, stepping.units(values.peaks))
+
+    def compare(
+        self,
+        ts: Float[Array, " times"],
+        ys: Float[Array, "times size"],
+        reference: Reference,
+    ) -> Estimate:
+        """For one series, at forward times."""
+        known = jnp.isfinite(ts) & jnp.all(jnp.isfinite(ys), axis=1)
+        known = known & (reference.error[:, 0] < jnp.inf)
+        series = jnp.where(known[:, None, None], reference.series, 0)
+        errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
+        rounding = self.eps[None] * jnp.abs(series[:, 0])
+        unresolved = quantised(jnp.where(known[:, None], reference.error, 0) + rounding)
+        units = self.units[None]
+        spread = _spread(errors / units, self.peaks / self.units) * units
+        rest = hypot(unresolved, spread + neighbouring(errors))
+        # The start is exact.
+        uncertain = known & (ts > self.t0)
+        return Estimate(errors, jnp.where(uncertain[:, None], rest, 0), series, known)
+
+
 def estimate_errors(
     problem: Problem,
     saved: list[Float[Array, "_times size"]],
@@ -40,33 +77,20 @@ def estimate_errors(
     each component.
     """
     values = Values.of(problem, jnp.concatenate(saved), eps)
-    ys, finite, peaks = values.ys, values.finite, values.peaks
     order = jnp.argsort(problem.ts) if len(saved) > 1 else slice(None)
     reference = find_reference(
         eqx.tree_at(lambda x: x.ts, problem, problem.ts[order]),
-        Values(ys[order], finite[order], peaks, eps),
+        Values(values.ys[order], values.finite[order], values.peaks, eps),
         stepping,
         adjoint,
     )
     if not isinstance(order, slice):
         reference = take(reference, jnp.argsort(order))
 
-    known = finite & (reference.error[:, 0] < jnp.inf)
-    series = jnp.where(known[:, None, None], reference.series, 0)
-    errors = series[:, 0] - jnp.where(known[:, None], ys, 0)
-    rounding = eps[None] * jnp.abs(series[:, 0])
-    unresolved = quantised(jnp.where(known[:, None], reference.error, 0) + rounding)
-    units = stepping.units(peaks)
-    spread = _spread(errors / units[None], peaks / units) * units[None]
-    # The start is exact.
-    uncertain = (known & (problem.ts > problem.t0))[:, None]
-
-    estimates, start = [], 0
-    for part in saved:
-        rows = slice(start, start := start + len(part))
-        rest = hypot(unresolved[rows], spread[rows] + neighbouring(errors[rows]))
-        rest = jnp.where(uncertain[rows], rest, 0)
-        estimates.append(Estimate(errors[rows], rest, series[rows], known[rows]))
+    yardstick, estimates, start = Yardstick.of(problem, values, stepping), [], 0
+    for ys in saved:
+        rows = slice(start, start := start + len(ys))
+        estimates.append(yardstick.compare(problem.ts[rows], ys, take(reference, rows)))
     return estimates
 
 

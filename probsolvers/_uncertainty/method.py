@@ -1,6 +1,7 @@
 """What a method must do to serve in a reference solve."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._types import Scalar
+from .._types import RealLike, Scalar
 
 
 class Interval(eqx.Module):
@@ -122,7 +123,7 @@ def divided_differences(nodes: np.ndarray) -> np.ndarray:
 
 def taylor_coefficients(
     differences: Float[Array, "degree+1 size"],
-    nodes: np.ndarray,
+    nodes: Sequence[RealLike],
     fraction: Scalar,
     count: int,
 ) -> list[Float[Array, " size"]]:
@@ -130,6 +131,6 @@ def taylor_coefficients(
     series = [differences[-1], *[jnp.zeros_like(differences[0])] * (count - 1)]
     for k in reversed(range(len(differences) - 1)):
         lower = [differences[k], *series[:-1]]
-        gap = fraction - float(nodes[k])
+        gap = fraction - nodes[k]
         series = [a + gap * b for a, b in zip(lower, series, strict=True)]
     return series

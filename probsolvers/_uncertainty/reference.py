@@ -1,7 +1,7 @@
 """One reference solve: a method of high order, on its own steps, in `diffeqsolve`."""
 
 import functools as ft
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
@@ -42,6 +42,13 @@ class Steps(eqx.Module):
     sampling: Sampling
     is_rough: Flag
 
+    def in_units_of_y(
+        self, error: Float[Array, "times size"], ys: Float[Array, "times size"]
+    ) -> Float[Array, "times size"]:
+        """For an `error` that is over the tolerance."""
+        error, ys = jax.lax.stop_gradient((error, ys))
+        return jnp.where(error < jnp.inf, error * self.tolerance.at(ys), jnp.inf)
+
 
 class Reference(eqx.Module):
     """From where the solve failed, `error` is `inf` and `series` means nothing."""
@@ -73,13 +80,37 @@ class Problem(eqx.Module):
         self, steps: Steps, adjoint: diffrax.AbstractAdjoint
     ) -> tuple[Reference, Float[Array, " size"]]:
         """Also returns the largest size that each component had."""
-        ts, resets = self.ts, self.resets and self.resets.ts
+        ts = self.ts
         if self.resets is not None:
             each = self.resets.ts
             ts = no_later_than(each, ts, each, self.t0, self.resets.t1)
+        saveat = diffrax.SaveAt(subs=[diffrax.SubSaveAt(t0=True)], solver_state=True)
+        solution = self._diffeqsolve(steps, saveat, TrustedTimes(adjoint, {0: ts}))
+        (ys,) = solution.ys
+        error = steps.in_units_of_y(ys[:, -1], ys[:, 0])
+        return Reference(ys[:, :-1], error), solution.solver_state[1]
+
+    def solve_densely(
+        self, steps: Steps, adjoint: diffrax.AbstractAdjoint
+    ) -> tuple[
+        Float[Array, " steps+1"],
+        Float[Array, "steps degree+1 size"],
+        Float[Array, "steps size"],
+    ]:
+        """The steps' ends, `Proposal.differences` and `Reference.error`."""
+        solution = self._diffeqsolve(steps, diffrax.SaveAt(dense=True), adjoint)
+        dense = solution.interpolation
+        differences, error = dense.infos["differences"], dense.infos["error"]
+        start, increment = differences[:, 0], differences[:, 1]
+        size = jnp.minimum(jnp.abs(start), jnp.abs(start + increment))
+        return dense.ts, differences, steps.in_units_of_y(error, size)
+
+    def _diffeqsolve(
+        self, steps: Steps, saveat: diffrax.SaveAt, adjoint: diffrax.AbstractAdjoint
+    ) -> Any:
         # No shorter step cures a start that is not finite.
         budget = jnp.where(all_finite(self.y0), self.budget, 0)
-        solution: Any = diffrax.diffeqsolve(
+        return diffrax.diffeqsolve(
             diffrax.ODETerm(_no_field),
             _Solver(self.method, self.direction, steps, self.count, self.resets),
             self.t0,
@@ -87,24 +118,41 @@ class Problem(eqx.Module):
             jnp.full_like(self.t0, jnp.inf),
             None,
             jnp.pad(self.y0[None], [(0, self.count), (0, 0)]),
-            saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t0=True)], solver_state=True),
+            saveat=saveat,
             stepsize_controller=Controller(
                 steps.first,
                 steps.sampling,
                 steps.is_rough,
                 self.end,
                 budget,
-                resets,
+                self.resets and self.resets.ts,
             ),
-            adjoint=TrustedTimes(adjoint, {0: ts}),
+            adjoint=adjoint,
             max_steps=self.max_steps,
             throw=False,
         )
-        (ys,) = solution.ys
-        series, error = ys[:, :-1], jax.lax.stop_gradient(ys[:, -1])
-        scale = steps.tolerance.at(jax.lax.stop_gradient(series[:, 0]))
-        error = jnp.where(error < jnp.inf, error * scale, jnp.inf)
-        return Reference(series, error), solution.solver_state[1]
+
+
+def series_within(
+    t: RealLike,
+    t0: RealLike,
+    t1: RealLike,
+    differences: Float[Array, "degree+1 size"],
+    nodes: Sequence[RealLike],
+    unit: Scalar,
+    count: int,
+    has_resets: bool,
+) -> list[Float[Array, " size"]]:
+    """The Taylor coefficients at `t` of a step's polynomial, for the time `unit`."""
+    rate, dtype = safe_reciprocal(jnp.asarray(t1 - t0)), differences.dtype
+    # Diffrax also asks at times that it will not keep.
+    fraction = (jnp.where(t <= t1, t - t0, 0) * rate).astype(dtype)
+    series = taylor_coefficients(differences, nodes, fraction, count)
+    ratio = (unit * rate).astype(dtype)
+    if has_resets:
+        # The step before a reset at the start is too short to show derivatives.
+        ratio = jnp.where(ratio * jnp.finfo(dtype).eps ** 0.5 < 1, ratio, 0)
+    return [x * ratio**k for k, x in enumerate(series)]
 
 
 def _no_field(t: RealLike, y: Array, args: None) -> Array:
@@ -120,18 +168,15 @@ class _Interpolation(AbstractStepInterpolation):
     error: Float[Array, " size"]
 
     def _at(self, t: RealLike, left: bool) -> Float[Array, "count+1 size"]:
-        rate = safe_reciprocal(jnp.asarray(self.t1 - self.t0))
-        solver, dtype = self.solver, self.error.dtype
-        # Diffrax also asks at times that it will not keep.
-        fraction = (jnp.where(t <= self.t1, t - self.t0, 0) * rate).astype(dtype)
-        series = taylor_coefficients(
-            self.differences, solver.method.nodes, fraction, solver.count
+        solver = self.solver
+        series = series_within(
+            *(t, self.t0, self.t1, self.differences),
+            nodes=solver.method.nodes.tolist(),
+            unit=solver.steps.first,
+            count=solver.count,
+            has_resets=solver.resets is not None,
         )
-        ratio = (solver.steps.first * rate).astype(dtype)
-        if solver.resets is not None:
-            # The step before a reset at the start is too short to show derivatives.
-            ratio = jnp.where(ratio * jnp.finfo(dtype).eps ** 0.5 < 1, ratio, 0)
-        return jnp.stack([*(x * ratio**k for k, x in enumerate(series)), self.error])
+        return jnp.stack([*series, self.error])
 
 
 class _Solver(AbstractODESolver):

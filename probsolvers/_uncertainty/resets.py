@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._resets.times import slack
+from .._adapter.held import slack
 from .._tracing import moving_with, replace_where
 from .._types import RealLike, Scalar
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._adapter.caller import Tolerances
 from .._deferred import with_derivative_of
 from .._linalg import safe_reciprocal
 from .._tracing import all_finite, select, stop_gradient
@@ -34,8 +35,8 @@ _MAX_SOLVES = 6
 class Stepping(eqx.Module):
     """What the solve's own steps say about those of its reference."""
 
-    # The controller's `rtol` and `atol`, or None on fixed steps.
-    tolerances: tuple[Scalar, Float[Array, " size"]] | None
+    # None on fixed steps.
+    tolerances: Tolerances | None
     # As in `Steps`.
     first: Scalar
     sampling: Sampling
@@ -44,7 +45,7 @@ class Stepping(eqx.Module):
         """What makes the components comparable: their `atol`, if each has one."""
         if self.tolerances is None:
             return jnp.ones_like(like)
-        atol = self.tolerances[1]
+        atol = self.tolerances.atol
         return jnp.where(jnp.all(atol > 0), atol / jnp.max(atol), 1)
 
 
@@ -82,10 +83,22 @@ def find_reference(
     Its `error` is global where the search has measured that, and otherwise local.
     """
     search = _Search(*stop_gradient((problem, values, stepping)))
-    kept = jax.lax.while_loop(lambda x: x.goes_on, search.refine, search.start()).best
+    kept = search.run()
     inputs = (problem, search.steps(kept.factor, kept.is_rough), adjoint)
     series = with_derivative_of(_series, inputs, kept.reference.series)
     return Reference(series, jnp.maximum(kept.reference.error, kept.doubt))
+
+
+def find_steps(
+    problem: Problem, values: Values, stepping: Stepping, margin: float
+) -> tuple[Steps, Bool[Array, " times"]]:
+    """For a reference that is `margin` times as accurate as `find_reference`'s, and the
+    times at which rounding has swamped that."""
+    search = _Search(*stop_gradient((problem, values, stepping)))
+    kept = search.run()
+    return search.steps(kept.factor / margin, kept.is_rough), kept.doubt[
+        :, 0
+    ] == jnp.inf
 
 
 def steps_like_solve(problem: Problem, values: Values, stepping: Stepping) -> Steps:
@@ -135,7 +148,8 @@ class _Search:
         self.least_atol = jnp.where(is_zero, eps * largest, jnp.finfo(eps.dtype).tiny)
         self.least_rtol = problem.method.roundings * eps
 
-        rtol, atol = stepping.tolerances or (jnp.ones((), eps.dtype), 1e-3 * peaks)
+        given = stepping.tolerances or Tolerances(jnp.ones((), eps.dtype), 1e-3 * peaks)
+        rtol, atol = given.rtol, given.atol
         # The solve ignores a component below `atol`, and may damp one that should grow.
         # The reference must not.
         own = jnp.where(is_zero, atol, jnp.minimum(atol, _RESOLUTION * peaks))
@@ -153,6 +167,9 @@ class _Search:
             jnp.maximum(factor * self.base.atol, self.least_atol),
         )
         return Steps(tolerance, self.stepping.first, self.stepping.sampling, is_rough)
+
+    def run(self) -> _Attempt:
+        return jax.lax.while_loop(lambda x: x.goes_on, self.refine, self.start()).best
 
     def start(self) -> _Progress:
         ys, count = self.values.ys, self.problem.count

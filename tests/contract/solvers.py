@@ -195,10 +195,8 @@ CONFIGS = [
         matrix_solver=_randomised(ps.ProbAdamsMoulton, 3),
     ),
     _off_matrix("EK0(2)-per-dimension", ps.EK0(2, calibration=ps.DynamicScale(True))),
-    _off_matrix("EK0(4)-MLE", ps.EK0(4, calibration=ps.MLEScale())),
     _off_matrix("EK1(5)", ps.EK1(5)),
-    _off_matrix("EK0-matched", ps.EK0(calibration=ps.ErrorMatchedScale())),
-    _off_matrix("EK1-matched", ps.EK1(3, calibration=ps.ErrorMatchedScale())),
+    _off_matrix("EK1-dynamic", ps.EK1(3, calibration=ps.DynamicScale())),
     _extra("matrix-rate", _with_matrix_rate, without=("backsolve",)),
     _extra(
         "Matern",

@@ -95,12 +95,6 @@ def test_components_of_different_size(config):
         assert sol.stats["num_steps"] <= 1.2 * plain.stats["num_steps"] + 1
 
 
-def may_stall(config):
-    """With one scale for all steps, a filter may stall at a jump, and must say so."""
-    calibration = config.example.calibration if config.is_a(*FILTERS) else None
-    return isinstance(calibration, ps.MLEScale)
-
-
 @every_solver
 def test_a_jump(config):
     for y0, jump in itertools.product([0, 1], [0.5, 0.437]):
@@ -108,8 +102,7 @@ def test_a_jump(config):
         told = adaptive(config, "jump", y0, a=jump, jumps=[0, jump, 1])
         untold = adaptive(config, "jump", y0, a=jump)
         assert error(told, exact) < allowed(config), (y0, jump)
-        if succeeded(untold) or not may_stall(config):
-            assert error(untold, exact) < allowed(config), (y0, jump)
+        assert error(untold, exact) < allowed(config), (y0, jump)
         assert told.stats["num_steps"] < untold.stats["num_steps"]
     if config.is_a(*FILTERS) and config.order >= 3:
         options = dict(a=0.5, jumps=[0, 0.5, 1], rtol=1e-7, atol=1e-10)
@@ -122,8 +115,7 @@ def test_a_wide_pulse_after_a_time_of_rest(config):
     starts = itertools.product(np.geomspace(1, 10, 9), [1e-4, 1e-6])
     for a, dt0 in [*starts, (20, 100)]:
         sol = adaptive(config, "pulse", 1, a=a, t1=100, dt0=dt0, rtol=1e-6)
-        if succeeded(sol) or not may_stall(config):
-            assert_close(values(sol)[-1], 2, atol=1e-3)
+        assert_close(values(sol)[-1], 2, atol=1e-3)
 
 
 @without_drift

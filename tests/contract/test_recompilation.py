@@ -87,7 +87,9 @@ def compilations():
 @pytest.mark.quick
 def test_what_is_done_with_a_posterior(compilations):
     saveat = diffrax.SaveAt(dense=True)
-    sol = solve(decay, ps.EK0(1), 1.0, dt0=0.125, saveat=saveat, max_steps=8)
+    sol = solve(
+        decay, ps.EK0(1), 1.0, dt0=0.125, saveat=saveat, max_steps=8, via=ps.probsolve
+    )
 
     def use(x, key):
         posterior = ps.smooth(sol, [0.1 * x, 1.0])

@@ -51,10 +51,9 @@ def test_many_unannounced_jumps_in_float32(kind, float32):
 def test_extreme_scales_with_one_scale(kind, dtype, tolerance):
     @jax.jit
     def scaled(span, size):
-        controller = pid(dtype(tolerance), size * tolerance)
         field = lambda t, y, args: -y / span  # noqa: E731
         solver = kind(4, calibration=ps.MLEScale())
-        options = dict(dt0=span / 100, stepsize_controller=controller)
+        options = dict(dt0=span / 100)
         return solve(field, solver, size, 0 * span, span, **options).ys[0] / size
 
     for span in (1e-9, 1.0, 1e9):

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 import probsolvers as ps
-from probsolvers import problems
 
-from .. import oracles
 from ..helpers import (
     RESULTS,
     assert_close,
@@ -14,7 +12,6 @@ from ..helpers import (
     exhaustive,
     pid,
     solve,
-    solve_problem,
 )
 
 
@@ -89,25 +86,6 @@ def test_a_constant_scale_may_decay_far_below_atol(kind, order):
     sol = solve(decay, solver, 1.0, t1=60.0, stepsize_controller=pid(1e-4))
     # `atol` is 1e-7.
     assert_close(sol.ys[0], 0.0, atol=1e-7)
-
-
-def test_a_constant_scale_on_widely_varying_steps_is_never_grossly_wrong():
-    problem = problems.fitzhugh_nagumo()
-    exact = oracles.scipy_solution(problem)
-    solver = ps.EK1(7, calibration=ps.MLEScale())
-    errors, stalls = [], []
-    for rtol in jnp.logspace(-5, -7, 20):
-        sol = solve_problem(problem, solver, stepsize_controller=pid(rtol), throw=False)
-        if sol.result == RESULTS.successful:
-            errors.append(np.max(np.abs(sol.ys[0] - exact)))
-        else:
-            assert sol.result == RESULTS.max_steps_reached, rtol
-            stalls.append(float(rtol))
-    # Above 1e-6 most solves stall, and rounding decides which. The 10 below it succeed,
-    # and two are allowed for another machine's rounding.
-    assert sum(rtol < 1e-6 for rtol in stalls) <= 2, stalls
-    # The largest error is chaotic, up to about 0.007. The median stays near 2e-4.
-    assert max(errors) < 0.05 and np.median(errors) < 1e-3, errors
 
 
 OSCILLATOR = ps.SecondOrderTerm(lambda t, u, du, args: -u)

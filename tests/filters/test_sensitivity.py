@@ -3,6 +3,7 @@
 import itertools
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +35,6 @@ WINDOWS = ps.ParaIEKS(3, window_size=8, parallel=False)
         (ps.ProbAdamsMoulton(2, key=KEY, scale=0), diffrax.diffeqsolve),
         exhaustive(ps.EK1(), ps.probsolve),
         exhaustive(ps.EK1(7), diffrax.diffeqsolve),
-        exhaustive(ps.EK1(calibration=ps.MLEScale()), diffrax.diffeqsolve),
         exhaustive(ps.DiagonalEK1(), diffrax.diffeqsolve),
         exhaustive(WINDOWS, ps.probsolve),
     ],
@@ -243,12 +243,23 @@ def test_a_second_order_equation_backwards_in_time(solver, order):
     assert_close(np.asarray(jax.jit(solved)(x) - exact(x)) / atol, 0, atol=1)
 
 
+class Widened(ps.AbstractCalibration):
+    factor: jax.Array
+    per_dimension: bool = eqx.field(default=False, static=True)
+
+    def step_scale(self, previous, local):
+        return local
+
+    def log_rescaling(self, log_scale, misfit):
+        return jnp.full_like(log_scale, jnp.log(self.factor))
+
+
 @pytest.mark.parametrize("kind", [ps.EK1, ps.EK0])
-def test_the_covariance_is_constant_but_for_a_fixed_scale(kind):
+def test_the_covariance_is_constant_but_for_the_calibration(kind):
     ts = np.array([0.4, 1])
 
     def moments(x):
-        solver = kind(3, calibration=ps.FixedScale(x[1]))
+        solver = kind(3, calibration=Widened(x[1]))
         options = dict(args=x[0], ts=ts, stepsize_controller=pid(1e-6), adjoint=FORWARD)
         posterior = probsolve(lambda t, y, a: -a * y, solver, 1.0, **options).posterior
         return [(posterior.mean, posterior.std)] * 2

@@ -229,7 +229,8 @@ def test_block_ek1_raises_no_alarm_over_a_negligible_component():
     )
     for first in (1e-14, 3e-14, 3e-13):
         sol = run(np.array([first, 1]))
-        assert sol.stats["num_steps"] < 100 and abs(sol.ys[0, 1] - np.exp(-2)) < 1e-5
+        # About 25 of them resolve the first component's decay, for the gradient.
+        assert sol.stats["num_steps"] < 125 and abs(sol.ys[0, 1] - np.exp(-2)) < 1e-5
 
 
 def test_block_ek1_on_a_front_has_error_bars_of_the_size_of_the_error():

@@ -174,7 +174,9 @@ def test_stiff_van_der_pol_with_adaptive_windows():
     options = dict(
         t1=3000.0, args=jnp.array([1000.0, 1]), stepsize_controller=pid(1e-6)
     )
-    sol = probsolve(problem.term, ps.ParaIEKS(), problem.y0, **options)
+    sol = probsolve(
+        problem.term, ps.ParaIEKS(calibration=ps.MLEScale()), problem.y0, **options
+    )
     exact, std = np.array([-1.51060694, 1.17838e-3]), sol.posterior.std[0]
     # Rounding alone moves the relative error between 1e-6 and 3e-5.
     assert_close(sol.ys[0], exact, rtol=1e-4)

@@ -17,7 +17,7 @@ def field(t, y, args):
 
 
 def test_mean_std_and_likelihood():
-    solver = ps.ParaIEKS(2, window_size=10, max_iterations=9)
+    solver = ps.ParaIEKS(2, window_size=10, max_iterations=9, calibration=ps.MLEScale())
     data = jnp.array([0.5, 0.9, 0.7, 0.3])
 
     def outputs(x):

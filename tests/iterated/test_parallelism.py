@@ -59,6 +59,7 @@ jax.config.update("jax_enable_x64", True)
 term, grid = diffrax.ODETerm(lambda t, y, a: a * y * (1 - y)), jnp.linspace(0, 4, 257)
 
 def compiled(**options):
+    options["calibration"] = ps.MLEScale()
     solver = ps.ParaIEKS(2, window_size=128, fallback=False, **options)
     def run(a):
         sol = ps.solve_on_grid(term, solver, grid, 0.1, a)

@@ -21,6 +21,7 @@ from ..helpers import (
     pid,
     probsolve,
     solve,
+    unmatched,
 )
 
 GRID = np.cumsum(np.append(0, np.random.default_rng(0).uniform(0.05, 0.15, 40)))
@@ -59,7 +60,9 @@ def with_grid(solver):
 def test_the_papers_problems(problem, num_steps, expected):
     problem = problem()
     grid = np.linspace(problem.t0, problem.t1, num_steps + 1)
-    solver = ps.ParaIEKS(2, window_size=num_steps, max_iterations=30, fallback=False)
+    solver = unmatched(
+        ps.ParaIEKS(2, window_size=num_steps, max_iterations=30, fallback=False)
+    )
     sol = ps.solve_on_grid(problem.term, solver, grid, problem.y0, problem.args)
     error = np.abs(sol.ys - oracles.scipy_solution(problem, grid)).max()
     assert_close((error, sol.posterior.output_scale[0]), expected[:2], rtol=2e-6)
@@ -75,6 +78,7 @@ def test_equals_a_dense_gaussian_across_windows(parallel):
     solver = ps.ParaIEKS(
         3, window_size=18, grid=GRID, parallel=parallel, fallback=False
     )
+    solver = unmatched(solver)
     saveat = diffrax.SaveAt(ts=TARGETS, dense=True)
     sol = probsolve(
         affine, solver, ode.y0, saveat=saveat, max_steps=4, **with_grid(solver)
@@ -119,7 +123,10 @@ def test_a_second_order_term_and_saved_windows():
         t1=3.0, dt0=1.0, max_steps=3, saveat=diffrax.SaveAt(t0=True, steps=True)
     )
     sol = probsolve(
-        term, ps.ParaIEKS(2, window_size=5, parallel=False), (1.0, 0.5), **options
+        term,
+        unmatched(ps.ParaIEKS(2, window_size=5, parallel=False)),
+        (1.0, 0.5),
+        **options,
     )
     assert_close(sol.ys, tuple(mean.T), atol=1e-9)
     assert_close(sol.posterior.std, tuple(np.linalg.norm(root, axis=-1).T), atol=1e-9)
@@ -130,7 +137,9 @@ def test_equals_ek1_on_a_stiff_affine_problem_and_where_it_falls_back():
         stiffness, bend = args
         return -stiffness * (y - jnp.sin(t)) + jnp.cos(t) + bend * y**2
 
-    ours = ps.ParaIEKS(3, window_size=20, grid=GRID, max_iterations=2, parallel=False)
+    ours = unmatched(
+        ps.ParaIEKS(3, window_size=20, grid=GRID, max_iterations=2, parallel=False)
+    )
     for args, num_fallbacks in [([1e4, 0.0], 0), ([1.0, -2.0], 2)]:
         options = dict(args=jnp.array(args), ts=TARGETS)
         sol = probsolve(field, ours, 0.0, **options, **with_grid(ours))
@@ -143,7 +152,7 @@ def test_equals_ek1_on_a_stiff_affine_problem_and_where_it_falls_back():
 
 def test_an_event_cuts_a_window_short():
     ode = oracles.AffineODE(MATRIX, FORCING, np.array([1.0, 0.5]))
-    solver = ps.ParaIEKS(3, window_size=18, grid=GRID, parallel=False)
+    solver = unmatched(ps.ParaIEKS(3, window_size=18, grid=GRID, parallel=False))
     event = diffrax.Event(lambda t, y, args, **_: t - 2.5, optx.Newton(1e-12, 1e-12))
     saveat = diffrax.SaveAt(ts=[0.5, 2.0, 2.8, 3.9], t1=True)
     sol = probsolve(
@@ -181,7 +190,7 @@ def test_a_jump_keeps_the_uncertainty_and_an_empty_span_is_exact():
         controller = diffrax.PIDController(1e-5, 1e-8)
         sol = probsolve(
             lambda t, y, args: -y + jnp.where(t > 0.5, 2.0, 0.0),
-            ps.ParaIEKS(3, window_size=8, parallel=False),
+            unmatched(ps.ParaIEKS(3, window_size=8, parallel=False)),
             1.0,
             t1=t1,
             ts=t1 * jnp.array([0.499, 0.501, 1]),

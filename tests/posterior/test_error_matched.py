@@ -21,6 +21,7 @@ from ..helpers import (
     solve,
     solve_problem,
 )
+from ..test_promises import round_trip
 
 MATCHED = ps.ErrorMatchedScale()
 
@@ -52,10 +53,10 @@ OU = ps.IntegratedOrnsteinUhlenbeck(np.array([[0, 1, 0], [0, 0, 0], [3e-4, 0, -3
 @pytest.mark.parametrize(
     "solver, problem",
     [
-        (ps.EK0(4, calibration=MATCHED), _problem(2.0)),
-        (ps.EK1(3, calibration=MATCHED), _problem(300.0)),
+        (ps.EK0(4), _problem(2.0)),
+        (ps.EK1(3), _problem(300.0)),
         (
-            ps.DiagonalEK1(4, calibration=MATCHED),
+            ps.DiagonalEK1(),
             problems.van_der_pol(mu=3.0, second_order=True),
         ),
         exhaustive(ps.EK0(1, calibration=MATCHED), _problem(2.0)),
@@ -170,9 +171,8 @@ def test_it_steps_as_the_dynamic_scale_does_and_resumes():
     assert_close(matched.ys, dynamic.ys)
     first = run_pulse(*start)
     assert first.stats["num_steps"] == dynamic.stats["num_steps"]
-    for sol in (matched, first):
-        with pytest.raises(ValueError, match="Use `probsolve`"):
-            ps.smooth(sol, early)
+    with pytest.raises(ValueError, match=r"`probsolve\(.*`calibration=DynamicScale"):
+        ps.smooth(matched, early)
 
     onward = (late, first.ys[-1], 2.0, 3.0)
     second = run_pulse(*onward, solver_state=first.solver_state)
@@ -180,8 +180,56 @@ def test_it_steps_as_the_dynamic_scale_does_and_resumes():
     plain = run_pulse(*onward, solver_state=first.solver_state, via=diffrax.diffeqsolve)
     assert_close(plain.ys[-1], second.ys[-1], rtol=1e-10)
     assert np.all(plain.solver_state.error == np.inf)
-    with pytest.raises(ValueError, match="`solver_state` must come from `probsolve`"):
-        run_pulse(*onward, solver_state=matched.solver_state)
+    later = np.linspace(2, 3, 5)
+    smoothed = ps.smooth(second, later)
+    assert_matched(pulse_solution(later) - smoothed.mean, smoothed.std)
+
+
+def test_smooth_gives_the_band_of_probsolve():
+    ts = np.array([0.4, 1.1, 1.12, 2.0, 3.0])
+    for times, t0, t1 in [(ts, 0.0, 3.0), (ts[::-1], 3.5, 0.0)]:
+        sol = run_pulse(times, pulse_solution(t0), t0, t1)
+        smoothed = ps.smooth(round_trip(sol, sol), times)
+        for k in range(3):
+            ours, theirs = (x.derivative(k) for x in (smoothed, sol.posterior))
+            assert_close(ours.mean, theirs.mean, rtol=1e-8)
+            assert_close(ours.error, theirs.error, atol=0.01 * np.max(theirs.std))
+            assert_close(ours.std, theirs.std, atol=0.02 * np.max(theirs.std))
+
+
+def test_smooth_in_a_batch_has_the_gradient_of_the_error():
+    def error(rate, t1):
+        field, saveat = (lambda t, y, _: -rate * y), diffrax.SaveAt(dense=True)
+        options = dict(dt0=0.25, saveat=saveat, max_steps=4, throw=False)
+        sol = probsolve(field, ps.EK0(1), 1.0, t1=t1, **options)
+        posterior = ps.smooth(sol, t1 * jnp.array([0.3, 1]))
+        return posterior.mean[0] + posterior.error[0], posterior.std
+
+    # The second solve is empty, and the third runs out of steps.
+    ends = np.array([1, 0, 2.0])
+    slopes, std = jax.vmap(jax.grad(error, has_aux=True))(np.ones(3), ends)
+    assert_close(slopes, -0.3 * ends * np.exp(-0.3 * ends), rtol=1e-5)
+    assert np.all(std[1] == 0) and np.isfinite(std[2, 0]) and std[2, 1] == np.inf
+
+
+@pytest.mark.quick
+def test_smooth_refuses_uncertain_inputs():
+    def run():
+        y0, saveat = ps.Uncertain(1.0, std=0.1), diffrax.SaveAt(dense=True)
+        solver = ps.EK0(1, calibration=ps.DynamicScale())
+        return ps.smooth(probsolve(decay, solver, y0, saveat=saveat), [0.5])
+
+    with pytest.raises(ValueError, match="`Uncertain` inputs.*SaveAt"):
+        eqx.filter_eval_shape(run)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("calibration", [ps.MLEScale(), ps.FixedScale(1.0)])
+def test_a_constant_scale_refuses_adaptive_steps(calibration):
+    solver = ps.EK0(1, calibration=calibration)
+    for via in (diffrax.diffeqsolve, ps.probsolve):
+        with pytest.raises(ValueError, match="cannot meet the tolerance.*fixed steps"):
+            solve(decay, solver, 1.0, via=via)
 
 
 @pytest.mark.parametrize(
@@ -256,7 +304,7 @@ def test_sharp_transitions_and_errors_as_large_as_the_solution(chaotic):
 
 def test_the_iterated_smoother_matches_its_error():
     options = dict(window_size=8, parallel=False, fallback=False)
-    solver = ps.ParaIEKS(2, calibration=MATCHED, **options)
+    solver = ps.ParaIEKS(2, **options)
     grid = np.linspace(0, 1, 17)
     on_grid = ps.solve_on_grid(
         diffrax.ODETerm(pulse), solver, grid, jnp.array([1.0, 0])
@@ -265,16 +313,15 @@ def test_the_iterated_smoother_matches_its_error():
     sol = probsolve(
         pulse, solver, jnp.array([1.0, 0]), dt0=0.5, saveat=saveat, max_steps=2
     )
-    for posterior in (on_grid.posterior, sol.posterior):
+    for posterior in (on_grid.posterior, sol.posterior, ps.smooth(sol, grid)):
         error = pulse_solution(grid) - posterior.mean
         assert_matched(error, posterior.std)
         assert_close(posterior.error, error, atol=0.01 * np.abs(error).max())
-    with pytest.raises(ValueError, match="Use `probsolve`"):
-        ps.smooth(sol, grid)
 
 
 def test_other_calibrations_have_no_signed_error():
-    sol = eqx.filter_eval_shape(lambda: probsolve(decay, ps.EK0(1), 1.0))
+    solver = ps.EK0(1, calibration=ps.DynamicScale())
+    sol = eqx.filter_eval_shape(lambda: probsolve(decay, solver, 1.0))
     posterior = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), sol.posterior)
     with pytest.raises(
         AttributeError, match="only with `calibration=ErrorMatchedScale"

@@ -16,6 +16,7 @@ from ..helpers import (
     pid,
     probsolve,
     solve,
+    unmatched,
 )
 
 TS = jnp.array([0.0, 0.33, 0.38, 0.75, 1.5])
@@ -81,20 +82,20 @@ def assert_rows_close(actual, expected, rtol):
 @pytest.mark.parametrize(
     "solver, adjoint, smooth",
     [
-        (ps.EK1(3), CHECKPOINTED, None),
+        (unmatched(ps.EK1(3)), CHECKPOINTED, None),
         exhaustive(ps.EK1(2, calibration=ps.MLEScale()), diffrax.DirectAdjoint(), None),
         exhaustive(
             ps.EK1(3, calibration=ps.FixedScale(2.0)), diffrax.ForwardMode(), None
         ),
-        exhaustive(ps.EK0(2), CHECKPOINTED, None),
+        exhaustive(unmatched(ps.EK0(2)), CHECKPOINTED, None),
         (ps.EK0(2, calibration=ps.MLEScale(True)), diffrax.ForwardMode(), None),
         (
             ps.DiagonalEK1(2, calibration=ps.DynamicScale(True)),
             diffrax.ForwardMode(),
             None,
         ),
-        exhaustive(ps.EK1(2), CHECKPOINTED, "sequential"),
-        exhaustive(ps.EK0(2), CHECKPOINTED, "sequential"),
+        exhaustive(unmatched(ps.EK1(2)), CHECKPOINTED, "sequential"),
+        exhaustive(unmatched(ps.EK0(2)), CHECKPOINTED, "sequential"),
         (ps.EK0(2, calibration=ps.MLEScale()), CHECKPOINTED, "parallel"),
     ],
 )
@@ -124,14 +125,16 @@ def test_two_derivatives_where_lapack_factorises():
     def run(a):
         field = lambda t, y, a: a * matrix @ jnp.sin(y)  # noqa: E731
         options = dict(t1=1.5, dt0=0.25, args=a, ts=TS, adjoint=diffrax.ForwardMode())
-        posterior = probsolve(field, ps.EK1(3), jnp.ones(9), **options).posterior
+        posterior = probsolve(
+            field, unmatched(ps.EK1(3)), jnp.ones(9), **options
+        ).posterior
         return outputs(posterior, jnp.ones((5, 9)))
 
     assert_two_derivatives_are_right(run, 1.2)
 
 
 def test_second_derivatives():
-    run = outputs_of(ps.EK1(2), diffrax.ForwardMode())
+    run = outputs_of(unmatched(ps.EK1(2)), diffrax.ForwardMode())
     assert_two_derivatives_are_right(lambda a: run(jnp.append(POINT[:2], a)), POINT[2])
 
 
@@ -153,7 +156,7 @@ def test_fixed_scale():
 def test_gradient_with_respect_to_the_times():
     def run(t):
         options = dict(t1=2 * t, dt0=0.11, ts=t[None], adjoint=diffrax.ForwardMode())
-        posterior = probsolve(decay, ps.EK1(2), 1.0, **options).posterior
+        posterior = probsolve(decay, unmatched(ps.EK1(2)), 1.0, **options).posterior
         return jnp.concatenate([posterior.mean, posterior.std])
 
     run, t = jax.jit(run), jnp.array(0.48)
@@ -166,7 +169,9 @@ def test_adaptive_steps_save_no_tangent_of_the_covariance():
 
     def mean(y0):
         options = dict(stepsize_controller=pid(1e-4), adjoint=diffrax.ForwardMode())
-        return probsolve(decay, ps.EK0(3), y0, t1=1.0, ts=ts, **options).posterior.mean
+        return probsolve(
+            decay, unmatched(ps.EK0(3)), y0, t1=1.0, ts=ts, **options
+        ).posterior.mean
 
     def saved_per_target(fn):
         traced = equations(jax.make_jaxpr(fn)(1.0))
@@ -186,7 +191,7 @@ def test_a_batch_with_different_step_counts():
     def loss(a, t1):
         options = dict(args=a, t1=t1, ts=TS * t1 / 1.5, stepsize_controller=pid(1e-4))
         posterior = probsolve(
-            lambda t, y, a: -a * y, ps.EK1(2), 1.0, **options
+            lambda t, y, a: -a * y, unmatched(ps.EK1(2)), 1.0, **options
         ).posterior
         return posterior.log_likelihood(jnp.ones(5), noise_std=1.0) + 1e3 * jnp.sum(
             posterior.std

@@ -20,6 +20,7 @@ from ..helpers import (
     probsolve,
     solve,
     solve_problem,
+    unmatched,
 )
 
 DENSE = diffrax.SaveAt(dense=True)
@@ -43,9 +44,9 @@ def summary(posterior):
 @pytest.mark.parametrize(
     "solver",
     [
-        ps.EK0(),
-        exhaustive(ps.EK1(calibration=ps.MLEScale())),
-        exhaustive(ps.DiagonalEK1()),
+        unmatched(ps.EK0()),
+        exhaustive(unmatched(ps.EK1())),
+        exhaustive(unmatched(ps.DiagonalEK1())),
     ],
 )
 def test_probsolve_takes_the_same_steps_and_equals_smooth(solver):
@@ -70,7 +71,9 @@ def test_targets_do_not_affect_each_other(kind):
     ts = jnp.array([0.0, 1e-17, 0.3, 0.3 + 1e-16, 0.31, 0.31, 0.32, 0.5, 1.0])
 
     def run(ts):
-        return summary(probsolve(decay, kind(), 1.0, dt0=0.1, ts=ts).posterior)
+        return summary(
+            probsolve(decay, unmatched(kind()), 1.0, dt0=0.1, ts=ts).posterior
+        )
 
     alone = jax.tree.map(lambda x: x[:, 0], jax.vmap(run)(ts[:, None]))
     assert_close(run(ts), alone, rtol=1e-9)
@@ -81,7 +84,9 @@ def test_targets_do_not_affect_each_other(kind):
 def test_backward_time_with_a_pytree(kind):
     y0 = {"a": 1.0, "b": (jnp.ones(2), jnp.ones((2, 3)))}
     ts = jnp.array([1.0, 0.6, 0.3, 0.0])
-    sol = probsolve(decay, kind(), y0, 1.0, 0.0, ts=ts, stepsize_controller=pid(1e-6))
+    sol = probsolve(
+        decay, unmatched(kind()), y0, 1.0, 0.0, ts=ts, stepsize_controller=pid(1e-6)
+    )
     exact = jax.tree.map(lambda x: np.multiply.outer(np.exp(1 - ts), x), y0)
     posterior = sol.posterior
     assert_close(posterior.ts, ts)
@@ -97,11 +102,11 @@ def test_backward_time_with_a_pytree(kind):
 @pytest.mark.parametrize(
     "solver",
     [
-        ps.EK0(),
-        exhaustive(ps.EK0(2, calibration=ps.MLEScale(True))),
+        unmatched(ps.EK0()),
+        exhaustive(ps.EK0(2, calibration=ps.DynamicScale(True))),
+        unmatched(ps.EK1()),
         ps.EK1(),
-        exhaustive(ps.EK1(calibration=ps.FixedScale(1.0))),
-        ps.DiagonalEK1(calibration=ps.MLEScale()),
+        unmatched(ps.DiagonalEK1()),
     ],
 )
 def test_second_order_in_both_directions(solver):
@@ -133,7 +138,7 @@ def test_smoothing_keeps_the_accuracy_on_a_stiff_problem():
     field = lambda t, y, args: -500 * (y - jnp.sin(t)) + jnp.cos(t)  # noqa: E731
     ts = jnp.linspace(0, 10, 50)
     sol = probsolve(
-        field, ps.EK1(7), 0.0, t1=10.0, ts=ts, stepsize_controller=pid(1e-10)
+        field, unmatched(ps.EK1(7)), 0.0, t1=10.0, ts=ts, stepsize_controller=pid(1e-10)
     )
     assert_close(sol.ys, np.sin(ts), atol=1e-10)
 
@@ -144,7 +149,9 @@ def test_the_std_survives_a_jump(kind):
     field = lambda t, y, args: -y + jnp.where(t > 0.5, 1.0, 0.0)  # noqa: E731
     controller = pid(1e-5, jump_ts=jnp.array([0.0, 0.5, 1.0]))
     ts = jnp.array([0.499, 0.5, 0.501, 1.0])
-    sol = probsolve(field, kind(), 1.0, ts=ts, stepsize_controller=controller)
+    sol = probsolve(
+        field, unmatched(kind()), 1.0, ts=ts, stepsize_controller=controller
+    )
     exact = np.exp(-ts) + np.maximum(1 - np.exp(0.5 - ts), 0)
     std = sol.posterior.std
     assert_close(sol.ys, exact, atol=1e-5)
@@ -196,7 +203,9 @@ def test_an_exact_solve_has_no_spread(calibration):
 def test_empty_span_in_a_batch(kind):
     def run(t1):
         saveat = diffrax.SaveAt(t0=True, t1=True, dense=True)
-        sol = probsolve(decay, kind(), 2.0, t1=t1, saveat=saveat, max_steps=256)
+        sol = probsolve(
+            decay, unmatched(kind()), 2.0, t1=t1, saveat=saveat, max_steps=256
+        )
         later = ps.smooth(sol, t1[None])
         return (
             sol.ys,
@@ -290,13 +299,15 @@ def test_a_failed_step_is_left_out_even_if_an_event_fires_in_it(kind):
     field = lambda t, y, args: jnp.where(t > 0.52, jnp.nan, -y)  # noqa: E731
     event = diffrax.Event(lambda t, y, args, **_: t - 0.55)
     options = dict(dt0=0.1, ts=[0.25, 0.5, 0.53, 0.9], event=event)
-    sol = probsolve(field, kind(), 1.0, throw=False, **options)
+    sol = probsolve(field, unmatched(kind()), 1.0, throw=False, **options)
     assert sol.result == RESULTS.nonfinite
-    healthy = probsolve(decay, kind(), 1.0, t1=0.5, dt0=0.1, ts=[0.25, 0.5]).posterior
+    healthy = probsolve(
+        decay, unmatched(kind()), 1.0, t1=0.5, dt0=0.1, ts=[0.25, 0.5]
+    ).posterior
     expected = jax.tree.map(lambda x: np.r_[x, np.inf, np.inf], summary(healthy))
     assert_close(summary(sol.posterior), expected, rtol=1e-8)
     with pytest.raises(eqx.EquinoxRuntimeError, match="Nonfinite"):
-        probsolve(field, kind(), 1.0, **options)
+        probsolve(field, unmatched(kind()), 1.0, **options)
 
 
 @each_calibration
@@ -324,12 +335,17 @@ def test_resuming_keeps_the_uncertainty():
     saveat = diffrax.SaveAt(
         t1=True, solver_state=True, controller_state=True, made_jump=True
     )
-    half = probsolve(decay, ps.EK1(), 1.0, t1=0.5, dt0=0.125, saveat=saveat)
+    half = probsolve(decay, unmatched(ps.EK1()), 1.0, t1=0.5, dt0=0.125, saveat=saveat)
     options = dict(dt0=0.125, ts=[0.5, 1.0], progress_meter=diffrax.TextProgressMeter())
     rest = probsolve(
-        decay, ps.EK1(), half.ys[0], 0.5, solver_state=half.solver_state, **options
+        decay,
+        unmatched(ps.EK1()),
+        half.ys[0],
+        0.5,
+        solver_state=half.solver_state,
+        **options,
     )
-    whole = probsolve(decay, ps.EK1(), 1.0, **options)
+    whole = probsolve(decay, unmatched(ps.EK1()), 1.0, **options)
     assert_close(summary(rest.posterior)[:2], summary(whole.posterior)[:2], rtol=1e-9)
 
 
@@ -375,7 +391,9 @@ def likelihood(sol, data=None, noise_std=0.1, **options):
 
 
 def under_half_solver():
-    return solve(decay, diffrax.HalfSolver(ps.EK0()), 1.0, dt0=0.1, saveat=DENSE)
+    return solve(
+        decay, diffrax.HalfSolver(unmatched(ps.EK0())), 1.0, dt0=0.1, saveat=DENSE
+    )
 
 
 @pytest.mark.parametrize(
@@ -383,23 +401,23 @@ def under_half_solver():
     [
         (lambda _: probsolve(decay, ps.EK0, 1.0), r"solver.*EK0\(\)"),
         (
-            lambda _: probsolve(decay, diffrax.HalfSolver(ps.EK0()), 1.0),
+            lambda _: probsolve(decay, diffrax.HalfSolver(unmatched(ps.EK0())), 1.0),
             "solver.*posterior",
         ),
         (
             lambda _: probsolve(
-                decay, ps.EK0(), 1.0, adjoint=diffrax.BacksolveAdjoint()
+                decay, unmatched(ps.EK0()), 1.0, adjoint=diffrax.BacksolveAdjoint()
             ),
             "RecursiveCheckpointAdjoint",
         ),
         (
             lambda _: probsolve(
-                decay, ps.EK0(), 1.0, adjoint=diffrax.ImplicitAdjoint()
+                decay, unmatched(ps.EK0()), 1.0, adjoint=diffrax.ImplicitAdjoint()
             ),
             "RecursiveCheckpointAdjoint",
         ),
         (
-            lambda _: ps.smooth(solve(decay, ps.EK0(), 1.0), [0.5]),
+            lambda _: ps.smooth(solve(decay, unmatched(ps.EK0()), 1.0), [0.5]),
             r"SaveAt\(dense=True\)",
         ),
         (

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 import probsolvers as ps
 
 TS, RATES, Y0 = np.array([1.3, 2.9, 4]), np.array([1.5, 0.7]), np.array([1.0, 0, 0])
-WEIGHTS = np.array([1.0, -2, 3])
+WEIGHTS, KEY = np.array([1.0, -2, 3]), jax.random.key(0)
 
 
 def oscillator(t, y, k):
@@ -120,6 +120,9 @@ SOLVERS = {
     "IteratedEK0": (ps.IteratedEK0(3), False),
     "BlockEK1": (ps.BlockEK1(3), False),
     "ParaIEKS": (ps.ParaIEKS(3, window_size=4, parallel=False), False),
+    "Perturbed": (ps.Perturbed(diffrax.Bosh3(), key=KEY), True),
+    "Bashforth": (ps.ProbAdamsBashforth(3, key=KEY), True),
+    "Moulton": (ps.ProbAdamsMoulton(3, key=KEY), True),
 }
 IN_CI = [
     ("Tsit5", "adaptive_uncertain", 64),

@@ -1,0 +1,174 @@
+"""Gradients in modes that the solution does not excite."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import probsolvers as ps
+from probsolvers._adapter.modes import modes
+
+from .helpers import assert_close, exhaustive, pid, solve
+
+KEY, FORWARD = jax.random.key(0), diffrax.ForwardMode()
+FRACTIONS = np.array([0.02, 0.1, 0.45, 1])
+# The Jacobian, `y0` and the span.
+CASES = {
+    "stable": ([[-1, 0], [1, -2]], [0, 0], 10),
+    "unstable": ([[0.2, 0], [0, 0.2]], [0, 0], 30),
+    "saddle": ([[0, 1], [1, 0]], [0, 0], 6),
+    "centre": ([[0, 1], [-1, 0]], [0, 0], 15),
+    "a slow mode behind a fast one": ([[-20, 3], [1, 0.2]], [0, 0], 12),
+    "below atol": ([[0.2, 0], [0, -1]], [1e-12, 1e-11], 30),
+    "decay beside a motion": ([[-0.1, 0], [0, -20]], [1, 0], 5),
+    "growth beside a motion": ([[-0.01, 0], [0, 0.5]], [1, 0], 10),
+}
+SOLVERS = [
+    pytest.param(ps.EK0(), marks=pytest.mark.quick),
+    ps.IteratedEK0(),
+    ps.EK1(3),
+    exhaustive(ps.DiagonalEK1()),
+    exhaustive(ps.BlockEK1()),
+    ps.ParaIEKS(2, window_size=4, parallel=False, fallback=False),
+    ps.Radau(),
+    exhaustive(ps.Radau(2, chunk_size=4)),
+    exhaustive(ps.ChunkedImplicitEuler()),
+    ps.ChunkedEuler(),
+    ps.ProbAdamsBashforth(3, key=KEY),
+    exhaustive(ps.ProbAdamsMoulton(2, key=KEY)),
+    ps.Perturbed(diffrax.Bosh3(), key=KEY),
+    exhaustive(ps.Perturbed(ps.Radau(), key=KEY)),
+]
+
+
+@eqx.filter_jit
+def by_start(field, solver, args, y0, t1, rtol, via=diffrax.diffeqsolve):
+    def ys(y0):
+        options = dict(stepsize_controller=pid(rtol), adjoint=FORWARD, via=via)
+        saveat = diffrax.SaveAt(ts=t1 * FRACTIONS)
+        sol = solve(field, solver, y0, 0 * t1, t1, args=args, saveat=saveat, **options)
+        return sol.ys, sol.stats["num_steps"]
+
+    return jax.jacfwd(ys, has_aux=True)(y0)
+
+
+def linear(t, y, matrix):
+    return matrix @ y
+
+
+def assert_flow(found, matrix, t1, name=""):
+    """Within 2%, or within 1e-3 where it has decayed."""
+    exact = np.stack([expm(t * np.array(matrix)) for t in t1 * FRACTIONS])
+    sizes = np.abs(exact).max(axis=(1, 2), keepdims=True)
+    assert np.all(np.abs(found - exact) <= np.maximum(0.02 * sizes, 1e-3)), name
+
+
+def floats(*values):
+    return [np.array(x, float) for x in values]
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=lambda x: type(x).__name__)
+def test_the_gradient_at_rest_is_the_matrix_exponential(solver):
+    for name, (matrix, y0, t1) in CASES.items():
+        for rtol in (1e-3, 1e-6):
+            found, _ = by_start(linear, solver, *floats(matrix, y0, t1, rtol))
+            assert_flow(found, matrix, t1, name)
+
+
+def test_a_stiff_solver_still_takes_long_steps_once_a_mode_has_decayed():
+    matrix = [[-1e6, 1], [1, -1]]
+    found, count = by_start(linear, ps.Radau(), *floats(matrix, [0, 0], 1e6, 1e-6))
+    assert_flow(found, matrix, 1e6)
+    assert count < 60
+
+
+def test_probsolve_with_more_modes_than_are_probed():
+    matrix = 30 * (np.eye(12, k=1) - 2 * np.eye(12) + np.eye(12, k=-1)) + 3 * np.eye(12)
+    inputs = floats(matrix, np.zeros(12), 4, 1e-4)
+    found, _ = by_start(linear, ps.DiagonalEK1(3), *inputs, ps.probsolve)
+    assert_flow(found, matrix, 4)
+
+
+def test_a_rate_that_changes_with_the_moving_components():
+    """An absent predator dies out at first, and can invade once its prey has grown."""
+
+    def field(t, y, _):
+        return jnp.stack([y[0] * (1 - y[0]), y[1] * (y[0] - 0.5)])
+
+    found, _ = by_start(field, ps.Radau(), None, *floats([0.1, 0], 30, 1e-3))
+    ts = 30 * FRACTIONS
+    assert_close(found[:, 1, 1], (0.9 + 0.1 * np.exp(ts)) * np.exp(-ts / 2), rtol=0.02)
+
+
+def test_a_dose_of_zero_long_after_the_start():
+    def end(dose):
+        times = jnp.array([1000.0])
+        solver = ps.WithResets(ps.Radau(), lambda t, y, _: y + dose, times)
+        controller = pid(1e-3, jump_ts=times)
+        options = dict(t1=1004.0, stepsize_controller=controller, adjoint=FORWARD)
+        return solve(lambda t, y, _: -y, solver, 0.0, **options).ys[0]
+
+    assert_close(jax.jit(jax.jacfwd(end))(0.0), np.exp(-4), rtol=0.02)
+
+
+def test_a_dae():
+    term = ps.MassMatrixTerm(
+        lambda t, y, _: jnp.stack([y[1], 2 * y[0] - y[1]]), [4.0, 0]
+    )
+    found, _ = by_start(term, ps.Radau(), None, *floats([0, 0], 12, 1e-3))
+    assert_close(found[:, 0, 0], np.exp(6 * FRACTIONS), rtol=0.02)
+
+
+def test_a_resumed_solve_backwards_with_another_tolerance_in_reverse_mode():
+    @jax.custom_vjp
+    def opaque(y):
+        return y
+
+    opaque.defvjp(lambda y: (y, None), lambda _, g: (g,))
+
+    solver = ps.Radau(jacobian=ps.ReverseJacobian())
+
+    def end(y0):
+        inputs = (lambda t, y, _: -0.2 * opaque(y) * (1 - y), solver)
+        saveat = diffrax.SaveAt(t1=True, solver_state=True)
+        first = solve(*inputs, y0, 30.0, 29.0, saveat=saveat)
+        options = dict(solver_state=first.solver_state, stepsize_controller=pid(1e-2))
+        return solve(*inputs, first.ys[0], 29.0, 0.0, **options).ys[0]
+
+    assert_close(jax.jit(jax.grad(end))(0.0), np.exp(6), rtol=0.02)
+
+
+def test_a_prior_that_is_exact_or_nearly_so():
+    solver = ps.EK0(prior=ps.IntegratedOrnsteinUhlenbeck(-1.0))
+
+    @jax.jit
+    @jax.jacfwd
+    def slope(p):
+        options = dict(args=p, stepsize_controller=pid(1e-6), adjoint=FORWARD)
+        return solve(lambda t, y, p: -p * y, solver, 1.0, t1=5.0, **options).ys[0]
+
+    for p in 1 + np.array([0, 1e-9, 1e-6, 1e-3]):
+        assert_close(slope(p), -5 * np.exp(-5 * p), rtol=0.02)
+
+
+def test_a_filter_that_ignores_a_strong_coupling():
+    matrix = [[-1001, 1000], [1000, -1000]]
+    found, _ = by_start(linear, ps.DiagonalEK1(), *floats(matrix, [1, 0.5], 0.2, 1e-3))
+    assert_close(found[-1], expm(0.2 * np.array(matrix)), rtol=1e-5)
+
+
+@pytest.mark.quick
+def test_the_modes_are_the_eigenvalues():
+    run = jax.jit(lambda x, mask, age: modes(lambda v: mask * (x @ v), mask, age))
+    # A fast decay, a slow swing, and a component that is left out.
+    matrix = np.array([[-1e6, 1, 0, 0], [0, 0, 2, 0], [0, -2, 0, 5], [0, 0, 5, 1e9]])
+    found = run(matrix, np.array([1.0, 1, 1, 0]), 3.0)
+    assert found.is_complete
+    assert_close((found.fastest, found.rate), (1e6, 2), rtol=0.02)
+    assert -1 < found.log_size <= 0
+    found = run(-3 * np.eye(4), np.ones(4), 2.0)
+    assert_close((found.fastest, found.rate, found.log_size), (3, 3, -6), rtol=1e-3)
+    assert run(np.zeros((4, 4)), np.ones(4), 2.0)[:3] == (0, 0, 0)
