@@ -92,6 +92,47 @@ def test_probsolve_with_more_modes_than_are_probed():
     assert_flow(found, matrix, 4)
 
 
+def test_a_chain_of_masses():
+    springs = np.eye(3, k=1) - 2 * np.eye(3) + np.eye(3, k=-1)
+    matrix = np.block([[0 * springs, np.eye(3)], [springs, 0 * springs]])
+    for speed in (1, 1e4):
+        units = np.repeat([1, speed], 3)
+        ratios = np.outer(units, 1 / units)
+        inputs = floats(speed * ratios * matrix, np.zeros(6), 50 / speed, 1e-6)
+        assert_flow(by_start(linear, ps.Radau(), *inputs)[0] / ratios[None], matrix, 50)
+
+
+@pytest.mark.parametrize("solver", [ps.Radau(), ps.IteratedEK0()])
+def test_a_rate_that_changes_in_time(solver):
+    def field(t, y, p):
+        rate = p[0] * jnp.cos(2 * np.pi * t) + p[1] / jnp.cosh((t - 5) / 0.6) ** 2
+        return y * jnp.stack([-0.01, rate])
+
+    ts = 10.25 * FRACTIONS
+    integrals = [
+        np.sin(2 * np.pi * ts) / (2 * np.pi),
+        0.6 * (np.tanh((ts - 5) / 0.6) + 1),
+    ]
+    # Seasons, alone and beside a motion, and a pulse.
+    for p, first in [([2, 0], 0), ([2, 0], 1), ([0, 2], 0)]:
+        found, _ = by_start(field, solver, *floats(p, [first, 0], 10.25, 1e-6))
+        assert_close(found[:, 1, 1], np.exp(np.dot(p, integrals)), rtol=0.02)
+
+
+def test_a_start_within_a_few_tolerances_of_rest():
+    matrix = np.array([[0, -1.0], [1, 0]])
+    field = lambda t, y, _: matrix @ (y - 1)  # noqa: E731
+    for gap in (1e-3, 1e-2):
+        found, _ = by_start(field, ps.Radau(), None, *floats([1 + gap, 1], 30, 1e-3))
+        assert_flow(found, matrix, 30)
+
+
+def test_a_bound_beyond_max_steps_costs_the_gradient_and_not_the_solve():
+    inputs = floats([[-1, 0], [0, -1e12]], [1, 0], 1, 1e-6)
+    found, count = by_start(linear, ps.IteratedEK0(), *inputs)
+    assert 2048 < count < 2200 and np.all(np.isnan(found[:, 1, 1]))
+
+
 def test_a_rate_that_changes_with_the_moving_components():
     """An absent predator dies out at first, and can invade once its prey has grown."""
 
@@ -161,14 +202,15 @@ def test_a_filter_that_ignores_a_strong_coupling():
 
 
 @pytest.mark.quick
-def test_the_modes_are_the_eigenvalues():
-    run = jax.jit(lambda x, mask, age: modes(lambda v: mask * (x @ v), mask, age))
-    # A fast decay, a slow swing, and a component that is left out.
-    matrix = np.array([[-1e6, 1, 0, 0], [0, 0, 2, 0], [0, -2, 0, 5], [0, 0, 5, 1e9]])
-    found = run(matrix, np.array([1.0, 1, 1, 0]), 3.0)
-    assert found.is_complete
-    assert_close((found.fastest, found.rate), (1e6, 2), rtol=0.02)
-    assert -1 < found.log_size <= 0
-    found = run(-3 * np.eye(4), np.ones(4), 2.0)
-    assert_close((found.fastest, found.rate, found.log_size), (3, 3, -6), rtol=1e-3)
-    assert run(np.zeros((4, 4)), np.ones(4), 2.0)[:3] == (0, 0, 0)
+def test_the_modes_are_the_eigenvalues_in_any_units():
+    run = jax.jit(
+        lambda x, mask, time: modes(lambda v: jnp.where(mask, x @ v, 0), mask, time)
+    )
+    # A fast decay, a slow swing that grows, and two components that are left out.
+    matrix = np.diag([-1e6, 0.3, 1e9, 0.3, 1e9]) + np.eye(5, k=1)
+    matrix[1, 3], matrix[3, 1] = 0.4, -0.4
+    for units in (np.ones(5), 10.0 ** np.array([3, -9, 0, 9, 0])):
+        scaled = matrix * np.outer(units, 1 / units)
+        found = run(scaled, np.array([1, 1, 0, 1, 0], bool), 3.0)
+        assert found.is_complete
+        assert_close(found[:3], (1e6, 0.5, 0.9), rtol=0.01)

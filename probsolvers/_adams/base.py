@@ -178,7 +178,9 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
         reach = Reach.of_multistep(
             self.error_order(inputs[0]) - 1, self._longest_stable()
         )
-        watch, error = watched(state.watch, self, reach, inputs, made_jump, y1, error)
+        watch, y1, error = watched(
+            state.watch, self, reach, inputs, made_jump, y1, error
+        )
         state = AdamsState(
             history=stencil.after(step.dt),
             guard=guard,

@@ -145,7 +145,7 @@ class ProbAdamsMoulton(AbstractAdams):
         rings, or if the step is too long for a growing solution.
 
     On y' = −λy, the orders 3 to 5 are stable while hλ is below 6, 3 and 1.8. Order 2
-    does not damp a stiff transient: it rings unless the first steps resolve it. So on
+    does not damp a stiff transient: it rings, which keeps adaptive steps short. So on
     adaptive steps, it takes the derivative of a Radau IIA step. Otherwise the start and
     the gradients are as for `ProbAdamsBashforth`, with `order` − 2 steps without noise.
     An `AnalyticJacobian` must be exact, since gradients use it.

@@ -3,7 +3,7 @@
 The first step looks the same under every controller, so `Call.current` finds the call
 on Python's stack. That works in `solver.init`. A step may be traced again after the
 call has returned, or come from a cache of `jit`. So `init` puts what the steps need
-into the solver's state, as a `Mode` and as `Tolerances`.
+into the solver's state, as a `Mode` and as `Limits`.
 
 Diffrax calls no `init` for a solve that resumes. There `resumable` takes its place.
 """
@@ -26,6 +26,8 @@ from .flattening import Flattening
 T = TypeVar("T")
 
 _DIFFEQSOLVE = inspect.unwrap(diffrax.diffeqsolve).__code__
+# What `max_steps=None` counts as.
+_MANY_STEPS = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +74,9 @@ class Call:
         call = cls.current()
         return call if call is not None and type(call.solver) is type(solver) else None
 
+    def limits(self, y: PyTree) -> "Limits | None":
+        return Limits.of(self.stepsize_controller, y, self.t1 - self.t0, self.max_steps)
+
     @property
     def event_keywords(self) -> dict[str, Any]:
         """What Diffrax passes to an event's condition."""
@@ -115,15 +120,33 @@ class Tolerances(eqx.Module):
         return None
 
 
-def with_tolerances_of(controller: Any, y: PyTree, state: T) -> T:
-    """For a solve that resumes. On fixed steps the old ones stay, and nothing reads
-    the error that they give."""
+class Limits(eqx.Module):
+    """Those of a solve on adaptive steps."""
+
+    tolerances: Tolerances
+    span: Scalar
+    max_steps: Scalar
+
+    @classmethod
+    def of(
+        cls, controller: Any, y: PyTree, span: Scalar, max_steps: int | None
+    ) -> Self | None:
+        """None on fixed steps."""
+        tolerances = Tolerances.of(controller, y)
+        if tolerances is None:
+            return None
+        numbers = (jax.lax.stop_gradient(jnp.abs(span)), max_steps or _MANY_STEPS)
+        return cls(
+            tolerances, *(jnp.asarray(x, tolerances.rtol.dtype) for x in numbers)
+        )
+
+
+def with_limits(limits: Limits | None, state: T) -> T:
+    """For a solve that resumes. On fixed steps the old ones stay."""
     return jax.tree.map(
-        lambda x: (
-            (Tolerances.of(controller, y) or x) if isinstance(x, Tolerances) else x
-        ),
+        lambda x: (limits or x) if isinstance(x, Limits) else x,
         state,
-        is_leaf=lambda x: isinstance(x, Tolerances),
+        is_leaf=lambda x: isinstance(x, Limits),
     )
 
 
@@ -167,7 +190,7 @@ def resumable(step: Callable[..., tuple]) -> Callable[..., Any]:
         if call is not None and call.passed_solver_state:
             state = in_mode_of(Mode.of(call.stepsize_controller), state)
             if Call.stepping(self):
-                state = with_tolerances_of(call.stepsize_controller, y0, state)
+                state = with_limits(call.limits(y0), state)
         if call is not None and made_jump is True and call.made_jump is True:
             # On fixed steps, Diffrax passes a user's `made_jump=True` to every step.
             made_jump = t0 <= jax.lax.stop_gradient(call.t0)

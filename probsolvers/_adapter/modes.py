@@ -1,7 +1,8 @@
 """How fast small disturbances of a state change: the modes of the field's Jacobian.
 
-Arnoldi's method projects the Jacobian on a few directions. Powers of that small matrix
-then stand in for its eigenvalues, which would need a library call inside the loop.
+For a few components it takes their whole matrix, and for more the power iteration.
+Spectral radii stand in for eigenvalues, which would need a library call inside the
+loop. Unlike norms, they do not depend on the components' units.
 """
 
 from typing import NamedTuple
@@ -9,111 +10,115 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._implicit.linear import LinearMap
-from .._linalg import identity, matmul, matvec, safe_reciprocal
+from .._linalg import finite_part, identity, matmul, safe_reciprocal
 from .._types import Flag, Scalar
 
 # With more, XLA would compile fewer of the solves' loops as one kernel.
-_MAX_DIRECTIONS = 4
-# A new direction of this many roundings is none.
-_ROUNDINGS = 100
-# The fewest squarings. They also make the exponential's first step this much shorter.
-_SQUARINGS = 6
+_MAX_EXACT = 4
+_POWER_ITERATIONS = 8
+# After this many squarings, a factor of 1e18 between units changes a radius by 0.1%.
+_SQUARINGS = 16
+# The exponential starts from a step of the fastest time scale, halved this often.
+_HALVINGS = 6
+# A rate of this many roundings of the fastest is none.
+_ROUNDINGS = 16
 
 
 class Modes(NamedTuple):
-    """Those of a random disturbance, some time after it was made."""
-
-    # The largest modulus of an eigenvalue, and that of the modes that are left by now.
+    # The largest modulus of an eigenvalue.
     fastest: Scalar
+    # The largest of those, each times what is left of its mode after some time, over
+    # what is left of the most lasting mode.
     rate: Scalar
-    # The logarithm of the disturbance's size, over its size at first.
-    log_size: Scalar
-    # If not, slow modes are missing from `rate` and `log_size`, or are spurious.
+    # The largest real part, times that time.
+    growth: Scalar
+    # If not, it knows the fastest mode alone.
     is_complete: Flag
 
 
-def modes(apply: LinearMap, mask: Float[Array, " size"], age: Scalar) -> Modes:
-    """Of an `apply` that has only the rows and columns in which `mask` is one."""
-    projected, is_complete = _arnoldi(apply, _disturbance(mask))
-    size = jnp.max(jnp.abs(projected))
-    matrix, span = projected * safe_reciprocal(size), age * size / 2
+def modes(apply: LinearMap, mask: Bool[Array, " size"], time: Scalar) -> Modes:
+    """Of an `apply` that has only the rows and columns in `mask`."""
+    is_complete = jnp.sum(mask) <= _MAX_EXACT
+    matrix = _matrix(apply, mask, is_complete, time.dtype)
+    fastest = jnp.exp(_log_radii(matrix[None])[0])
 
-    count = _SQUARINGS + jnp.clip(jnp.log2(span), 0, 100).astype(jnp.int32)
-    share = jnp.exp2(-count.astype(span.dtype))
-    short, one = matrix * (span * share), identity(len(matrix), matrix.dtype)
-    first = jnp.stack([matrix, one + matmul(short, one + short / 2)])
-    (_, half), (log_fastest, log_half) = _squared(first, count)
-
-    # The matrix and half of the exponential take turns, so that the rounding of the
-    # fast modes decays before the matrix can magnify it.
-    moving = matmul(matrix, half)
-    plain, twice = (jnp.linalg.norm(matvec(x, x[:, 0])) for x in (half, moving))
-    return Modes(
-        fastest=size * jnp.exp(log_fastest * share),
-        rate=size * jnp.sqrt(twice * safe_reciprocal(plain)),
-        log_size=2 * log_half + jnp.log(plain),
-        is_complete=is_complete,
-    )
+    span = jnp.clip(jnp.log2(fastest * time), 0, 100)
+    count = _HALVINGS + span.astype(jnp.int32)
+    short = matrix * (time * jnp.exp2(-count.astype(time.dtype)))
+    one = identity(len(matrix), matrix.dtype)
+    (flow,), (log_size,) = _squared((one + matmul(short, one + short / 2))[None], count)
+    plain, weighted = _log_radii(jnp.stack([flow, matmul(matrix, flow)]))
+    rounding = _ROUNDINGS * jnp.finfo(time.dtype).eps * fastest
+    rate = jnp.maximum(finite_part(jnp.exp(weighted - plain)) - rounding, 0)
+    return Modes(fastest, rate, finite_part(log_size + plain), is_complete)
 
 
-def coupling(apply: LinearMap, mask: Float[Array, " size"]) -> Scalar:
+def coupling(apply: LinearMap, mask: Bool[Array, " size"], dtype: np.dtype) -> Scalar:
     """About the norm off the diagonal: a diagonal commutes with a change of signs."""
-    start = _disturbance(mask)
-    signs = 1 - 2 * (jnp.cumsum(mask) % 2)
+    start = _disturbance(mask, dtype)
+    signs = (1 - 2 * (jnp.cumsum(mask) % 2)).astype(dtype)
     plain, flipped = jax.lax.map(apply, jnp.stack([start, signs * start]))
     return jnp.max(jnp.abs(plain - signs * flipped)) / 2
 
 
-def _disturbance(mask: Float[Array, " size"]) -> Float[Array, " size"]:
+def _matrix(
+    apply: LinearMap, mask: Bool[Array, " size"], is_complete: Flag, dtype: np.dtype
+) -> Float[Array, "k k"]:
+    """That of `apply`, padded with zeros. Or else one with its fastest mode alone,
+    which decays only if the power iteration changes sign at each product."""
+    slots = jnp.arange(min(len(mask), _MAX_EXACT), dtype=jnp.int32)
+    place = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, -1)
+    can_iterate = len(mask) > _MAX_EXACT
+
+    def multiply(index: Array, carry: tuple) -> tuple:
+        matrix, last, sizes, turns = carry
+        product = apply(jnp.where(is_complete, (place == index).astype(dtype), last))
+        column = jnp.sum(jnp.where(place[None] == slots[:, None], product[None], 0), 1)
+        matrix = jnp.where(slots[None] == index, column[:, None], matrix)
+        if not can_iterate:
+            return matrix, *carry[1:]
+        size = jnp.max(jnp.abs(product))
+        new = product * safe_reciprocal(size)
+        # It is positive if the angle between the two is above about 120 degrees.
+        turn = -jnp.sum(4 * new * last + new**2 + last**2)
+        return matrix, new, jnp.stack([sizes[1], size]), jnp.stack([turns[1], turn])
+
+    zeros = jnp.zeros((len(slots),) * 2, dtype)
+    start = (zeros, _disturbance(mask, dtype), *jnp.zeros((2, 2), dtype))
+    count = jnp.where(is_complete, jnp.max(place) + 1, _POWER_ITERATIONS)
+    matrix, _, sizes, turns = jax.lax.fori_loop(jnp.int32(0), count, multiply, start)
+    if not can_iterate:
+        return matrix
+    # Two products, since an oscillation passes between components of unlike units.
+    pair = np.eye(len(slots), dtype=dtype)
+    swing = np.outer(pair[0], pair[1]) - np.outer(pair[1], pair[0])
+    alone = jnp.prod(jnp.sqrt(sizes)) * jnp.where(jnp.all(turns > 0), -pair, swing)
+    return jnp.where(is_complete, matrix, alone)
+
+
+def _disturbance(mask: Bool[Array, " size"], dtype: np.dtype) -> Float[Array, " size"]:
     """It is fixed, so that steps do not depend on a key."""
     random = np.random.default_rng(0)
     weights = random.uniform(0.5, 1.5, len(mask)) * random.choice([-1, 1], len(mask))
-    return mask * jnp.asarray(weights, mask.dtype)
+    return jnp.where(mask, weights.astype(dtype), 0)
 
 
-def _arnoldi(
-    apply: LinearMap, start: Float[Array, " size"]
-) -> tuple[Float[Array, "k k"], Flag]:
-    """The Hessenberg matrix, padded with zeros, and whether its space is invariant."""
-    count = min(len(start), _MAX_DIRECTIONS)
-    slots, eps = jnp.arange(count, dtype=jnp.int32), jnp.finfo(start.dtype).eps
-
-    def extend(carry: tuple) -> tuple:
-        index, new, length, basis, matrix = carry
-        here, direction = (slots == index).astype(new.dtype), new / length
-        basis = basis + here[:, None] * direction[None]
-        whole = apply(direction)
-        # One pass of Gram–Schmidt leaves too much rounding.
-        column = matvec(basis, whole)
-        new = whole - matvec(basis.T, column)
-        new = new - matvec(basis.T, matvec(basis, new))
-        length = jnp.linalg.norm(new)
-        is_new = length > _ROUNDINGS * eps * jnp.sum(jnp.abs(column))
-        length = jnp.where(is_new, length, 0)
-        column = jnp.where(slots == index + 1, length, column)
-        return index + 1, new, length, basis, matrix + column[:, None] * here[None]
-
-    zeros = (jnp.zeros((count, n), start.dtype) for n in (len(start), count))
-    _, _, length, _, matrix = jax.lax.while_loop(
-        lambda carry: (carry[0] < count) & (carry[2] > 0),
-        extend,
-        (slots[0], start, jnp.linalg.norm(start), *zeros),
-    )
-    return matrix, length == 0
+def _log_radii(matrices: Float[Array, "count k k"]) -> Float[Array, " count"]:
+    return _squared(matrices, _SQUARINGS)[1] / 2**_SQUARINGS
 
 
 def _squared(
-    matrices: Float[Array, "2 k k"], count: Int[Array, ""]
-) -> tuple[Float[Array, "2 k k"], Float[Array, " 2"]]:
-    """Each to the power 2 ** `count`, over its largest entry, and that one's log."""
+    matrices: Float[Array, "count k k"], times: Int[Array, ""] | int
+) -> tuple[Float[Array, "count k k"], Float[Array, " count"]]:
+    """Each to the power 2 ** `times`, as a matrix and the logarithm of its factor."""
 
     def square(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        squares = matmul(carry[0], carry[0])
-        sizes = jnp.max(jnp.abs(squares), axis=(1, 2))
-        squares = squares * safe_reciprocal(sizes)[:, None, None]
-        return squares, 2 * carry[1] + jnp.log(sizes)
+        sizes = jnp.max(jnp.abs(carry[0]), axis=(1, 2))
+        scaled = carry[0] * safe_reciprocal(sizes)[:, None, None]
+        return matmul(scaled, scaled), 2 * (carry[1] + jnp.log(sizes))
 
-    return jax.lax.fori_loop(0, count, square, (matrices, jnp.zeros(2, matrices.dtype)))
+    logs = jnp.zeros(len(matrices), matrices.dtype)
+    return jax.lax.fori_loop(0, times, square, (matrices, logs))

@@ -3,6 +3,9 @@
 A controller sees the error of the solution alone. Where that is at rest, it lengthens
 the step tenfold each time, and the derivative of such steps is wrong. So a step also
 reports the error that it would make in a disturbance of those components.
+
+That can take far more steps than a solve without a gradient needs. So after half of
+`max_steps` the bound is given up, and the derivative is NaN from there on.
 """
 
 import dataclasses
@@ -23,12 +26,13 @@ from .._tracing import (
     linear_part,
     pack,
     replace_where,
+    select,
     stop_gradient,
     traces,
     without_gradient,
 )
 from .._types import BoolLike, Flag, RealLike, Scalar
-from .caller import Call, Tolerances
+from .caller import Call, Limits
 from .field import Field
 from .modes import coupling, modes
 from .slope import whole_field
@@ -36,13 +40,20 @@ from .slope import whole_field
 # A step resolves a motion if its error is at most this share of that. A gradient is
 # then within 1% after it has grown a thousandfold.
 _RESOLVED = 1e-3
-# How many tolerances the whole state may have moved and be at rest, and one component
-# while others move.
-_WHOLE, _ALONE = 10, 0.01
+# The whole state is at rest within this many times `atol`, plus this share of itself.
+_WHOLE_ATOLS, _WHOLE_SHARE = 30, 0.1
+# Beside moving components, one is at rest within this share of its tolerance.
+_ALONE = 0.01
+# The step times a rate, times the square of that rate's relative change over the step.
+_VARIATION = 0.003
+# A mode that bounds the step within this factor is looked at in every step.
+_NEAR = 20
 # A mode has decayed, or grown, a thousandfold after this many of its time scales.
 _LIFETIME = 7
 # The share of the longest stable step to take.
 _STABLE = 0.95
+# While the whole state is at rest, the span gets at least this many steps.
+_MIN_LOOKS = 16
 
 
 class Reach(NamedTuple):
@@ -52,6 +63,8 @@ class Reach(NamedTuple):
     # Its local error is about this, times that product to the power of `order` + 1.
     error_constant: float
     stable: float
+    # It keeps that error while each step is at most this many times the last.
+    step_ratio: float = math.inf
     # Whether it is exact for some linear part, so that only its errors show a motion.
     is_exponential: bool = False
     # The same as `stable`, for the part of the Jacobian that is off its diagonal.
@@ -63,46 +76,60 @@ class Reach(NamedTuple):
 
     @classmethod
     def of_multistep(cls, order: int, stable: float) -> Self:
-        return cls(order, 1 / 2, stable)
+        return cls(order, 1 / 2, stable, step_ratio=1.1)
 
     @property
     def accurate(self) -> float:
         return (_RESOLVED / self.error_constant) ** (1 / self.order)
 
 
-class _Status(NamedTuple):
-    """All are floats, so that they share an array."""
+class _Look(NamedTuple):
+    """What the last look at the Jacobian found."""
 
+    # One over the longest step, and over that for the modes that have not decayed.
+    bound: Any = 0
+    live: Any = 0
+    # `Modes.rate`, and the largest real part.
+    rate: Any = 0
+    growth: Any = 0
+    # The logarithm of what is left of a disturbance, and its age then.
+    log_size: Any = 0
+    age: Any = 0
+    # `num_steps` at the next look, or zero before the first.
+    next: Any = 0
+
+
+class _Status(NamedTuple):
     # Whether any component may still be at rest, and whether the whole state is.
-    is_active: RealLike = 1
-    is_whole: RealLike = 0
-    age: RealLike = 0
-    num_steps: RealLike = 0
-    # From the last look at the Jacobian: one over the longest step, and `num_steps` at
-    # the next look.
-    rate: RealLike = 0
-    next_look: RealLike = 0
+    is_active: Any = 1
+    is_whole: Any = 0
+    # The time since the tangent was last disturbed.
+    age: Any = 0
+    # The steps so far, and those of them that the modes have bounded.
+    num_steps: Any = 0
+    num_bounded: Any = 0
     # The last step over its bound.
-    excess: RealLike = 0
+    excess: Any = 0
+    look: _Look = _Look()
 
 
 class RestWatch(eqx.Module):
     """The part of a solver's state that bounds its steps. Fixed steps have none."""
 
-    tolerances: Tolerances
-    # The length of each component's path, in tolerances.
+    limits: Limits
+    # How far each component is from its start, or `inf` once that was far.
     moved: Float[Array, " size"]
-    # A `_Status`. In a loop, each array costs kernels of its own.
-    status: Float[Array, " 7"]
+    # A `_Status`, as floats. In a loop, each array costs kernels of its own.
+    status: Float[Array, " entries"]
 
     @classmethod
     def at_init(cls, y0: PyTree) -> Self | None:
         call = Call.current()
-        tolerances = Tolerances.of(call and call.stepsize_controller, y0)
-        if tolerances is None:
+        limits = call and call.limits(y0)
+        if limits is None:
             return None
-        zeros = jnp.zeros_like(tolerances.atol)
-        return cls(tolerances, zeros, jnp.array(_Status(), zeros.dtype))
+        zeros = jnp.zeros_like(limits.tolerances.atol)
+        return cls(limits, zeros, jnp.array(jax.tree.leaves(_Status()), zeros.dtype))
 
 
 def watched(
@@ -114,113 +141,172 @@ def watched(
     y1: PyTree,
     error: PyTree,
     num_sub_steps: int = 1,
-) -> tuple[RestWatch | None, PyTree]:
-    """The watch and the error after a step. `inputs` are the first five of `step`."""
+) -> tuple[RestWatch | None, PyTree, PyTree]:
+    """The watch, `y1` and `error` after a step, whose first five `inputs` these are."""
     if watch is None or error is None:
-        return watch, error
+        return watch, y1, error
     terms, t0, t1, y0, args = inputs
     field = whole_field(solver, terms, jnp.asarray(t0), y0, args)
     t0, t1 = (jnp.asarray(t, field.time_dtype) for t in (t0, t1))
-    start, end, own = (
-        field.flattening.ravel(y)[0] for y in stop_gradient((y0, y1, error))
-    )
-    size = jnp.maximum(jnp.abs(start), jnp.abs(end))
-    scale = watch.tolerances.atol + watch.tolerances.rtol * size
-    step = _Step(field, reach, num_sub_steps, t0, t1, start, end, own, scale)
+    flattening, limits = field.flattening, watch.limits
+    start, end, own = (flattening.ravel(y)[0] for y in stop_gradient((y0, y1, error)))
+    step = _Step(field, reach, limits, num_sub_steps, t0, t1, start, end, own)
+    old = _unpacked(watch.status)
     moved, status = without_gradient(
         lambda: if_all(
-            jnp.equal(_Status(*watch.status).is_active, 0),
+            old.is_active == 0,
             lambda: (watch.moved, watch.status),
-            lambda: step.observe(watch.moved, _Status(*watch.status), made_jump),
+            lambda: step.observe(watch.moved, _unpacked(watch.status), made_jump),
         )
     )
     # A controller then settles just below the bound.
     power: Any = solver.error_order(terms)
-    least = scale * _Status(*status).excess ** power
-    own = jnp.where(least > jnp.abs(own), least, own)
-    return RestWatch(watch.tolerances, moved, status), field.flattening.unravel(
-        own[None]
-    )
+    least = step.scale * _unpacked(status).excess ** power
+    error = flattening.unravel(jnp.where(least > jnp.abs(own), least, own)[None])
+    y1 = _with_nan_derivative(y1, old.num_bounded >= limits.max_steps / 2)
+    return RestWatch(limits, moved, status), y1, error
+
+
+def _unpacked(status: Float[Array, " entries"]) -> _Status:
+    return jax.tree.structure(_Status()).unflatten(status)
+
+
+@jax.custom_jvp
+def _with_nan_derivative(y: PyTree, where: Flag) -> PyTree:
+    return y
+
+
+@_with_nan_derivative.defjvp
+def _with_nan_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    factor = jnp.where(primals[1], jnp.nan, 1)
+    return primals[0], jax.tree.map(lambda x: factor.astype(x.dtype) * x, tangents[0])
 
 
 @dataclasses.dataclass(frozen=True)
 class _Step:
     field: Field
     reach: Reach
+    limits: Limits
     num_sub_steps: int
     t0: Scalar
     t1: Scalar
     start: Float[Array, " size"]
     end: Float[Array, " size"]
     error: Float[Array, " size"]
-    # The error that the controller allows.
-    scale: Float[Array, " size"]
+
+    @property
+    def length(self) -> Scalar:
+        return (self.t1 - self.t0).astype(self.end.dtype)
+
+    @property
+    def scale(self) -> Float[Array, " size"]:
+        """The error that the controller allows."""
+        size = jnp.maximum(jnp.abs(self.start), jnp.abs(self.end))
+        return self.limits.tolerances.atol + self.limits.tolerances.rtol * size
 
     def observe(
-        self, moved: Float[Array, " size"], old: Any, made_jump: BoolLike
-    ) -> tuple[Float[Array, " size"], Float[Array, " 7"]]:
+        self, moved: Float[Array, " size"], old: _Status, made_jump: BoolLike
+    ) -> tuple[Float[Array, " size"], Float[Array, " entries"]]:
         """`RestWatch.moved` and `RestWatch.status` after this step."""
-        end, error = self.end, jnp.abs(self.error)
-        if self.reach.is_exponential:
-            change, resolved = error / _RESOLVED, jnp.zeros(len(end), bool)
-        else:
-            rounding = 4 * jnp.finfo(end.dtype).eps * jnp.abs(end)
-            change = jnp.maximum(jnp.abs(end - self.start) - rounding, 0)
-            # A solve that has just begun has not moved either, but resolves its motion.
-            resolved = _RESOLVED * change > self.num_sub_steps * error
-        moved = moved + change * safe_reciprocal(self.scale)
-        # A step that failed counts as a long move.
-        alone = moved <= _ALONE
-        has_moved, resolves, has_alone, misses_alone = _any_of_each(
-            ~(moved <= _WHOLE), resolved, alone, alone & ~resolved
+        moved, allowed = self._motion(moved)
+        alone, error = jnp.abs(moved) <= _ALONE * self.scale, jnp.abs(self.error)
+        has_moved, has_alone, misses_alone = _any_of_each(
+            moved == jnp.inf, alone, alone & (error >= allowed)
         )
-        is_whole = ~has_moved & (~resolves | (old.is_whole != 0))
-        is_resting = is_whole | misses_alone | has_alone & (old.next_look > 0)
-
-        # Beside moving components, looks grow rare, so that they cost little.
-        is_due = is_whole | is_resting & (old.num_steps >= old.next_look)
+        # A solve that has just begun has not moved either, but resolves its motion.
+        sizes = jnp.stack([error, allowed]) * safe_reciprocal(self.scale)[None]
+        worst, resolving = jnp.max(sizes, axis=1)
+        is_whole = ~has_moved & ((worst >= resolving) | (old.is_whole != 0))
+        is_resting = is_whole | misses_alone | has_alone & (old.look.next > 0)
         # A dose or a forcing of size zero disturbs the tangent anew.
-        age = jnp.where(is_whole & made_jump, 0, old.age)
-        look = ft.partial(self._least_rate, is_whole | alone, age)
-        rate = replace_where(is_due, look, old.rate)
-        length = (self.t1 - self.t0).astype(end.dtype)
-        new = _Status(
-            is_active=~has_moved | has_alone,
-            is_whole=is_whole,
-            age=age + length,
-            num_steps=old.num_steps + 1,
-            rate=rate,
-            next_look=jnp.where(is_due, 1.5 * old.num_steps + 1, old.next_look),
-            excess=jnp.where(is_resting, rate * length / self.num_sub_steps, 0),
-        )
-        return moved, pack(new, end.dtype)
+        unseen = jax.tree.map(jnp.zeros_like, (old.age, old.look))
+        age, look = select(is_whole & made_jump, unseen, (old.age, old.look))
 
-    def _least_rate(self, resting: Bool[Array, " size"], age: Scalar) -> Scalar:
-        """One over the longest step for the modes of the `resting` components."""
+        is_due = is_whole | is_resting & (old.num_steps >= look.next)
+        inputs = (is_whole | alone, age, old.num_steps, look)
+        look = replace_where(is_due, lambda: self._look(*inputs), look)
+        excess = jnp.where(is_resting, look.bound * self.length / self.num_sub_steps, 0)
+        # The step is near its bound, and its own error far from the tolerance.
+        is_bounded = (excess > 0.5) & (worst < 0.1)
+        # Half of the steps are left for a solve that needs no gradient.
+        gives_up = old.num_bounded >= self.limits.max_steps / 2
+        # The Jacobian may change between two looks.
+        share = self.length * safe_reciprocal(self.limits.span)
+        sampling = share * jnp.minimum(_MIN_LOOKS, self.limits.max_steps / 4)
+        excess = jnp.maximum(excess, jnp.where(is_whole, sampling, 0))
+        new = _Status(
+            is_active=(~has_moved | has_alone) & ~gives_up,
+            is_whole=is_whole,
+            age=age + self.length,
+            num_steps=old.num_steps + 1,
+            num_bounded=old.num_bounded + jnp.where(is_bounded, 1, 0),
+            excess=jnp.where(gives_up, 0, excess),
+            look=look,
+        )
+        return moved, pack(new, moved.dtype)
+
+    def _motion(
+        self, moved: Float[Array, " size"]
+    ) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+        """`RestWatch.moved`, and the largest error that resolves the step's motion."""
+        end = self.end
+        if self.reach.is_exponential:
+            # At rest until the errors would have begun to set the step.
+            moved, near = moved + jnp.abs(self.error), _ALONE * self.scale
+            allowed = jnp.zeros_like(end)
+        else:
+            moved, size = moved + (end - self.start), jnp.abs(end)
+            near = _WHOLE_ATOLS * self.limits.tolerances.atol + _WHOLE_SHARE * size
+            change = jnp.abs(end - self.start) - 4 * jnp.finfo(end.dtype).eps * size
+            allowed = _RESOLVED * change / self.num_sub_steps
+        return jnp.where(jnp.abs(moved) <= near, moved, jnp.inf), allowed
+
+    def _look(
+        self, resting: Bool[Array, " size"], age: Scalar, num_steps: Scalar, last: _Look
+    ) -> _Look:
+        """At the modes of the `resting` components, at the step's end."""
         reach, y = self.reach, self.end
         jacobian = ft.partial(_jacobian, self.field, self.t1)
         if not traces(lambda y: jax.vmap(jacobian(y))(y[None]), y):
-            return jnp.zeros_like(age)  # Then the solve has no gradient either.
-        apply, unit = jacobian(y), jnp.where(self.scale > 0, self.scale, 1)
-        mask = resting.astype(y.dtype)
+            return last  # Then the solve has no gradient either.
+        whole, unit = jacobian(y), jnp.where(self.scale > 0, self.scale, 1)
 
-        def scaled(v: Array) -> Array:
-            return mask * finite_part(apply(v * unit) / unit)
+        def apply(v: Array) -> Array:
+            return jnp.where(resting, finite_part(whole(v * unit) / unit), 0)
 
-        found = modes(scaled, mask, age)
-        # A disturbance that has decayed may err by more of its size.
-        decay = jnp.exp(jnp.minimum(found.log_size, 0) / reach.order)
-        is_whole, is_explicit = jnp.all(resting), reach.stable < math.inf
-        # A spurious mode could stall an implicit method, which has no other bound.
-        is_trusted = found.is_complete | is_whole & is_explicit
-        rate = jnp.where(is_trusted, found.rate * decay, 0)
-        # An unknown mode matters only within its lifetime.
-        unknown = jnp.minimum(found.fastest, _LIFETIME / age)
-        rate = jnp.maximum(rate, jnp.where(is_whole & ~found.is_complete, unknown, 0))
-        stable = found.fastest / (_STABLE * reach.stable)
+        # What has decayed may err by more of its size: by that factor to this power.
+        found = modes(apply, resting, age / reach.order)
+        left = jnp.exp(jnp.minimum(last.log_size, 0) / reach.order)
+        since = age + self.length - last.age
+        growth = reach.order * found.growth * safe_reciprocal(age)
+        change = jnp.maximum(
+            jnp.abs(found.rate - last.rate), jnp.abs(growth - last.growth)
+        )
+        change = jnp.where(found.is_complete & (last.next > 0), change, 0)
+        share = change * safe_reciprocal(jnp.maximum(found.rate, last.rate) + change)
+        varying = jnp.cbrt(change * since * share / _VARIATION) * safe_reciprocal(since)
+        live = left * jnp.maximum(found.rate / reach.accurate, varying)
+        live = jnp.maximum(live, last.live / reach.step_ratio)
+        # A mode that is not known matters only within its lifetime.
+        unknown = jnp.minimum(found.fastest, _LIFETIME / age) / reach.accurate
+        bounds = [
+            live,
+            jnp.where(jnp.all(resting) & ~found.is_complete, unknown, 0),
+            found.fastest / (_STABLE * reach.stable),
+        ]
         if reach.coupled < math.inf:
-            stable = jnp.maximum(stable, coupling(scaled, mask) / reach.coupled)
-        return finite_part(jnp.maximum(rate / reach.accurate, stable))
+            bounds.append(coupling(apply, resting, y.dtype) / reach.coupled)
+        # Beside moving components, looks grow rare unless they matter.
+        matters = found.is_complete & (_NEAR * live * self.length > 1)
+        return _Look(
+            bound=finite_part(ft.reduce(jnp.maximum, bounds)),
+            live=finite_part(live),
+            rate=found.rate,
+            growth=growth,
+            log_size=last.log_size + growth * since,
+            age=age + self.length,
+            next=jnp.where(matters, num_steps, 1.5 * num_steps) + 1,
+        )
 
 
 def _any_of_each(*masks: Bool[Array, " size"]) -> list[Flag]:

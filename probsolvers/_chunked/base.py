@@ -153,7 +153,7 @@ class AbstractChunkedSolver(AbstractGridSolver):
         y1 = flattening.unflatten(jnp.where(failed, start, points[-1])[None])
         inputs = (terms, steps.times[0], steps.times[-1], y0, args)
         error, count = flattening.unravel(error[None]), len(steps.lengths)
-        watch, error = watched(
+        watch, y1, error = watched(
             solver_state.watch, self, self._reach(), inputs, made_jump, y1, error, count
         )
         return y1, error, dense_info, dataclasses.replace(state, watch=watch), result

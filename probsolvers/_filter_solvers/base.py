@@ -294,7 +294,7 @@ class AbstractODEFilter(AbstractGaussianSolver):
             out = with_gains_held(filter, t1 - t0, state, step)
         y1, error = flattening.unflatten(out.y), flattening.unravel(out.error)
         inputs = (terms, t0, t1, y0, args)
-        watch, error = watched(
+        watch, y1, error = watched(
             state.watch, self, self._reach(), inputs, made_jump, y1, error
         )
         dense_info = dict(segment=out.segment, record=out.record)

@@ -239,7 +239,7 @@ class ParaIEKS(AbstractGridSolver, AbstractGaussianSolver):
             out = step()
         y1, error = flattening.unflatten(out.y), flattening.unravel(out.error)
         inputs, reach = (terms, t0, steps.times[-1], y0, args), self._reach()
-        watch, error = watched(
+        watch, y1, error = watched(
             state.watch, self, reach, inputs, made_jump, y1, error, len(steps.lengths)
         )
         after = dataclasses.replace(out.state.filter, watch=watch)

@@ -176,7 +176,7 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         error = select(all_finite(y0), error, jax.tree.map(jnp.zeros_like, error))
         dense_info = dict(inner_info=inner_info, end=y1, valid=ok.astype(noise.dtype))
         reach = Reach.of_one_step(order, _longest_stable(self.solver))
-        watch, error = watched(
+        watch, y1, error = watched(
             solver_state.watch,
             self,
             reach,

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._adapter.caller import Mode, in_mode_of, with_tolerances_of
+from .._adapter.caller import Limits, Mode, in_mode_of, with_limits
 from .._adapter.field import time_direction
 from .._adapter.held import Span, holding_free_ends
 from .._adapter.results import RESULTS
@@ -226,7 +226,9 @@ class SmoothedSolve:
         ends = [diffrax.SubSaveAt(t1=True, fn=sub.fn) for sub in subs if save_end]
         mode = Mode(request.is_adaptive)
         controller = request.stepsize_controller
-        state = with_tolerances_of(controller, request.y0, request.solver_state)
+        span, max_steps = request.t1 - request.t0, request.options["max_steps"]
+        limits = Limits.of(controller, request.y0, span, max_steps)
+        state = with_limits(limits, request.solver_state)
         solution = request.diffeqsolve(
             smoother(solver, times, state, blank.carried, mode),
             terms=LiftedTerm(request.terms),

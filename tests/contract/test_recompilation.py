@@ -23,9 +23,9 @@ def build(kind, x, key):
         return kind()
     if kind in RANDOMISED:
         return kind(1, key=key, scale=x)
-    options = dict(parallel=False, fallback=False) if kind is ps.ParaIEKS else {}
-    scale = [x, x] if kind is ps.DiagonalEK1 else x
-    return kind(1, calibration=ps.FixedScale(scale), **options)
+    if kind is ps.ParaIEKS:
+        return kind(1, calibration=ps.FixedScale(x), parallel=False, fallback=False)
+    return kind(1, prior=ps.Matern(x))
 
 
 def check_traced_once(kind, call):

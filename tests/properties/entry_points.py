@@ -76,9 +76,7 @@ def solve_on_grid(solver, k, *_):
 
 def smooth(solver, k, _, *steps):
     saveat = diffrax.SaveAt(dense=True)
-    sol = diffrax.diffeqsolve(
-        *problem(solver, k, False), saveat=saveat, **options(*steps)
-    )
+    sol = ps.probsolve(*problem(solver, k, False), saveat=saveat, **options(*steps))
     return summary(ps.smooth(sol, TS))
 
 
