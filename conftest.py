@@ -10,7 +10,10 @@ import jax
 import pytest
 
 # The tests are bound by compile time. `test_docs` runs with the default flags.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
+)
 gc.set_threshold(200_000, 20, 20)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)

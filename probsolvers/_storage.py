@@ -115,15 +115,15 @@ def load(path: PathOrFile, like: T) -> T:
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"Cannot read {path}: {error}") from error
     parts = _with_every_part(like)
-    attempt = _restore(leaves_for(parts), parts)
-    while attempt.error is not None:
+    errors: dict[int, ValueError] = {}
+    while parts is not None or not errors:
+        attempt = _restore(leaves_for(parts), parts)
+        if attempt.error is None:
+            return attempt.tree
+        errors[attempt.num_fitted] = attempt.error
         # The file may lack a part that `like` has by default.
         parts = _without_last_part(parts, attempt.num_fitted)
-        retry = None if parts is None else _restore(leaves_for(parts), parts)
-        if retry is None or (retry.error and retry.num_fitted < attempt.num_fitted):
-            raise attempt.error
-        attempt = retry
-    return attempt.tree
+    raise errors[max(errors)]
 
 
 class _Attempt(NamedTuple):

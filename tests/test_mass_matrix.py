@@ -19,6 +19,7 @@ from .helpers import (
     pid,
     probsolve,
     solve,
+    unmatched,
 )
 
 both_solvers = pytest.mark.parametrize(
@@ -240,7 +241,9 @@ def test_the_posterior_equals_a_dense_gaussian():
         lambda t, y, args: dae.matrix @ y + EQUATIONS[:, 1] * jnp.sin(t), MASS
     )
     y0 = dae.derivatives(0, 1)[0]
-    posterior = probsolve(term, ps.EK1(3), y0, ts=ts, **on_grid(grid)).posterior
+    posterior = probsolve(
+        term, unmatched(ps.EK1(3)), y0, ts=ts, **on_grid(grid)
+    ).posterior
     assert_close(posterior.mean, mean, rtol=1e-8)
     cov = root @ root.mT
     assert_close(posterior.cov, cov, atol=1e-5 * cov.max())

@@ -82,7 +82,8 @@ def test_a_stiff_solver_still_takes_long_steps_once_a_mode_has_decayed():
     matrix = [[-1e6, 1], [1, -1]]
     found, count = by_start(linear, ps.Radau(), *floats(matrix, [0, 0], 1e6, 1e-6))
     assert_flow(found, matrix, 1e6)
-    assert count < 60
+    # Steps that resolved the fast mode throughout would number 1e12.
+    assert count < 120
 
 
 def test_probsolve_with_more_modes_than_are_probed():

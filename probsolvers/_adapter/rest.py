@@ -4,8 +4,8 @@ A controller sees the error of the solution alone. Where that is at rest, it len
 the step tenfold each time, and the derivative of such steps is wrong. So a step also
 reports the error that it would make in a disturbance of those components.
 
-That can take far more steps than a solve without a gradient needs. So after half of
-`max_steps` the bound is given up, and the derivative is NaN from there on.
+That can take far more steps than a solve without a gradient needs. So a bound that
+would exceed `max_steps` is given up after half of them, and the derivative is then NaN.
 """
 
 import dataclasses
@@ -54,6 +54,8 @@ _LIFETIME = 7
 _STABLE = 0.95
 # While the whole state is at rest, the span gets at least this many steps.
 _MIN_LOOKS = 16
+# A controller settles at no less than this share of the bound.
+_SETTLES = 0.8
 
 
 class Reach(NamedTuple):
@@ -108,6 +110,7 @@ class _Status(NamedTuple):
     # The steps so far, and those of them that the modes have bounded.
     num_steps: Any = 0
     num_bounded: Any = 0
+    has_given_up: Any = 0
     # The last step over its bound.
     excess: Any = 0
     look: _Look = _Look()
@@ -163,7 +166,7 @@ def watched(
     power: Any = solver.error_order(terms)
     least = step.scale * _unpacked(status).excess ** power
     error = flattening.unravel(jnp.where(least > jnp.abs(own), least, own)[None])
-    y1 = _with_nan_derivative(y1, old.num_bounded >= limits.max_steps / 2)
+    y1 = _with_nan_derivative(y1, _unpacked(status).has_given_up != 0)
     return RestWatch(limits, moved, status), y1, error
 
 
@@ -229,7 +232,10 @@ class _Step:
         # The step is near its bound, and its own error far from the tolerance.
         is_bounded = (excess > 0.5) & (worst < 0.1)
         # Half of the steps are left for a solve that needs no gradient.
-        gives_up = old.num_bounded >= self.limits.max_steps / 2
+        needed = look.bound * self.limits.span / self.num_sub_steps
+        is_hopeless = _SETTLES * self.limits.max_steps < needed
+        is_spent = is_bounded & (old.num_bounded >= self.limits.max_steps / 2)
+        gives_up = is_hopeless & is_spent | (old.has_given_up != 0)
         # The Jacobian may change between two looks.
         share = self.length * safe_reciprocal(self.limits.span)
         sampling = share * jnp.minimum(_MIN_LOOKS, self.limits.max_steps / 4)
@@ -240,6 +246,7 @@ class _Step:
             age=age + self.length,
             num_steps=old.num_steps + 1,
             num_bounded=old.num_bounded + jnp.where(is_bounded, 1, 0),
+            has_given_up=gives_up,
             excess=jnp.where(gives_up, 0, excess),
             look=look,
         )

@@ -241,7 +241,7 @@ def test_targets_do_not_affect_each_other(config):
             assert np.all(np.abs(alone[1] - std[i]) < allowed), (seed, i)
 
 
-@each_solver(*GAUSSIAN, default=ON_A_GRID, quick=["EK0", "EK1"], drifting=False)
+@each_solver(*GAUSSIAN, default=ON_A_GRID, quick=["EK0"], drifting=False)
 def test_a_zero_field_leaves_no_uncertainty(config):
     problem = draw(config, 0)
     problem["field"] = jax.tree.map(np.zeros_like, problem["field"])

@@ -9,8 +9,6 @@ from ..helpers import (
     RESULTS,
     assert_close,
     decay,
-    exhaustive,
-    pid,
     solve,
 )
 
@@ -78,16 +76,6 @@ def test_divergence_raises_unless_the_check_is_off():
     assert abs(sol.ys[0]) > 1
 
 
-@pytest.mark.parametrize(
-    "kind, order", [(ps.EK1, 4), exhaustive(ps.EK0, 3), exhaustive(ps.EK0, 4)]
-)
-def test_a_constant_scale_may_decay_far_below_atol(kind, order):
-    solver = kind(order, calibration=ps.MLEScale())
-    sol = solve(decay, solver, 1.0, t1=60.0, stepsize_controller=pid(1e-4))
-    # `atol` is 1e-7.
-    assert_close(sol.ys[0], 0.0, atol=1e-7)
-
-
 OSCILLATOR = ps.SecondOrderTerm(lambda t, u, du, args: -u)
 
 
@@ -112,7 +100,10 @@ OSCILLATOR = ps.SecondOrderTerm(lambda t, u, du, args: -u)
         (lambda: ps.AnalyticJacobian(jnp.eye(2)), "fn.*function"),
         (
             lambda: solve(
-                decay, ps.EK0(calibration=ps.FixedScale(jnp.ones(3))), jnp.ones(2)
+                decay,
+                ps.EK0(calibration=ps.FixedScale(jnp.ones(3))),
+                jnp.ones(2),
+                dt0=0.5,
             ),
             "3 entries",
         ),

@@ -154,7 +154,7 @@ def test_bad_input_is_named(attempt, message):
 def test_smooth_names_the_calibration_that_it_needs():
     saveat = diffrax.SaveAt(dense=True)
     sol = eqx.filter_eval_shape(solve, decay, ps.IteratedEK0(), 1.0, saveat=saveat)
-    with pytest.raises(ValueError, match="another `calibration`"):
+    with pytest.raises(ValueError, match="calibration=DynamicScale"):
         eqx.filter_eval_shape(ps.smooth, sol, jnp.array([0.5]))
 
 

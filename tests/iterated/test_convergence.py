@@ -168,7 +168,6 @@ def test_a_blow_up_keeps_the_earlier_targets():
     assert np.isfinite(sol.posterior.std[:2]).all()
 
 
-@pytest.mark.quick
 def test_stiff_van_der_pol_with_adaptive_windows():
     problem = problems.van_der_pol()
     options = dict(

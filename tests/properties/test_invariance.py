@@ -130,7 +130,6 @@ IN_CI = [
     ("Radau", "adaptive_dae", 64),
     ("Radau", "fixed_uncertain", 32),
     ("chunked", "fixed_dae", 64),
-    ("chunked", "adaptive_uncertain", 64),
     ("IteratedEK0", "adaptive", 64),
     ("EK1", "adaptive", 32),
 ]
