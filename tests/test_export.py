@@ -34,7 +34,7 @@ both_ends = by(
 @pytest.mark.parametrize(
     "run, solver",
     [
-        (both_ends, ps.EK1(2, calibration=FIXED)),
+        (both_ends, ps.EK1(2)),
         (smoothed, diffrax.Tsit5()),
         (smoothed, ps.ProbAdamsBashforth(2, key=KEY, scale=0.01)),
         (on_grid, ps.ChunkedImplicitEuler(16)),

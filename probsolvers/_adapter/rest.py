@@ -213,8 +213,11 @@ class _Step:
         """`RestWatch.moved` and `RestWatch.status` after this step."""
         moved, allowed = self._motion(moved)
         alone, error = jnp.abs(moved) <= _ALONE * self.scale, jnp.abs(self.error)
-        has_moved, has_alone, misses_alone = _any_of_each(
-            moved == jnp.inf, alone, alone & (error >= allowed)
+        has_moved, has_alone, misses_alone, is_lost = _any_of_each(
+            moved == jnp.inf,
+            alone,
+            alone & (error >= allowed),
+            ~jnp.isfinite(self.start),
         )
         # A solve that has just begun has not moved either, but resolves its motion.
         sizes = jnp.stack([error, allowed]) * safe_reciprocal(self.scale)[None]
@@ -247,7 +250,8 @@ class _Step:
             num_steps=old.num_steps + 1,
             num_bounded=old.num_bounded + jnp.where(is_bounded, 1, 0),
             has_given_up=gives_up,
-            excess=jnp.where(gives_up, 0, excess),
+            # No shorter step cures a start that is not finite.
+            excess=jnp.where(gives_up | is_lost, 0, excess),
             look=look,
         )
         return moved, pack(new, moved.dtype)
