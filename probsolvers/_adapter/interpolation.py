@@ -17,7 +17,7 @@ class AbstractStepInterpolation(diffrax.AbstractLocalInterpolation):
 
     def __post_init__(self) -> None:
         if self.span is not None:
-            self.t0, self.t1 = self.span.ends
+            self.t0, self.t1 = self.span.ends  # pyright: ignore[reportAttributeAccessIssue]
 
     @abc.abstractmethod
     def _at(self, t: RealLike, left: bool) -> PyTree:
