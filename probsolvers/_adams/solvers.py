@@ -102,10 +102,8 @@ class ProbAdamsBashforth(AbstractAdams):
         if self.scale is None:
             # A trial step may leave the field's domain.
             miss = differentiate_if_finite(lambda: step.slope(step.t1, mean) - forecast)
-            size, white = (
-                jnp.zeros_like(step.dt),
-                jax.random.normal(key, (), mean.dtype),
-            )
+            size = jnp.zeros_like(step.dt)
+            white = jax.random.normal(key, (), mean.dtype)
             noise = error_per_miss * finite_part(miss) * white
         else:
             # On fixed steps nothing reads the error, and XLA drops this evaluation.

@@ -143,17 +143,22 @@ class Limits(eqx.Module):
 
 def with_limits(limits: Limits | None, state: T) -> T:
     """For a solve that resumes. On fixed steps the old ones stay."""
-    return jax.tree.map(
-        lambda x: (limits or x) if isinstance(x, Limits) else x,
-        state,
-        is_leaf=lambda x: isinstance(x, Limits),
-    )
+    return state if limits is None else with_parts(state, Limits, limits)
 
 
 def parts_of(tree: PyTree, kind: type[T]) -> list[T]:
     """The outermost nodes of that class."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, kind))
     return [x for x in nodes if isinstance(x, kind)]
+
+
+def with_parts(tree: T, kind: type, new: object) -> T:
+    """With `new` in the place of each of the `parts_of` that class."""
+    return jax.tree.map(
+        lambda x: new if isinstance(x, kind) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, kind),
+    )
 
 
 def clips_in(controller: Any) -> list[diffrax.ClipStepSizeController]:
@@ -165,11 +170,7 @@ def clips_in(controller: Any) -> list[diffrax.ClipStepSizeController]:
 def in_mode_of(other: PyTree, state: T) -> T:
     """`state`, with the `Mode` in `other` in the place of each of its own."""
     modes = parts_of(other, Mode)
-    return jax.tree.map(
-        lambda x: modes[0] if modes and isinstance(x, Mode) else x,
-        state,
-        is_leaf=lambda x: isinstance(x, Mode),
-    )
+    return with_parts(state, Mode, modes[0]) if modes else state
 
 
 def resumable(step: Callable[..., tuple]) -> Callable[..., Any]:

@@ -159,14 +159,15 @@ def watched(
         lambda: if_all(
             old.is_active == 0,
             lambda: (watch.moved, watch.status),
-            lambda: step.observe(watch.moved, _unpacked(watch.status), made_jump),
+            lambda: step.observe(watch.moved, old, made_jump),
         )
     )
+    new = _unpacked(status)
     # A controller then settles just below the bound.
     power: Any = solver.error_order(terms)
-    least = step.scale * _unpacked(status).excess ** power
+    least = step.scale * new.excess**power
     error = flattening.unravel(jnp.where(least > jnp.abs(own), least, own)[None])
-    y1 = _with_nan_derivative(y1, _unpacked(status).has_given_up != 0)
+    y1 = _with_nan_derivative(y1, new.has_given_up != 0)
     return RestWatch(limits, moved, status), y1, error
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._adapter.caller import resumable
+from .._adapter.caller import resumable, with_parts
 from .._adapter.flattening import Flattening
 from .._adapter.held import holding_free_ends
 from .._adapter.rest import Reach, RestWatch, watched
@@ -119,9 +119,7 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         inner = self.solver.init(terms, t0, t1, y0, args)
         count = raise_unless_finite(self._start_count(terms), t0, t1, y0)
         # The error that the solver's own watch reports would be taken for noise.
-        inner = jax.tree.map(
-            lambda x: None if _is_watch(x) else x, inner, is_leaf=_is_watch
-        )
+        inner = with_parts(inner, RestWatch, None)
         return PerturbedState(inner, count, RESULTS.successful, RestWatch.at_init(y0))
 
     @holding_free_ends
@@ -201,10 +199,6 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
 
     def _check_fit(self, dt0: RealLike, num_steps: int) -> None:
         check_constant_steps(self.solver)
-
-
-def _is_watch(node: object) -> bool:
-    return isinstance(node, RestWatch)
 
 
 def _longest_stable(solver: diffrax.AbstractSolver) -> float:

@@ -96,9 +96,8 @@ def find_steps(
     times at which rounding has swamped that."""
     search = _Search(*stop_gradient((problem, values, stepping)))
     kept = search.run()
-    return search.steps(kept.factor / margin, kept.is_rough), kept.doubt[
-        :, 0
-    ] == jnp.inf
+    is_lost = kept.doubt[:, 0] == jnp.inf
+    return search.steps(kept.factor / margin, kept.is_rough), is_lost
 
 
 def steps_like_solve(problem: Problem, values: Values, stepping: Stepping) -> Steps:
