@@ -1,6 +1,7 @@
 """What a method must do to serve in a reference solve."""
 
 import abc
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -43,16 +44,20 @@ class AbstractTolerance(eqx.Module):
         """The error that is allowed in a state of this size."""
 
     @abc.abstractmethod
-    def after(self, peaks: Float[Array, " size"]) -> Self:
-        """For a solve in which each component has been up to this large."""
+    def for_step(
+        self, peaks: Float[Array, " size"], ceiling: Float[Array, " size"]
+    ) -> Self:
+        """Given the largest size of each component so far, and a limit on `atol`."""
 
 
 class Tolerance(AbstractTolerance):
     rtol: Float[Array, "*size"]
     atol: Float[Array, "*size"]
 
-    def after(self, peaks: Float[Array, " size"]) -> Self:
-        return self
+    def for_step(
+        self, peaks: Float[Array, " size"], ceiling: Float[Array, " size"]
+    ) -> Self:
+        return dataclasses.replace(self, atol=jnp.minimum(self.atol, ceiling))
 
     def at(self, y: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
         rtol, atol = (jnp.broadcast_to(x, y.shape) for x in (self.rtol, self.atol))

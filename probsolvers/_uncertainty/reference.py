@@ -16,7 +16,7 @@ from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.trusted import TrustedTimes
 from .._linalg import safe_reciprocal
 from .._resets.times import no_later_than
-from .._tracing import all_finite, differentiate_if
+from .._tracing import all_finite, differentiate_if, stop_gradient
 from .._types import BoolLike, Flag, RealLike, Scalar
 from .controller import Controller
 from .method import (
@@ -31,6 +31,11 @@ from .sampling import Sampling
 
 # A step of this many floats is accepted whatever its error, as it must be at a jump.
 _SHORTEST = 4
+# Below `atol`, a component that keeps its sign errs by at most this share in a step.
+_TROUGH_SHARE = 1e-4
+# It may be only noise. So that limit stops at these shares of the reference's longest
+# step, and of the solve's mean one.
+_OF_LONGEST, _OF_MEAN = 1 / 64, 1 / 8
 
 
 class Steps(eqx.Module):
@@ -41,6 +46,30 @@ class Steps(eqx.Module):
     first: Scalar
     sampling: Sampling
     is_rough: Flag
+
+    def for_step(
+        self,
+        step: Interval,
+        y: Float[Array, " size"],
+        peaks: Float[Array, " size"],
+        signs: Float[Array, " size"],
+    ) -> tuple[AbstractTolerance, Float[Array, " size"]]:
+        """The tolerance of a step from `y`, and the `signs` that `y` has kept.
+
+        A population can fall far below `atol` and recover, so its digits matter there.
+        A component that changes its sign there is taken for noise, and gets a zero.
+        """
+        is_seen = jnp.abs(y) > self.tolerance.at(y)
+        signs = jnp.where(is_seen | (signs * y > 0), jnp.sign(y), 0)
+        limits = jnp.finfo(y.dtype)
+        # A decay that never ends is followed down to here.
+        ceiling = _TROUGH_SHARE * jnp.abs(y) + limits.eps**4 * peaks + limits.tiny
+        shortest = jnp.minimum(
+            _OF_LONGEST * self.sampling.longest, _OF_MEAN * self.first
+        )
+        is_limited = (jnp.abs(step.length) > shortest) & ~self.is_rough
+        ceiling = jnp.where((signs != 0) & is_limited, ceiling, jnp.inf)
+        return self.tolerance.for_step(peaks, ceiling), signs
 
     def in_units_of_y(
         self, error: Float[Array, "times size"], ys: Float[Array, "times size"]
@@ -198,10 +227,10 @@ class _Solver(AbstractODESolver):
 
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: Array, args: None
-    ) -> Float[Array, "2 size"]:
-        """What rounding has dropped from the state, for compensated summation, and the
-        largest size that each component has had."""
-        return jnp.zeros_like(y0[:2])
+    ) -> Float[Array, "3 size"]:
+        """What rounding has dropped from the state, for compensated summation; the
+        largest size that each component has had; and the sign that it has kept."""
+        return jnp.pad(jnp.sign(y0[:1]), [(2, 0), (0, 0)])
 
     @eqx.filter_jit  # Diffrax traces a step several times.
     def step(
@@ -211,17 +240,18 @@ class _Solver(AbstractODESolver):
         t1: RealLike,
         y0: Float[Array, "count+1 size"],
         args: None,
-        solver_state: Float[Array, "2 size"],
+        solver_state: Float[Array, "3 size"],
         made_jump: BoolLike,
     ) -> StepOutput:
         step, y = Interval(self.direction * t0, self.direction * t1), y0[0]
-        dropped, peaks = solver_state
+        dropped, peaks, signs = solver_state
         if self.resets is not None:
             y, dropped = self.resets.apply(t0, y, dropped)
         peaks = jax.lax.stop_gradient(jnp.maximum(peaks, jnp.abs(y)))
+        tolerance, signs = self.steps.for_step(*stop_gradient((step, y, peaks, signs)))
         # A trial step may overflow, or leave the field's domain.
         (proposal, worst), finite = differentiate_if(
-            _propose, (self.method, step, y), self.steps.tolerance.after(peaks)
+            _propose, (self.method, step, y), tolerance
         )
         differences = jnp.where(finite, proposal.differences, 0)
         increment = differences[1] + dropped
@@ -235,7 +265,7 @@ class _Solver(AbstractODESolver):
             jnp.concatenate([y1[None], y0[1:-1], largest[None]]),
             jnp.where(forced, 0.01, jax.lax.stop_gradient(worst)),
             dict(differences=differences, error=largest),
-            jnp.stack([dropped, peaks]),
+            jnp.stack([dropped, peaks, signs]),
             RESULTS.where(finite, RESULTS.successful, RESULTS.nonfinite),
         )
 

@@ -29,7 +29,9 @@ class TangentTolerance(AbstractTolerance):
     own: Tolerance
     peaks: Float[Array, " all"]
 
-    def after(self, peaks: Float[Array, " all"]) -> Self:
+    def for_step(
+        self, peaks: Float[Array, " all"], ceiling: Float[Array, " all"]
+    ) -> Self:
         return dataclasses.replace(self, peaks=peaks)
 
     def at(self, y: Float[Array, "*batch all"]) -> Float[Array, "*batch all"]:

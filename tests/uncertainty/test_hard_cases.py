@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import cumulative_trapezoid
 
 import probsolvers as ps
 
@@ -193,3 +194,27 @@ def test_an_algebraic_variable_that_is_saved_at_its_jump():
     sol = probsolve(term, ps.Radau(), np.ones(2), **options)
     assert_close(sol.ys[1], np.array([1, 3]) / np.e, rtol=1e-4)
     assert np.all(sol.posterior.std < 1e-4)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), ps.Radau()])
+def test_a_population_that_grows_from_far_below_atol(solver):
+    ts = np.linspace(0, 150, 51)
+
+    @jax.jit
+    def run(y0, rate, seasons):
+        def field(t, y, _):
+            return y * (rate - seasons * jnp.cos(0.1 * t) - jnp.abs(y))
+
+        options = dict(stepsize_controller=pid(1e-6), saveat=diffrax.SaveAt(ts=ts))
+        sol = probsolve(field, solver, y0, t1=150.0, **options)
+        return sol.ys, sol.posterior.std
+
+    fine = np.linspace(0, 150, 150_001)
+    # From a tiny start, and through troughs of 1e-43.
+    for y0, rate, seasons in [(1e-100, 3.0, 0.0), (0.5, 0.0, 5.0)]:
+        growth = np.exp(rate * fine - 10 * seasons * np.sin(0.1 * fine))
+        total = cumulative_trapezoid(growth, fine, initial=0)
+        exact = (growth / (1 / y0 + total))[::3000]
+        ys, std = run(y0, rate, seasons)
+        assert np.all(np.abs(ys - exact) <= 2 * std + 1e-5)
+        assert np.linalg.norm(ys - exact) > 0.5 * np.linalg.norm(std) > 0.01
