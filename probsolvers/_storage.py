@@ -28,6 +28,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._adams.divergence import AdamsGuard
+from ._adapter.caller import with_parts
 from ._adapter.held import Span
 from ._adapter.rest import RestWatch
 from ._adapter.solver import is_itself
@@ -114,15 +115,17 @@ def load(path: PathOrFile, like: T) -> T:
             leaves_for = _read(file)
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"Cannot read {path}: {error}") from error
-    parts = _with_every_part(like)
+    whole = _with_every_part(like)
     errors: dict[int, ValueError] = {}
-    while parts is not None or not errors:
-        attempt = _restore(leaves_for(parts), parts)
-        if attempt.error is None:
-            return attempt.tree
-        errors[attempt.num_fitted] = attempt.error
-        # The file may lack a part that `like` has by default.
-        parts = _without_last_part(parts, attempt.num_fitted)
+    # No earlier release has these, also inside another optional part.
+    for parts in (whole, with_parts(whole, RestWatch | Span, None)):
+        while parts is not None or not errors:
+            attempt = _restore(leaves_for(parts), parts)
+            if attempt.error is None:
+                return attempt.tree
+            errors[attempt.num_fitted] = attempt.error
+            # The file may lack a part that `like` has by default.
+            parts = _without_last_part(parts, attempt.num_fitted)
     raise errors[max(errors)]
 
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import pytest
 
 import probsolvers as ps
-from probsolvers._adapter.caller import Call, with_parts
-from probsolvers._adapter.rest import RestWatch
+from probsolvers._adapter.caller import Call
 
 from .helpers import assert_close, decay, pid, solve
 
@@ -138,8 +137,6 @@ def test_a_solve_that_resumes_follows_its_own_controller(solver, via):
 
     def program(first):
         state = jax.eval_shape(lambda: leg(None, first)).solver_state
-        # A state from fixed steps has no room for the bound at rest.
-        state = with_parts(state, RestWatch, None)
         traced = jax.make_jaxpr(lambda x: leg(x, pid(1e-3)), return_shape=True)
         jaxpr, sol = traced(state)
         # A `scan` over such solves needs this.

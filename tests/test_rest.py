@@ -86,15 +86,29 @@ def test_a_stiff_solver_still_takes_long_steps_once_a_mode_has_decayed():
     assert count < 120
 
 
+def diffusion(size):
+    return np.eye(size, k=1) - 2 * np.eye(size) + np.eye(size, k=-1)
+
+
 def test_probsolve_with_more_modes_than_are_probed():
-    matrix = 30 * (np.eye(12, k=1) - 2 * np.eye(12) + np.eye(12, k=-1)) + 3 * np.eye(12)
-    inputs = floats(matrix, np.zeros(12), 4, 1e-4)
+    matrix = 30 * diffusion(36) + np.eye(36)
+    inputs = floats(matrix, np.zeros(36), 4, 1e-4)
     found, _ = by_start(linear, ps.DiagonalEK1(3), *inputs, ps.probsolve)
     assert_flow(found, matrix, 4)
 
 
+@pytest.mark.parametrize("size, t1", [(10, 2000), (36, 200)])
+def test_a_slow_swing_behind_many_stiff_modes(size, t1):
+    matrix = 1e4 * diffusion(size)
+    matrix[:2] = 0
+    matrix[0, 1], matrix[1, 0] = 1, -1
+    found, _ = by_start(linear, ps.Radau(), *floats(matrix, np.zeros(size), t1, 1e-3))
+    # The error grows with the number of periods, as that of a solution does.
+    assert_close(found[-1], expm(t1 * matrix), atol=1e-4 * t1 + 0.01)
+
+
 def test_a_chain_of_masses():
-    springs = np.eye(3, k=1) - 2 * np.eye(3) + np.eye(3, k=-1)
+    springs = diffusion(3)
     matrix = np.block([[0 * springs, np.eye(3)], [springs, 0 * springs]])
     for speed in (1, 1e4):
         units = np.repeat([1, speed], 3)
@@ -118,6 +132,50 @@ def test_a_rate_that_changes_in_time(solver):
     for p, first in [([2, 0], 0), ([2, 0], 1), ([0, 2], 0)]:
         found, _ = by_start(field, solver, *floats(p, [first, 0], 10.25, 1e-6))
         assert_close(found[:, 1, 1], np.exp(np.dot(p, integrals)), rtol=0.02)
+
+
+def test_a_rate_that_changes_in_time_among_many():
+    def field(t, y, _):
+        return y * jnp.full(36, -1e3).at[0].set(50 * jnp.cos(100 * t))
+
+    found, _ = by_start(field, ps.Radau(), None, *floats(np.zeros(36), 10, 1e-3))
+    assert_close(found[:, 0, 0], np.exp(np.sin(1000 * FRACTIONS) / 2), rtol=0.02)
+
+
+@pytest.mark.parametrize("solver", [ps.Radau(), ps.IteratedEK0()])
+def test_a_forcing_of_amplitude_zero(solver):
+    @jax.jit
+    @jax.grad
+    def slopes(amplitudes, y0, frequency):
+        def field(t, y, _):
+            box = jnp.where(jnp.abs(t - 6) < 0.2, 1.0, 0)
+            forcings = jnp.stack(
+                [jnp.cos(frequency * t), box, jnp.exp(-((t - 4) ** 2))]
+            )
+            return -0.01 * y + amplitudes @ (forcings * jnp.exp(0.1 - 0.01 * t))
+
+        options = dict(t1=10.0, stepsize_controller=pid(1e-3))
+        return solve(field, solver, y0, **options).ys[0]
+
+    for y0 in (0.0, 1.0):
+        for frequency in (2.0, 30.0):
+            exact = np.array([np.sin(10 * frequency) / frequency, 0.4, np.sqrt(np.pi)])
+            assert_close(slopes(np.zeros(3), y0, frequency), exact, rtol=0.02)
+    # No solve within `max_steps` resolves this.
+    assert np.all(np.isnan(slopes(np.zeros(3), 1.0, 1e4)))
+
+
+def test_only_a_derivative_costs_steps():
+    def run(y0, table):
+        field = lambda t, y, _: -y + 1e-9 * table[jnp.floor(t).astype(int)]  # noqa: E731
+        options = dict(t1=10.0, stepsize_controller=pid(1e-3), adjoint=FORWARD)
+        sol = solve(field, ps.Radau(), y0, **options)
+        return sol.ys[0], sol.stats["num_steps"]
+
+    table = jnp.arange(11.0) % 2
+    by_y0, by_table = (jax.jit(jax.jacfwd(run, i, has_aux=True)) for i in (0, 1))
+    counts = [fn(0.0, table)[1] for fn in (jax.jit(run), by_y0, by_table)]
+    assert 2 * counts[0] < counts[1] < counts[2] / 2
 
 
 def test_a_start_within_a_few_tolerances_of_rest():
@@ -150,10 +208,10 @@ def test_a_dose_of_zero_long_after_the_start():
         times = jnp.array([1000.0])
         solver = ps.WithResets(ps.Radau(), lambda t, y, _: y + dose, times)
         controller = pid(1e-3, jump_ts=times)
-        options = dict(t1=1004.0, stepsize_controller=controller, adjoint=FORWARD)
+        options = dict(t1=1004.0, stepsize_controller=controller)
         return solve(lambda t, y, _: -y, solver, 0.0, **options).ys[0]
 
-    assert_close(jax.jit(jax.jacfwd(end))(0.0), np.exp(-4), rtol=0.02)
+    assert_close(jax.jit(jax.grad(end))(0.0), np.exp(-4), rtol=0.02)
 
 
 def test_a_dae():
@@ -164,7 +222,7 @@ def test_a_dae():
     assert_close(found[:, 0, 0], np.exp(6 * FRACTIONS), rtol=0.02)
 
 
-def test_a_resumed_solve_backwards_with_another_tolerance_in_reverse_mode():
+def test_a_resumed_solve_backwards_from_fixed_steps_in_reverse_mode():
     @jax.custom_vjp
     def opaque(y):
         return y
@@ -176,7 +234,7 @@ def test_a_resumed_solve_backwards_with_another_tolerance_in_reverse_mode():
     def end(y0):
         inputs = (lambda t, y, _: -0.2 * opaque(y) * (1 - y), solver)
         saveat = diffrax.SaveAt(t1=True, solver_state=True)
-        first = solve(*inputs, y0, 30.0, 29.0, saveat=saveat)
+        first = solve(*inputs, y0, 30.0, 29.0, dt0=-0.1, saveat=saveat)
         options = dict(solver_state=first.solver_state, stepsize_controller=pid(1e-2))
         return solve(*inputs, first.ys[0], 29.0, 0.0, **options).ys[0]
 

@@ -100,7 +100,7 @@ class AbstractAdams(AbstractODESolver, AbstractNoisySolver):
             time=jax.lax.stop_gradient(step.t0),
             direction=step.field.flattening.direction,
             mode=Mode.at_init(),
-            watch=RestWatch.at_init(y0),
+            watch=RestWatch.at_init(self, terms, t0, y0, args),
         )
 
     @holding_free_ends

@@ -12,6 +12,7 @@ import dataclasses
 import functools as ft
 import inspect
 from collections.abc import Callable
+from types import UnionType
 from typing import Any, Self, TypeVar
 
 import diffrax
@@ -21,6 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._types import BoolLike, RealLike, Scalar
+from .differentiated import ALL, NONE, Bits
 from .flattening import Flattening
 
 T = TypeVar("T")
@@ -126,6 +128,8 @@ class Limits(eqx.Module):
     tolerances: Tolerances
     span: Scalar
     max_steps: Scalar
+    # Only `init` can tell. A solve that resumes counts all its inputs.
+    differentiated: Bits
 
     @classmethod
     def of(
@@ -135,10 +139,18 @@ class Limits(eqx.Module):
         tolerances = Tolerances.of(controller, y)
         if tolerances is None:
             return None
-        numbers = (jax.lax.stop_gradient(jnp.abs(span)), max_steps or _MANY_STEPS)
-        return cls(
-            tolerances, *(jnp.asarray(x, tolerances.rtol.dtype) for x in numbers)
+        span, steps = (
+            jnp.asarray(x, tolerances.rtol.dtype)
+            for x in (jax.lax.stop_gradient(jnp.abs(span)), max_steps or _MANY_STEPS)
         )
+        return cls(tolerances, span, steps, jnp.asarray(ALL))
+
+    @classmethod
+    def unused(cls, y: PyTree) -> Self:
+        """On fixed steps, they keep the place for a solve that resumes."""
+        zeros = jnp.zeros_like(Flattening.of(y).ravel(y)[0])
+        zero = jnp.zeros((), zeros.dtype)
+        return cls(Tolerances(zero, zeros), zero, zero, jnp.asarray(NONE))
 
 
 def with_limits(limits: Limits | None, state: T) -> T:
@@ -152,7 +164,7 @@ def parts_of(tree: PyTree, kind: type[T]) -> list[T]:
     return [x for x in nodes if isinstance(x, kind)]
 
 
-def with_parts(tree: T, kind: type, new: object) -> T:
+def with_parts(tree: T, kind: type | UnionType, new: object) -> T:
     """With `new` in the place of each of the `parts_of` that class."""
     return jax.tree.map(
         lambda x: new if isinstance(x, kind) else x,

@@ -1,10 +1,11 @@
 """How fast small disturbances of a state change: the modes of the field's Jacobian.
 
-For a few components it takes their whole matrix, and for more the power iteration.
+For up to 32 components it takes their whole matrix, and for more the power iteration.
 Spectral radii stand in for eigenvalues, which would need a library call inside the
 loop. Unlike norms, they do not depend on the components' units.
 """
 
+import functools as ft
 from typing import NamedTuple
 
 import jax
@@ -14,10 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._implicit.linear import LinearMap
 from .._linalg import finite_part, identity, matmul, safe_reciprocal
+from .._tracing import if_all
 from .._types import Flag, Scalar
 
-# With more, XLA would compile fewer of the solves' loops as one kernel.
-_MAX_EXACT = 4
+# The cost grows with the cube of the padded matrix's size, so there are two of those.
+_FEW, MAX_EXACT = 4, 32
 _POWER_ITERATIONS = 8
 # After this many squarings, a factor of 1e18 between units changes a radius by 0.1%.
 _SQUARINGS = 16
@@ -41,8 +43,17 @@ class Modes(NamedTuple):
 
 def modes(apply: LinearMap, mask: Bool[Array, " size"], time: Scalar) -> Modes:
     """Of an `apply` that has only the rows and columns in `mask`."""
-    is_complete = jnp.sum(mask) <= _MAX_EXACT
+    count = jnp.sum(mask)
+    is_complete = count <= MAX_EXACT
     matrix = _matrix(apply, mask, is_complete, time.dtype)
+    whole = ft.partial(_modes_of, matrix, time, is_complete)
+    if len(matrix) <= _FEW:
+        return whole()
+    corner = ft.partial(_modes_of, matrix[:_FEW, :_FEW], time, is_complete)
+    return if_all((count <= _FEW) | ~is_complete, corner, whole)
+
+
+def _modes_of(matrix: Float[Array, "k k"], time: Scalar, is_complete: Flag) -> Modes:
     fastest = jnp.exp(_log_radii(matrix[None])[0])
 
     span = jnp.clip(jnp.log2(fastest * time), 0, 100)
@@ -58,7 +69,7 @@ def modes(apply: LinearMap, mask: Bool[Array, " size"], time: Scalar) -> Modes:
 
 def coupling(apply: LinearMap, mask: Bool[Array, " size"], dtype: np.dtype) -> Scalar:
     """About the norm off the diagonal: a diagonal commutes with a change of signs."""
-    start = _disturbance(mask, dtype)
+    start = disturbance(mask, dtype)
     signs = (1 - 2 * (jnp.cumsum(mask) % 2)).astype(dtype)
     plain, flipped = jax.lax.map(apply, jnp.stack([start, signs * start]))
     return jnp.max(jnp.abs(plain - signs * flipped)) / 2
@@ -69,14 +80,16 @@ def _matrix(
 ) -> Float[Array, "k k"]:
     """That of `apply`, padded with zeros. Or else one with its fastest mode alone,
     which decays only if the power iteration changes sign at each product."""
-    slots = jnp.arange(min(len(mask), _MAX_EXACT), dtype=jnp.int32)
-    place = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, -1)
-    can_iterate = len(mask) > _MAX_EXACT
+    slots = jnp.arange(min(len(mask), MAX_EXACT), dtype=jnp.int32)
+    before = jnp.cumsum(mask, dtype=jnp.int32)
+    place = jnp.where(mask, before - 1, -1)
+    rows = jnp.sum(before[None] <= slots[:, None], axis=1)
+    can_iterate = len(mask) > MAX_EXACT
 
     def multiply(index: Array, carry: tuple) -> tuple:
         matrix, last, sizes, turns = carry
         product = apply(jnp.where(is_complete, (place == index).astype(dtype), last))
-        column = jnp.sum(jnp.where(place[None] == slots[:, None], product[None], 0), 1)
+        column = product.at[rows].get(mode="fill", fill_value=0)
         matrix = jnp.where(slots[None] == index, column[:, None], matrix)
         if not can_iterate:
             return matrix, *carry[1:]
@@ -87,7 +100,7 @@ def _matrix(
         return matrix, new, jnp.stack([sizes[1], size]), jnp.stack([turns[1], turn])
 
     zeros = jnp.zeros((len(slots),) * 2, dtype)
-    start = (zeros, _disturbance(mask, dtype), *jnp.zeros((2, 2), dtype))
+    start = (zeros, disturbance(mask, dtype), *jnp.zeros((2, 2), dtype))
     count = jnp.where(is_complete, jnp.max(place) + 1, _POWER_ITERATIONS)
     matrix, _, sizes, turns = jax.lax.fori_loop(jnp.int32(0), count, multiply, start)
     if not can_iterate:
@@ -99,9 +112,11 @@ def _matrix(
     return jnp.where(is_complete, matrix, alone)
 
 
-def _disturbance(mask: Bool[Array, " size"], dtype: np.dtype) -> Float[Array, " size"]:
+def disturbance(
+    mask: Bool[Array, " size"], dtype: np.dtype, seed: int = 0
+) -> Float[Array, " size"]:
     """It is fixed, so that steps do not depend on a key."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     weights = random.uniform(0.5, 1.5, len(mask)) * random.choice([-1, 1], len(mask))
     return jnp.where(mask, weights.astype(dtype), 0)
 

@@ -1,17 +1,19 @@
-"""A bound on adaptive steps, for components that are at rest.
+"""A bound on the adaptive steps of a solve that is differentiated.
 
 A controller sees the error of the solution alone. Where that is at rest, it lengthens
 the step tenfold each time, and the derivative of such steps is wrong. So a step also
-reports the error that it would make in a disturbance of those components.
+reports the error that it would make in a disturbance of those components, and in a
+forcing whose amplitude is zero.
 
-That can take far more steps than a solve without a gradient needs. So a bound that
-would exceed `max_steps` is given up after half of them, and the derivative is then NaN.
+That can take far more steps than the solution needs. So a bound that would
+exceed `max_steps` is given up after half of them, and the derivative is then NaN.
 """
 
 import dataclasses
 import functools as ft
 import math
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -22,6 +24,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._implicit.linear import LinearMap
 from .._linalg import finite_part, matvec, safe_reciprocal
 from .._tracing import (
+    closed,
     if_all,
     linear_part,
     pack,
@@ -31,15 +34,20 @@ from .._tracing import (
     traces,
     without_gradient,
 )
-from .._types import BoolLike, Flag, RealLike, Scalar
-from .caller import Call, Limits
+from .._types import BoolLike, FirstOrderField, Flag, RealLike, Scalar
+from .caller import Call, Limits, Mode, parts_of, with_limits
+from .differentiated import differentiated, parameters
 from .field import Field
-from .modes import coupling, modes
+from .forcing import depends_on_time, phase_over, probe, zero_amplitudes
+from .modes import MAX_EXACT, coupling, disturbance, modes
 from .slope import whole_field
 
-# A step resolves a motion if its error is at most this share of that. A gradient is
-# then within 1% after it has grown a thousandfold.
+T = TypeVar("T")
+
+# A step resolves a motion if its error is at most this share of that.
 _RESOLVED = 1e-3
+# The bound aims at this error for each time scale of a mode: 2% after four periods.
+_ACCURACY = 4e-4
 # The whole state is at rest within this many times `atol`, plus this share of itself.
 _WHOLE_ATOLS, _WHOLE_SHARE = 30, 0.1
 # Beside moving components, one is at rest within this share of its tolerance.
@@ -52,10 +60,15 @@ _NEAR = 20
 _LIFETIME = 7
 # The share of the longest stable step to take.
 _STABLE = 0.95
-# While the whole state is at rest, the span gets at least this many steps.
-_MIN_LOOKS = 16
+# While the whole state is at rest, the span gets at least this many steps. It gets more
+# if the slower modes are not known.
+_MIN_LOOKS, _MIN_BLIND_LOOKS = 16, 256
+# The largest phase of a forcing that one step's samples can measure.
+_MAX_PHASE = 6
 # A controller settles at no less than this share of the bound.
 _SETTLES = 0.8
+# These differentiate the ODE, and not the steps.
+_OF_THE_ODE = diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint
 
 
 class Reach(NamedTuple):
@@ -82,7 +95,7 @@ class Reach(NamedTuple):
 
     @property
     def accurate(self) -> float:
-        return (_RESOLVED / self.error_constant) ** (1 / self.order)
+        return (_ACCURACY / self.error_constant) ** (1 / self.order)
 
 
 class _Look(NamedTuple):
@@ -117,8 +130,9 @@ class _Status(NamedTuple):
 
 
 class RestWatch(eqx.Module):
-    """The part of a solver's state that bounds its steps. Fixed steps have none."""
+    """The part of a solver's state that bounds its steps, if they are adaptive."""
 
+    mode: Mode
     limits: Limits
     # How far each component is from its start, or `inf` once that was far.
     moved: Float[Array, " size"]
@@ -126,13 +140,45 @@ class RestWatch(eqx.Module):
     status: Float[Array, " entries"]
 
     @classmethod
-    def at_init(cls, y0: PyTree) -> Self | None:
+    def at_init(
+        cls,
+        solver: diffrax.AbstractSolver,
+        terms: PyTree,
+        t0: RealLike,
+        y0: PyTree,
+        args: Any,
+    ) -> Self:
         call = Call.current()
         limits = call and call.limits(y0)
-        if limits is None:
-            return None
+        if call is None or limits is None or isinstance(call.adjoint, _OF_THE_ODE):
+            limits = Limits.unused(y0)
+        else:
+            t0 = jnp.asarray(t0)
+            field = whole_field(solver, terms, t0, y0, args)
+            flat = _closed(field, t0, field.flattening.ravel(y0)[0])
+            others = (
+                y0,
+                field.mass,
+                call.t0,
+                call.t1,
+                call.solver,
+                call.stepsize_controller,
+            )
+            bits = differentiated(parameters(flat), others)
+            limits = dataclasses.replace(limits, differentiated=bits)
         zeros = jnp.zeros_like(limits.tolerances.atol)
-        return cls(limits, zeros, jnp.array(jax.tree.leaves(_Status()), zeros.dtype))
+        status = jnp.array(jax.tree.leaves(_Status()), zeros.dtype)
+        return cls(Mode.at_init(), limits, zeros, status)
+
+
+def also_differentiated(state: T, inputs: Callable[[], PyTree]) -> T:
+    """For a wrapper's `init`, whose own `inputs` reach the solution in later steps."""
+    for watch in parts_of(state, RestWatch):
+        if watch.mode.is_adaptive:
+            bits = watch.limits.differentiated | differentiated([], inputs())
+            limits = dataclasses.replace(watch.limits, differentiated=bits)
+            state = with_limits(limits, state)
+    return state
 
 
 def watched(
@@ -146,7 +192,7 @@ def watched(
     num_sub_steps: int = 1,
 ) -> tuple[RestWatch | None, PyTree, PyTree]:
     """The watch, `y1` and `error` after a step, whose first five `inputs` these are."""
-    if watch is None or error is None:
+    if watch is None or not watch.mode.is_adaptive or error is None:
         return watch, y1, error
     terms, t0, t1, y0, args = inputs
     field = whole_field(solver, terms, jnp.asarray(t0), y0, args)
@@ -157,7 +203,7 @@ def watched(
     old = _unpacked(watch.status)
     moved, status = without_gradient(
         lambda: if_all(
-            old.is_active == 0,
+            (limits.differentiated == 0) | (old.is_active == 0),
             lambda: (watch.moved, watch.status),
             lambda: step.observe(watch.moved, old, made_jump),
         )
@@ -168,7 +214,11 @@ def watched(
     least = step.scale * new.excess**power
     error = flattening.unravel(jnp.where(least > jnp.abs(own), least, own)[None])
     y1 = _with_nan_derivative(y1, new.has_given_up != 0)
-    return RestWatch(limits, moved, status), y1, error
+    return RestWatch(watch.mode, limits, moved, status), y1, error
+
+
+def _closed(field: Field, t: Scalar, y: Float[Array, " size"]) -> FirstOrderField:
+    return closed(lambda t, y: field(t, y[None]), t, y)
 
 
 def _unpacked(status: Float[Array, " entries"]) -> _Status:
@@ -232,20 +282,25 @@ class _Step:
         is_due = is_whole | is_resting & (old.num_steps >= look.next)
         inputs = (is_whole | alone, age, old.num_steps, look)
         look = replace_where(is_due, lambda: self._look(*inputs), look)
-        excess = jnp.where(is_resting, look.bound * self.length / self.num_sub_steps, 0)
+        is_forced, forced = self._forcing(is_whole)
+        bound = jnp.where(is_resting, look.bound / self.num_sub_steps, 0)
+        bound = jnp.maximum(bound, forced)
+        excess = bound * self.length
         # The step is near its bound, and its own error far from the tolerance.
         is_bounded = (excess > 0.5) & (worst < 0.1)
         # Half of the steps are left for a solve that needs no gradient.
-        needed = look.bound * self.limits.span / self.num_sub_steps
-        is_hopeless = _SETTLES * self.limits.max_steps < needed
+        is_hopeless = _SETTLES * self.limits.max_steps < bound * self.limits.span
         is_spent = is_bounded & (old.num_bounded >= self.limits.max_steps / 2)
         gives_up = is_hopeless & is_spent | (old.has_given_up != 0)
         # The Jacobian may change between two looks.
         share = self.length * safe_reciprocal(self.limits.span)
-        sampling = share * jnp.minimum(_MIN_LOOKS, self.limits.max_steps / 4)
-        excess = jnp.maximum(excess, jnp.where(is_whole, sampling, 0))
+        is_blind = is_whole & (len(moved) > MAX_EXACT)
+        looks = jnp.where(is_blind, _MIN_BLIND_LOOKS / self.num_sub_steps, 0)
+        looks = jnp.maximum(looks, _MIN_LOOKS).astype(share.dtype)
+        sampling = share * jnp.minimum(looks, self.limits.max_steps / 4)
+        excess = jnp.maximum(excess, jnp.where(is_whole | is_forced, sampling, 0))
         new = _Status(
-            is_active=(~has_moved | has_alone) & ~gives_up,
+            is_active=(~has_moved | has_alone | is_forced) & ~gives_up,
             is_whole=is_whole,
             age=age + self.length,
             num_steps=old.num_steps + 1,
@@ -272,6 +327,34 @@ class _Step:
             change = jnp.abs(end - self.start) - 4 * jnp.finfo(end.dtype).eps * size
             allowed = _RESOLVED * change / self.num_sub_steps
         return jnp.where(jnp.abs(moved) <= near, moved, jnp.inf), allowed
+
+    def _forcing(self, is_whole: Flag) -> tuple[BoolLike, RealLike]:
+        """Whether the field's time dependence may matter, and one over the longest step
+        that resolves it."""
+        y, limits = self.end, self.limits
+        field = _closed(self.field, self.t1, y)
+        if not depends_on_time(field, self.t1, y):
+            return False, 0
+        amplitudes = zero_amplitudes(field, limits.differentiated)
+        # With fewer components, `_look` sees their rates change.
+        is_blind = is_whole & (len(y) > MAX_EXACT)
+        shift = self.scale * disturbance(jnp.full(len(y), is_blind), y.dtype)
+        slope = probe(field, amplitudes, y, shift)
+        if not traces(slope, self.t1):
+            return False, 0
+        is_forced = ft.reduce(jnp.logical_or, map(jnp.any, amplitudes), is_blind)
+        negligible = jnp.finfo(y.dtype).eps * self.scale * safe_reciprocal(limits.span)
+        phase = replace_where(
+            is_forced,
+            lambda: phase_over(slope, self.t0, self.t1, negligible),
+            jnp.zeros_like(self.length),
+        )
+        allowed = min(self.reach.accurate * self.num_sub_steps, _MAX_PHASE)
+        # No step resolves a jump.
+        most = limits.max_steps * safe_reciprocal(limits.span)
+        return is_forced, jnp.minimum(
+            phase * safe_reciprocal(allowed * self.length), most
+        )
 
     def _look(
         self, resting: Bool[Array, " size"], age: Scalar, num_steps: Scalar, last: _Look

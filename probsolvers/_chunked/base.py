@@ -95,7 +95,8 @@ class AbstractChunkedSolver(AbstractGridSolver):
     ) -> Any:
         inputs = (terms, t0, t1, y0, args)
         state = raise_unless_finite(self._first_state(*inputs), t0, t1, y0)
-        state = dataclasses.replace(state, watch=RestWatch.at_init(y0))
+        watch = RestWatch.at_init(self, terms, t0, y0, args)
+        state = dataclasses.replace(state, watch=watch)
         return with_checked_start(state, _num_iterations, _REFUSED, self, inputs)
 
     def _first_state(

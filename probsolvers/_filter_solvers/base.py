@@ -174,7 +174,8 @@ class AbstractODEFilter(AbstractGaussianSolver):
             state = without_gradient(lambda: filter.start(t0, t1, y))
         else:
             state = filter.start(t0, t1, y)
-        return dataclasses.replace(state, watch=RestWatch.at_init(y0))
+        watch = RestWatch.at_init(self, terms, t0, y0, args)
+        return dataclasses.replace(state, watch=watch)
 
     def _reach(self) -> Reach:
         """For the method that gives an adaptive step its derivative."""

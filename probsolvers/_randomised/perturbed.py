@@ -120,7 +120,8 @@ class Perturbed(AbstractWrapper, AbstractNoisySolver):
         count = raise_unless_finite(self._start_count(terms), t0, t1, y0)
         # The error that the solver's own watch reports would be taken for noise.
         inner = with_parts(inner, RestWatch, None)
-        return PerturbedState(inner, count, RESULTS.successful, RestWatch.at_init(y0))
+        watch = RestWatch.at_init(self, terms, t0, y0, args)
+        return PerturbedState(inner, count, RESULTS.successful, watch)
 
     @holding_free_ends
     @resumable

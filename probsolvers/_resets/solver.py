@@ -15,6 +15,7 @@ from .._adapter.carrier import deviations, with_deviations
 from .._adapter.field import is_term, time_direction
 from .._adapter.flattening import Flattening
 from .._adapter.held import held_if_free, slack
+from .._adapter.rest import also_differentiated
 from .._adapter.results import RESULTS
 from .._adapter.slope import slope, whole_field
 from .._adapter.solver import AbstractODESolver, StepOutput, is_itself, layers
@@ -23,7 +24,7 @@ from .._checks import as_array, check_callable, check_part, is_traced
 from .._linalg import finite_part, safe_reciprocal
 from .._posterior.base import AbstractProbabilisticSolver
 from .._posterior.lifting import Lifted
-from .._tracing import all_finite, replace_where, select
+from .._tracing import all_finite, closed, replace_where, select
 from .._types import BoolLike, Flag, RealLike, Scalar, UserFunction
 from .events import hides_event
 from .function import flat_reset
@@ -133,7 +134,9 @@ class WithResets(AbstractWrapper):
     def init(
         self, terms: PyTree, t0: RealLike, t1: RealLike, y0: PyTree, args: Any
     ) -> ResetState:
-        return ResetState.at(t0, self.solver.init(terms, t0, t1, y0, args))
+        inner = self.solver.init(terms, t0, t1, y0, args)
+        reset = ft.partial(closed, lambda t, y: self.fn(t, y, args), t0, _mean(y0))
+        return ResetState.at(t0, also_differentiated(inner, reset))
 
     @resumable
     def step(
