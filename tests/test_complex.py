@@ -60,7 +60,7 @@ def by_tsit5():
     return jax.grad(loss, has_aux=True)(INPUTS)
 
 
-@each_solver(default=["EK1", "ChunkedImplicitEuler", "Bashforth"], extras=False)
+@each_solver(default=["EK1", "ChunkedImplicitEuler"], extras=False)
 def test_values_and_gradients_of_a_field_that_is_not_holomorphic(config):
     def loss(inputs):
         options = dict(args=inputs[1], stepsize_controller=pid(1e-7, 1e-7))

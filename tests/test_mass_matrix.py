@@ -95,6 +95,7 @@ def test_jumps_directions_and_inconsistent_starts(solver, rtol):
     run(0.0, 2.0, miss=2.0)
 
 
+@pytest.mark.sampled("EK1")
 @both_solvers
 def test_a_higher_index_fails_and_an_invertible_mass_is_an_ode(solver, rtol):
     def run(mass, matrix):
@@ -127,6 +128,7 @@ def with_a_root(t, y, p):
     return jnp.stack([-z, z**2 - p * x])
 
 
+@pytest.mark.sampled("chunked")
 @both_solvers
 def test_each_member_finds_its_own_start_or_fails_alone(solver, rtol):
     ts = np.array([0.0, 1])

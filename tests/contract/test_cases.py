@@ -27,6 +27,7 @@ def on_64_steps(config):
     return 1e-15 if config.order > 8 else 64.0**-config.order
 
 
+@pytest.mark.sampled("EK0", "EK1", "ParaIEKS", "Radau", "Bashforth", "Moulton")
 @without_drift
 def test_a_field_that_depends_on_time_on_uneven_steps(config):
     # Diffrax makes 0.3, 0.5, 0.75 and 1 of this.
@@ -48,6 +49,7 @@ def test_euler_follows_the_steps_that_diffrax_really_takes(config):
     assert_close(ys[-1], np.prod(factors), rtol=1e-13)
 
 
+@pytest.mark.sampled("EK0", "EK1", "Radau", "ChunkedEuler", "Bashforth")
 @every_solver
 def test_backwards_in_time(config):
     for t0, t1 in [(1, 0), (0, -1), (-2, -3)]:

@@ -97,7 +97,6 @@ def test_the_scale_holds_on_equal_steps_alone():
         assert np.abs(ys - on_points(other, grid)).max() > 1e-6
 
 
-@pytest.mark.quick
 def test_a_start_from_rest_keeps_its_band_and_its_gradient():
     """The scale of the first step is then as good as zero."""
     ts = np.array([3.0, 4.0])

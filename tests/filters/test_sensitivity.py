@@ -99,7 +99,7 @@ def test_van_der_pol_through_three_jumps_under_a_wrapped_controller(solver):
     assert_close(jax.jit(jax.jacfwd(end))(100.0), exact.y[2, -1], rtol=1e-3)
 
 
-@pytest.mark.parametrize("kind", [ps.EK0, ps.EK1, exhaustive(ps.DiagonalEK1)])
+@pytest.mark.parametrize("kind", [ps.EK0, *map(exhaustive, (ps.EK1, ps.DiagonalEK1))])
 @pytest.mark.parametrize(
     "adjoint", [FORWARD, exhaustive(diffrax.RecursiveCheckpointAdjoint())]
 )

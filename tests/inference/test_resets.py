@@ -318,7 +318,7 @@ def run_into_floor(t, y, args, **_):
     return t - 24.45
 
 
-@pytest.mark.sampled("Tsit5", "EK1")
+@pytest.mark.sampled("Tsit5")
 @pytest.mark.parametrize("name", ["Tsit5", "EK1", "Perturbed", "ParaIEKS"])
 @pytest.mark.parametrize(
     "t0, t1, dose_ts",

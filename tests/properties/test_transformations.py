@@ -106,7 +106,9 @@ def cases():
         entry, solver, inputs, _, pair = case
         is_new = pair not in seen and (entry not in seen or seen >= set(ENTRY_POINTS))
         # Under `DirectAdjoint`, the others take a minute to trace.
-        is_cheap = (solver, inputs) == ("Tsit5", "certain") or not needs_direct(pair)
+        is_plain = (solver, inputs) == ("Tsit5", "certain")
+        is_one_solve = entry not in ("assimilate", "apply_reset", "reset_at_root")
+        is_cheap = is_plain and is_one_solve or not needs_direct(pair)
         if is_new and is_cheap:
             seen |= {entry, pair}
             sample.append(case)
@@ -125,14 +127,13 @@ def test_it_traces(case):
     "case",
     [
         named(("log_likelihood", "Radau", "uncertain", "fixed", ("grad", "vmap"))),
-        named(("assimilate", "Tsit5", "uncertain", "fixed", ("grad", "vmap"))),
         named(("condition", "resets", "certain", "fixed", ("vmap", "jvp"))),
         named(("solve_on_grid", "chunked", "certain", "fixed", ("grad", "scan"))),
         named(("sample", "Tsit5", "certain", "fixed", ("shard_map", "grad"))),
         *(
             named((*call, "fixed", ("grad", "vmap")), pytest.mark.exhaustive)
             for call in CALLS
-            if call[0] in ("probsolve", "reset_at_root", "smooth")
+            if call[0] in ("probsolve", "assimilate", "reset_at_root", "smooth")
         ),
     ],
 )

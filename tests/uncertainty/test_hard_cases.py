@@ -21,7 +21,7 @@ reverse_only.defvjp(lambda y: (-y, None), lambda _, x: (-x,))
     [
         pytest.param(diffrax.Tsit5(), jnp.negative, marks=pytest.mark.quick),
         (ps.Radau(jacobian=ps.ReverseJacobian()), reverse_only),
-        (ps.IteratedEK0(), jnp.negative),
+        pytest.param(ps.IteratedEK0(), jnp.negative, marks=pytest.mark.exhaustive),
         pytest.param(ps.Radau(), jnp.negative, marks=pytest.mark.exhaustive),
     ],
 )
