@@ -78,6 +78,17 @@ def test_the_gradient_at_rest_is_the_matrix_exponential(solver):
             assert_flow(found, matrix, t1, name)
 
 
+@pytest.mark.parametrize("solver", [ps.Radau(), ps.IteratedEK0()])
+def test_a_mode_that_a_moving_solution_leaves_out(solver):
+    # A spring that follows a ramp, and one that swings below `atol` beside a clock.
+    follower = [[0, 1, 0, 0], [-25, 0, 25, 0], [0, 0, 0, 1], [0, 0, 0, 0]]
+    beside = [[0, 3, 0, 0], [-3, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]]
+    for matrix, y0 in [(follower, [0, 1, 0, 1]), (beside, [1e-7, 0, 0, 1])]:
+        for rtol in (1e-3, 1e-6):
+            found, _ = by_start(linear, solver, *floats(matrix, y0, 10, rtol))
+            assert_flow(found, matrix, 10)
+
+
 def test_a_stiff_solver_still_takes_long_steps_once_a_mode_has_decayed():
     matrix = [[-1e6, 1], [1, -1]]
     found, count = by_start(linear, ps.Radau(), *floats(matrix, [0, 0], 1e6, 1e-6))
@@ -163,6 +174,30 @@ def test_a_forcing_of_amplitude_zero(solver):
             assert_close(slopes(np.zeros(3), y0, frequency), exact, rtol=0.02)
     # No solve within `max_steps` resolves this.
     assert np.all(np.isnan(slopes(np.zeros(3), 1.0, 1e4)))
+
+
+@pytest.mark.parametrize("solver", [ps.IteratedEK0(), exhaustive(ps.EK0())])
+def test_a_control_of_zeros_with_kinks_or_jumps(solver):
+    def basis(t, is_linear):
+        offsets = t * 23 / 10 - np.arange(24.0)
+        hats, boxes = jnp.maximum(1 - jnp.abs(offsets), 0), jnp.floor(offsets) == 0
+        return jnp.where(is_linear, hats, boxes.astype(float))
+
+    @jax.jit
+    @jax.jacfwd
+    def slopes(control, x0, is_linear):
+        def field(t, y, _):
+            return jnp.stack([y[1], control @ basis(t, is_linear) - 0.09 * y[0]])
+
+        options = dict(t1=10.0, stepsize_controller=pid(1e-4), adjoint=FORWARD)
+        return solve(field, solver, jnp.stack([x0, 0.0]), **options).ys[0, 0]
+
+    ts = (np.arange(23_000) + 0.5) / 2300
+    for is_linear in (True, False):
+        values = jax.vmap(basis, (0, None))(ts, is_linear)
+        exact = np.sin(0.3 * (10 - ts)) / 0.3 @ values / 2300
+        for x0 in (0.0, 1.0):
+            assert_close(slopes(np.zeros(24), x0, is_linear), exact, atol=0.02)
 
 
 def test_only_a_derivative_costs_steps():

@@ -112,11 +112,9 @@ def _matrix(
     return jnp.where(is_complete, matrix, alone)
 
 
-def disturbance(
-    mask: Bool[Array, " size"], dtype: np.dtype, seed: int = 0
-) -> Float[Array, " size"]:
+def disturbance(mask: Bool[Array, " size"], dtype: np.dtype) -> Float[Array, " size"]:
     """It is fixed, so that steps do not depend on a key."""
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(0)
     weights = random.uniform(0.5, 1.5, len(mask)) * random.choice([-1, 1], len(mask))
     return jnp.where(mask, weights.astype(dtype), 0)
 

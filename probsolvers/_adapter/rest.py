@@ -1,12 +1,11 @@
 """A bound on the adaptive steps of a solve that is differentiated.
 
-A controller sees the error of the solution alone. Where that is at rest, it lengthens
-the step tenfold each time, and the derivative of such steps is wrong. So a step also
-reports the error that it would make in a disturbance of those components, and in a
-forcing whose amplitude is zero.
+A controller sees the error of the solution alone. It steps over a mode that is at rest,
+and the derivative of such steps is wrong. So a step also reports the error that it
+would make in a disturbance, and in a forcing whose amplitude is zero.
 
-That can take far more steps than the solution needs. So a bound that would
-exceed `max_steps` is given up after half of them, and the derivative is then NaN.
+That can take far more steps than the solution needs. So a bound that would exceed
+`max_steps` is given up after half of them, and the derivative is then NaN.
 """
 
 import dataclasses
@@ -21,12 +20,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._implicit.linear import LinearMap
-from .._linalg import finite_part, matvec, safe_reciprocal
+from .._linalg import finite_part, safe_reciprocal
 from .._tracing import (
     closed,
     if_all,
-    linear_part,
     pack,
     replace_where,
     select,
@@ -38,85 +35,31 @@ from .._types import BoolLike, FirstOrderField, Flag, RealLike, Scalar
 from .caller import Call, Limits, Mode, parts_of, with_limits
 from .differentiated import differentiated, parameters
 from .field import Field
-from .forcing import depends_on_time, phase_over, probe, zero_amplitudes
+from .forcing import Forcing, depends_on_time, phase_over, probe, zero_amplitudes
+from .looks import Look, Survey, jacobian
 from .modes import MAX_EXACT, coupling, disturbance, modes
+from .reach import Reach
 from .slope import whole_field
 
 T = TypeVar("T")
 
 # A step resolves a motion if its error is at most this share of that.
 _RESOLVED = 1e-3
-# The bound aims at this error for each time scale of a mode: 2% after four periods.
-_ACCURACY = 4e-4
 # The whole state is at rest within this many times `atol`, plus this share of itself.
 _WHOLE_ATOLS, _WHOLE_SHARE = 30, 0.1
 # Beside moving components, one is at rest within this share of its tolerance.
 _ALONE = 0.01
-# The step times a rate, times the square of that rate's relative change over the step.
-_VARIATION = 0.003
-# A mode that bounds the step within this factor is looked at in every step.
-_NEAR = 20
-# A mode has decayed, or grown, a thousandfold after this many of its time scales.
-_LIFETIME = 7
-# The share of the longest stable step to take.
-_STABLE = 0.95
-# While the whole state is at rest, the span gets at least this many steps. It gets more
-# if the slower modes are not known.
+# With the whole state at rest, or a forcing, the span gets at least this many steps. It
+# gets more if the slower modes are not known.
 _MIN_LOOKS, _MIN_BLIND_LOOKS = 16, 256
-# The largest phase of a forcing that one step's samples can measure.
-_MAX_PHASE = 6
 # A controller settles at no less than this share of the bound.
 _SETTLES = 0.8
 # These differentiate the ODE, and not the steps.
 _OF_THE_ODE = diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint
 
 
-class Reach(NamedTuple):
-    """What a method can do on y' = λy, in terms of the step times |λ|."""
-
-    order: int
-    # Its local error is about this, times that product to the power of `order` + 1.
-    error_constant: float
-    stable: float
-    # It keeps that error while each step is at most this many times the last.
-    step_ratio: float = math.inf
-    # Whether it is exact for some linear part, so that only its errors show a motion.
-    is_exponential: bool = False
-    # The same as `stable`, for the part of the Jacobian that is off its diagonal.
-    coupled: float = math.inf
-
-    @classmethod
-    def of_one_step(cls, order: int, stable: float = math.inf) -> Self:
-        return cls(order, 1 / math.factorial(order + 1), stable)
-
-    @classmethod
-    def of_multistep(cls, order: int, stable: float) -> Self:
-        return cls(order, 1 / 2, stable, step_ratio=1.1)
-
-    @property
-    def accurate(self) -> float:
-        return (_ACCURACY / self.error_constant) ** (1 / self.order)
-
-
-class _Look(NamedTuple):
-    """What the last look at the Jacobian found."""
-
-    # One over the longest step, and over that for the modes that have not decayed.
-    bound: Any = 0
-    live: Any = 0
-    # `Modes.rate`, and the largest real part.
-    rate: Any = 0
-    growth: Any = 0
-    # The logarithm of what is left of a disturbance, and its age then.
-    log_size: Any = 0
-    age: Any = 0
-    # `num_steps` at the next look, or zero before the first.
-    next: Any = 0
-
-
 class _Status(NamedTuple):
-    # Whether any component may still be at rest, and whether the whole state is.
-    is_active: Any = 1
+    # Whether the whole state is at rest.
     is_whole: Any = 0
     # The time since the tangent was last disturbed.
     age: Any = 0
@@ -126,7 +69,9 @@ class _Status(NamedTuple):
     has_given_up: Any = 0
     # The last step over its bound.
     excess: Any = 0
-    look: _Look = _Look()
+    forcing: Forcing = Forcing()
+    look: Look = Look()
+    survey: Survey = Survey()
 
 
 class RestWatch(eqx.Module):
@@ -156,19 +101,17 @@ class RestWatch(eqx.Module):
             t0 = jnp.asarray(t0)
             field = whole_field(solver, terms, t0, y0, args)
             flat = _closed(field, t0, field.flattening.ravel(y0)[0])
-            others = (
-                y0,
-                field.mass,
-                call.t0,
-                call.t1,
-                call.solver,
-                call.stepsize_controller,
-            )
-            bits = differentiated(parameters(flat), others)
+            steps = (call.t0, call.t1, call.solver, call.stepsize_controller)
+            bits = differentiated(parameters(flat), (y0, field.mass, steps))
             limits = dataclasses.replace(limits, differentiated=bits)
         zeros = jnp.zeros_like(limits.tolerances.atol)
         status = jnp.array(jax.tree.leaves(_Status()), zeros.dtype)
         return cls(Mode.at_init(), limits, zeros, status)
+
+    @property
+    def is_forced(self) -> Flag:
+        """Whether the steps may follow a forcing that the solution does not feel."""
+        return _unpacked(self.status).forcing.is_present
 
 
 def also_differentiated(state: T, inputs: Callable[[], PyTree]) -> T:
@@ -203,7 +146,7 @@ def watched(
     old = _unpacked(watch.status)
     moved, status = without_gradient(
         lambda: if_all(
-            (limits.differentiated == 0) | (old.is_active == 0),
+            (limits.differentiated == 0) | (old.has_given_up != 0),
             lambda: (watch.moved, watch.status),
             lambda: step.observe(watch.moved, old, made_jump),
         )
@@ -258,6 +201,11 @@ class _Step:
         size = jnp.maximum(jnp.abs(self.start), jnp.abs(self.end))
         return self.limits.tolerances.atol + self.limits.tolerances.rtol * size
 
+    @property
+    def most(self) -> Scalar:
+        """One over the step that uses up `max_steps`."""
+        return self.limits.max_steps * safe_reciprocal(self.limits.span)
+
     def observe(
         self, moved: Float[Array, " size"], old: _Status, made_jump: BoolLike
     ) -> tuple[Float[Array, " size"], Float[Array, " entries"]]:
@@ -279,28 +227,37 @@ class _Step:
         unseen = jax.tree.map(jnp.zeros_like, (old.age, old.look))
         age, look = select(is_whole & made_jump, unseen, (old.age, old.look))
 
-        is_due = is_whole | is_resting & (old.num_steps >= look.next)
-        inputs = (is_whole | alone, age, old.num_steps, look)
-        look = replace_where(is_due, lambda: self._look(*inputs), look)
-        is_forced, forced = self._forcing(is_whole)
-        bound = jnp.where(is_resting, look.bound / self.num_sub_steps, 0)
-        bound = jnp.maximum(bound, forced)
+        sub_step = self.length / self.num_sub_steps
+        binds = (old.survey.bound * sub_step > 0.7) & (worst < 0.1)
+        surveys = ~is_whole & old.survey.is_due(old.num_steps, binds)
+        is_due = (
+            surveys | is_whole | is_resting & look.is_due(old.num_steps, self.length)
+        )
+        last = (look, old.survey)
+        inputs = (surveys, is_whole | surveys | alone, age, old.num_steps, last)
+        look, survey = replace_where(is_due, lambda: self._look(*inputs), last)
+        is_blind = is_whole & (len(moved) > MAX_EXACT)
+        forcing = self._forcing(is_blind, old.forcing, made_jump)
+        bound = jnp.maximum(
+            jnp.where(is_resting, look.bound, 0), jnp.where(is_whole, 0, survey.bound)
+        )
+        bound = jnp.maximum(bound / self.num_sub_steps, forcing.bound)
         excess = bound * self.length
         # The step is near its bound, and its own error far from the tolerance.
         is_bounded = (excess > 0.5) & (worst < 0.1)
         # Half of the steps are left for a solve that needs no gradient.
-        is_hopeless = _SETTLES * self.limits.max_steps < bound * self.limits.span
+        is_hopeless = _SETTLES * self.most < bound
         is_spent = is_bounded & (old.num_bounded >= self.limits.max_steps / 2)
         gives_up = is_hopeless & is_spent | (old.has_given_up != 0)
-        # The Jacobian may change between two looks.
+        # The Jacobian or a forcing may change between two steps.
         share = self.length * safe_reciprocal(self.limits.span)
-        is_blind = is_whole & (len(moved) > MAX_EXACT)
         looks = jnp.where(is_blind, _MIN_BLIND_LOOKS / self.num_sub_steps, 0)
         looks = jnp.maximum(looks, _MIN_LOOKS).astype(share.dtype)
         sampling = share * jnp.minimum(looks, self.limits.max_steps / 4)
-        excess = jnp.maximum(excess, jnp.where(is_whole | is_forced, sampling, 0))
+        excess = jnp.maximum(
+            excess, jnp.where(is_whole | forcing.is_present, sampling, 0)
+        )
         new = _Status(
-            is_active=(~has_moved | has_alone | is_forced) & ~gives_up,
             is_whole=is_whole,
             age=age + self.length,
             num_steps=old.num_steps + 1,
@@ -308,7 +265,9 @@ class _Step:
             has_given_up=gives_up,
             # No shorter step cures a start that is not finite.
             excess=jnp.where(gives_up | is_lost, 0, excess),
+            forcing=forcing,
             look=look,
+            survey=survey,
         )
         return moved, pack(new, moved.dtype)
 
@@ -328,79 +287,57 @@ class _Step:
             allowed = _RESOLVED * change / self.num_sub_steps
         return jnp.where(jnp.abs(moved) <= near, moved, jnp.inf), allowed
 
-    def _forcing(self, is_whole: Flag) -> tuple[BoolLike, RealLike]:
-        """Whether the field's time dependence may matter, and one over the longest step
-        that resolves it."""
+    def _forcing(self, is_blind: Flag, last: Forcing, made_jump: BoolLike) -> Forcing:
+        """If it `is_blind`, no look sees the rates change, so they count as forcing."""
         y, limits = self.end, self.limits
         field = _closed(self.field, self.t1, y)
         if not depends_on_time(field, self.t1, y):
-            return False, 0
+            return last
         amplitudes = zero_amplitudes(field, limits.differentiated)
-        # With fewer components, `_look` sees their rates change.
-        is_blind = is_whole & (len(y) > MAX_EXACT)
         shift = self.scale * disturbance(jnp.full(len(y), is_blind), y.dtype)
         slope = probe(field, amplitudes, y, shift)
         if not traces(slope, self.t1):
-            return False, 0
-        is_forced = ft.reduce(jnp.logical_or, map(jnp.any, amplitudes), is_blind)
+            return last
         negligible = jnp.finfo(y.dtype).eps * self.scale * safe_reciprocal(limits.span)
-        phase = replace_where(
-            is_forced,
-            lambda: phase_over(slope, self.t0, self.t1, negligible),
-            jnp.zeros_like(self.length),
-        )
-        allowed = min(self.reach.accurate * self.num_sub_steps, _MAX_PHASE)
-        # No step resolves a jump.
-        most = limits.max_steps * safe_reciprocal(limits.span)
-        return is_forced, jnp.minimum(
-            phase * safe_reciprocal(allowed * self.length), most
-        )
+
+        def measure() -> Forcing:
+            phase = phase_over(slope, self.t0, self.t1, negligible)
+            steps = (self.length, self.num_sub_steps, self.most)
+            return last.after(phase, self.reach, *steps, made_jump)
+
+        is_present = ft.reduce(jnp.logical_or, map(jnp.any, amplitudes), is_blind)
+        return replace_where(is_present, measure, jax.tree.map(jnp.zeros_like, last))
 
     def _look(
-        self, resting: Bool[Array, " size"], age: Scalar, num_steps: Scalar, last: _Look
-    ) -> _Look:
-        """At the modes of the `resting` components, at the step's end."""
-        reach, y = self.reach, self.end
-        jacobian = ft.partial(_jacobian, self.field, self.t1)
-        if not traces(lambda y: jax.vmap(jacobian(y))(y[None]), y):
+        self,
+        surveys: Flag,
+        mask: Bool[Array, " size"],
+        age: Scalar,
+        num_steps: Scalar,
+        last: tuple[Look, Survey],
+    ) -> tuple[Look, Survey]:
+        """Renews one of the two, by the modes of `mask` at the step's end."""
+        reach, y, (look, survey) = self.reach, self.end, last
+        at = ft.partial(jacobian, self.field, self.t1)
+        if not traces(lambda y: jax.vmap(at(y))(y[None]), y):
             return last  # Then the solve has no gradient either.
-        whole, unit = jacobian(y), jnp.where(self.scale > 0, self.scale, 1)
+        whole, unit = at(y), jnp.where(self.scale > 0, self.scale, 1)
 
         def apply(v: Array) -> Array:
-            return jnp.where(resting, finite_part(whole(v * unit) / unit), 0)
+            return jnp.where(mask, finite_part(whole(v * unit) / unit), 0)
 
-        # What has decayed may err by more of its size: by that factor to this power.
-        found = modes(apply, resting, age / reach.order)
-        left = jnp.exp(jnp.minimum(last.log_size, 0) / reach.order)
-        since = age + self.length - last.age
-        growth = reach.order * found.growth * safe_reciprocal(age)
-        change = jnp.maximum(
-            jnp.abs(found.rate - last.rate), jnp.abs(growth - last.growth)
-        )
-        change = jnp.where(found.is_complete & (last.next > 0), change, 0)
-        share = change * safe_reciprocal(jnp.maximum(found.rate, last.rate) + change)
-        varying = jnp.cbrt(change * since * share / _VARIATION) * safe_reciprocal(since)
-        live = left * jnp.maximum(found.rate / reach.accurate, varying)
-        live = jnp.maximum(live, last.live / reach.step_ratio)
-        # A mode that is not known matters only within its lifetime.
-        unknown = jnp.minimum(found.fastest, _LIFETIME / age) / reach.accurate
-        bounds = [
-            live,
-            jnp.where(jnp.all(resting) & ~found.is_complete, unknown, 0),
-            found.fastest / (_STABLE * reach.stable),
-        ]
-        if reach.coupled < math.inf:
-            bounds.append(coupling(apply, resting, y.dtype) / reach.coupled)
-        # Beside moving components, looks grow rare unless they matter.
-        matters = found.is_complete & (_NEAR * live * self.length > 1)
-        return _Look(
-            bound=finite_part(ft.reduce(jnp.maximum, bounds)),
-            live=finite_part(live),
-            rate=found.rate,
-            growth=growth,
-            log_size=last.log_size + growth * since,
-            age=age + self.length,
-            next=jnp.where(matters, num_steps, 1.5 * num_steps) + 1,
+        # A survey leaves out the modes that decay soon.
+        soon = finite_part(self.limits.span) / _MIN_LOOKS
+        time = jnp.maximum(age, jnp.where(surveys, soon, 0))
+        found = modes(apply, mask, time / reach.order)
+        coupled = coupling(apply, mask, y.dtype) if reach.coupled < math.inf else 0
+        inputs = (coupled, jnp.all(mask), age, self.length, num_steps)
+        rtol = jnp.min(unit / jnp.maximum(jnp.abs(y), unit))
+        most = self.most * self.num_sub_steps / 4
+        return select(
+            surveys,
+            (look, Survey.of(found, reach, rtol, most, num_steps)),
+            (look.after(found, reach, *inputs), survey),
         )
 
 
@@ -409,13 +346,3 @@ def _any_of_each(*masks: Bool[Array, " size"]) -> list[Flag]:
     bits = sum(mask.astype(jnp.int32) << i for i, mask in enumerate(masks))
     found = jax.lax.reduce_or(bits, (0,))
     return [found & (1 << i) != 0 for i in range(len(masks))]
-
-
-def _jacobian(field: Field, t: Scalar, y: Float[Array, " size"]) -> LinearMap:
-    """That of y'. With a mass matrix, the algebraic variables follow the others."""
-    apply = linear_part(lambda y: field(t, y[None]), y)
-    if field.mass is None:
-        return apply
-    matrix = finite_part(jax.vmap(apply, out_axes=1)(jnp.eye(len(y), dtype=y.dtype)))
-    to_slope, _ = field.split_mass().resolve(matrix)
-    return lambda v: matvec(to_slope, matvec(matrix, v))

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._adapter.field import Field
 from .._adapter.guess import with_checked_start
-from .._adapter.rest import Reach, RestWatch, watched
+from .._adapter.reach import Reach
+from .._adapter.rest import RestWatch, watched
 from .._adapter.results import RESULTS, fail_if, result_of_start
 from .._adapter.solver import StepOutput
 from .._adapter.start import raise_unless_finite

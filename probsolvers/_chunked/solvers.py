@@ -7,7 +7,7 @@ import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
-from .._adapter.rest import Reach
+from .._adapter.reach import Reach
 from .._adapter.solver import time_derivative
 from .._bidiagonal import Thomas
 from .._checks import check_tolerance

@@ -31,6 +31,9 @@ from .step import Step
 # What a component makes of a step. The worst of them decides.
 _UNCHANGED, _CHANGED, _DIVERGES, _NONFINITE, _CANNOT_START = 0.0, 1.0, 2.0, 3.0, 4.0
 
+# The share of the last step's noise that a forced step keeps.
+_KEPT = 0.8
+
 
 class Advance(eqx.Module):
     y: Float[Array, "order d"]
@@ -53,7 +56,14 @@ def advance(
     **options: Any,
 ) -> Advance:
     """With a mass matrix, `start` says whether the algebraic variables were found."""
-    calibrate = ft.partial(filter.calibrate, state.num_updates == 0)
+    least_noise = 0
+    if filter.is_adaptive and not filter.is_implicit and state.watch is not None:
+        # The tangent takes these gains. If its own residual shortens the step, and the
+        # solution's adds no noise, they would fit the kink to the long steps before it.
+        least_noise = jnp.where(
+            state.watch.is_forced, _KEPT * state.covariance.noise, 0
+        )
+    calibrate = ft.partial(filter.calibrate, state.num_updates == 0, least=least_noise)
     shifted, state, shift = state.shifted(y)
     step = filter.step(
         state.belief(shifted), t1, t1 - t0, calibrate=calibrate, query=query, **options

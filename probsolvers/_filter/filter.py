@@ -73,7 +73,11 @@ class Filter:
         )
 
     def calibrate(
-        self, is_first: Flag, predicted: Prediction, local: LocalError
+        self,
+        is_first: Flag,
+        predicted: Prediction,
+        local: LocalError,
+        least: RealLike = 0,
     ) -> ScaledFactor:
         covariance, order = predicted.covariance, len(predicted.y0)
         # Below rounding the residual is noise, and a scale that followed it is chaotic.
@@ -86,6 +90,8 @@ class Filter:
         if not self.is_adaptive:
             keeps = self.calibration.keeps_scale(predicted.ratios[1], noise / previous)
             noise = jnp.where(keeps, previous, noise)
+        else:
+            noise = jnp.maximum(noise, least)
         return dataclasses.replace(covariance, noise=noise).normalised()
 
     def rms(

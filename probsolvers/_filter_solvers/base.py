@@ -13,7 +13,8 @@ from .._adapter.caller import Mode, resumable
 from .._adapter.field import Field, ode_order
 from .._adapter.guess import with_checked_start
 from .._adapter.held import holding_free_ends
-from .._adapter.rest import Reach, RestWatch, watched
+from .._adapter.reach import Reach
+from .._adapter.rest import RestWatch, watched
 from .._adapter.results import RESULTS, ScaleCheck
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.start import raise_unless_finite

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._adapter.field import Field
-from .._adapter.rest import Reach
+from .._adapter.reach import Reach
 from .._adapter.solver import time_derivative
 from .._checks import check_count, check_part
 from .._filter.calibration import AbstractCalibration, ErrorMatchedScale

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._adapter.caller import Mode
 from .._adapter.field import Field
-from .._adapter.rest import Reach, watched
+from .._adapter.reach import Reach
+from .._adapter.rest import watched
 from .._adapter.solver import StepOutput
 from .._checks import check_count, check_part
 from .._filter.calibration import (

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._adapter.caller import resumable
 from .._adapter.field import time_direction
 from .._adapter.held import holding_free_ends
-from .._adapter.rest import Reach
+from .._adapter.reach import Reach
 from .._adapter.solver import AbstractODESolver, StepOutput
 from .._adapter.trusted import TrustedStepTo
 from .._types import BoolLike, RealLike

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 from .._adapter.caller import resumable, with_parts
 from .._adapter.flattening import Flattening
 from .._adapter.held import holding_free_ends
-from .._adapter.rest import Reach, RestWatch, watched
+from .._adapter.reach import Reach
+from .._adapter.rest import RestWatch, watched
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.solver import StepOutput, innermost, is_itself
 from .._adapter.start import raise_unless_finite

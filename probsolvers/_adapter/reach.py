@@ -1,0 +1,46 @@
+"""How long a step may be for a method to follow a mode."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+
+from .._types import Scalar
+
+# The error for each time scale of a mode at rest: 2% after four periods.
+_ACCURACY = 4e-4
+# `error_constant` is pessimistic. With this factor, a mode that the solution excites
+# gets no shorter steps than the controller gives it.
+_TOLERANCES = 10
+
+
+class Reach(NamedTuple):
+    """What a method can do on y' = λy, in terms of the step times |λ|."""
+
+    order: int
+    # Its local error is about this, times that product to the power of `order` + 1.
+    error_constant: float
+    stable: float
+    # It keeps that error while each step is at most this many times the last.
+    step_ratio: float = math.inf
+    # Whether it is exact for some linear part, so that only its errors show a motion.
+    is_exponential: bool = False
+    # The same as `stable`, for the part of the Jacobian that is off its diagonal.
+    coupled: float = math.inf
+
+    @classmethod
+    def of_one_step(cls, order: int, stable: float = math.inf) -> Self:
+        return cls(order, 1 / math.factorial(order + 1), stable)
+
+    @classmethod
+    def of_multistep(cls, order: int, stable: float) -> Self:
+        return cls(order, 1 / 2, stable, step_ratio=1.1)
+
+    @property
+    def accurate(self) -> float:
+        return (_ACCURACY / self.error_constant) ** (1 / self.order)
+
+    def within(self, rtol: Scalar) -> Scalar:
+        """As `accurate`, or longer if a step may err by that share."""
+        error = _TOLERANCES * rtol / self.error_constant
+        return jnp.maximum(error ** (1 / (self.order + 1)), self.accurate)
