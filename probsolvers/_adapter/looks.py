@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from .._implicit.linear import LinearMap
 from .._linalg import finite_part, matvec, safe_reciprocal
-from .._tracing import linear_part
-from .._types import Flag, RealLike, Scalar
+from .._tracing import linear_part, select
+from .._types import BoolLike, Flag, RealLike, Scalar
 from .field import Field
 from .modes import Modes
 from .reach import Reach
@@ -27,10 +27,9 @@ _VARIATION = 0.003
 _NEAR = 20
 # A mode has decayed, or grown, a thousandfold after this many of its time scales.
 _LIFETIME = 7
-# The share of the longest stable step to take.
-_STABLE = 0.95
-# The first surveys are this many steps apart, and each later gap grows by this factor.
-_SURVEY_GAP = 4
+# The steps between the first two surveys. Each later gap is the second number times the
+# last, or else that many steps while the bound sets them.
+_FIRST_GAP, _GAP = 12, 4
 
 
 class Look(NamedTuple):
@@ -80,7 +79,7 @@ class Look(NamedTuple):
         bounds = [
             live,
             jnp.where(is_whole & ~found.is_complete, unknown, 0),
-            found.fastest / (_STABLE * reach.stable),
+            found.fastest / reach.safely_stable,
             coupling / reach.coupled,
         ]
         # Beside moving components, looks grow rare unless they matter.
@@ -98,26 +97,38 @@ class Look(NamedTuple):
 
 
 class Survey(NamedTuple):
-    # One over the longest step, and the number of steps then.
+    # One over the longest step, and over the one at which to look more closely.
     bound: Any = 0
-    num_steps: Any = -1
+    alarm: Any = 0
+    # The number of steps then.
+    num_steps: Any = -_FIRST_GAP
 
     @classmethod
     def of(
-        cls, found: Modes, reach: Reach, rtol: Scalar, most: Scalar, num_steps: Scalar
+        cls,
+        found: Modes,
+        reach: Reach,
+        rtol: Scalar,
+        length: Scalar,
+        most: Scalar,
+        num_steps: Scalar,
     ) -> Self:
         """`most` is one over the shortest step that the solve can afford."""
+        alarm = finite_part(found.fastest / reach.surely(rtol))
+        is_rough = ~found.is_complete & (alarm * length < 1)
         live = found.rate * jnp.exp(jnp.minimum(found.growth, 0)) / reach.within(rtol)
         if reach.stable == math.inf:
             # An implicit step damps a faster swing, as it would in the solution.
             live = jnp.where(found.is_complete & (live < most), live, 0)
-        bound = jnp.maximum(live, found.fastest / (_STABLE * reach.stable))
-        return cls(finite_part(bound), num_steps)
+        bound = finite_part(jnp.maximum(live, found.fastest / reach.safely_stable))
+        return cls(*select(is_rough, (0, alarm), (bound, 0)), num_steps)
 
-    def is_due(self, num_steps: Scalar, binds: Flag) -> Flag:
-        """A bound that `binds` may be out of date."""
-        soon = binds & (num_steps >= self.num_steps + _SURVEY_GAP)
-        return soon | (num_steps >= _SURVEY_GAP * (self.num_steps + 1))
+    def is_due(self, num_steps: Scalar, length: Scalar, is_accurate: BoolLike) -> Flag:
+        """A bound may be out of date if it sets the step, which then `is_accurate`."""
+        binds = is_accurate & (self.bound * length > 0.7)
+        soon = binds & (num_steps >= self.num_steps + _GAP)
+        regular = num_steps >= _GAP * self.num_steps + _FIRST_GAP
+        return regular | soon | (self.alarm * length > 1)
 
 
 def jacobian(field: Field, t: Scalar, y: Float[Array, " size"]) -> LinearMap:

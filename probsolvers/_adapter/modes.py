@@ -15,12 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._implicit.linear import LinearMap
 from .._linalg import finite_part, identity, matmul, safe_reciprocal
-from .._tracing import if_all
-from .._types import Flag, Scalar
+from .._tracing import if_all, replace_where
+from .._types import Flag, RealLike, Scalar
 
 # The cost grows with the cube of the padded matrix's size, so there are two of those.
 _FEW, MAX_EXACT = 4, 32
-_POWER_ITERATIONS = 8
+# It takes as many again, unless the fastest mode is negligible.
+_POWER_ITERATIONS = 4
 # After this many squarings, a factor of 1e18 between units changes a radius by 0.1%.
 _SQUARINGS = 16
 # The exponential starts from a step of the fastest time scale, halved this often.
@@ -41,19 +42,25 @@ class Modes(NamedTuple):
     is_complete: Flag
 
 
-def modes(apply: LinearMap, mask: Bool[Array, " size"], time: Scalar) -> Modes:
-    """Of an `apply` that has only the rows and columns in `mask`."""
-    count = jnp.sum(mask)
-    is_complete = count <= MAX_EXACT
-    matrix = _matrix(apply, mask, is_complete, time.dtype)
-    whole = ft.partial(_modes_of, matrix, time, is_complete)
+def modes(
+    apply: LinearMap, mask: Bool[Array, " size"], time: Scalar, negligible: RealLike = 0
+) -> Modes:
+    """Of an `apply` that has only the rows and columns in `mask`.
+
+    It may stop at the fastest mode if that is slower than `negligible`.
+    """
+    matrix, rough = _probe(apply, mask, time, negligible)
+    exact = ft.partial(_modes_of, matrix, time)
     if len(matrix) <= _FEW:
-        return whole()
-    corner = ft.partial(_modes_of, matrix[:_FEW, :_FEW], time, is_complete)
-    return if_all((count <= _FEW) | ~is_complete, corner, whole)
+        return exact()
+    corner = ft.partial(_modes_of, matrix[:_FEW, :_FEW], time)
+    is_small = (jnp.sum(mask) <= _FEW) | ~rough.is_complete
+    return replace_where(
+        rough.is_complete, lambda: if_all(is_small, corner, exact), rough
+    )
 
 
-def _modes_of(matrix: Float[Array, "k k"], time: Scalar, is_complete: Flag) -> Modes:
+def _modes_of(matrix: Float[Array, "k k"], time: Scalar) -> Modes:
     fastest = jnp.exp(_log_radii(matrix[None])[0])
 
     span = jnp.clip(jnp.log2(fastest * time), 0, 100)
@@ -64,7 +71,7 @@ def _modes_of(matrix: Float[Array, "k k"], time: Scalar, is_complete: Flag) -> M
     plain, weighted = _log_radii(jnp.stack([flow, matmul(matrix, flow)]))
     rounding = _ROUNDINGS * jnp.finfo(time.dtype).eps * fastest
     rate = jnp.maximum(finite_part(jnp.exp(weighted - plain)) - rounding, 0)
-    return Modes(fastest, rate, finite_part(log_size + plain), is_complete)
+    return Modes(fastest, rate, finite_part(log_size + plain), jnp.asarray(True))
 
 
 def coupling(apply: LinearMap, mask: Bool[Array, " size"], dtype: np.dtype) -> Scalar:
@@ -75,41 +82,46 @@ def coupling(apply: LinearMap, mask: Bool[Array, " size"], dtype: np.dtype) -> S
     return jnp.max(jnp.abs(plain - signs * flipped)) / 2
 
 
-def _matrix(
-    apply: LinearMap, mask: Bool[Array, " size"], is_complete: Flag, dtype: np.dtype
-) -> Float[Array, "k k"]:
-    """That of `apply`, padded with zeros. Or else one with its fastest mode alone,
-    which decays only if the power iteration changes sign at each product."""
-    slots = jnp.arange(min(len(mask), MAX_EXACT), dtype=jnp.int32)
+def _probe(
+    apply: LinearMap, mask: Bool[Array, " size"], time: Scalar, negligible: RealLike
+) -> tuple[Float[Array, "k k"], Modes]:
+    """The matrix of `apply`, padded with zeros, if that `is_complete`. And its fastest
+    mode alone, which decays only if each power iteration changes the sign."""
+    dtype, slots = time.dtype, jnp.arange(min(len(mask), MAX_EXACT), dtype=jnp.int32)
     before = jnp.cumsum(mask, dtype=jnp.int32)
-    place = jnp.where(mask, before - 1, -1)
+    place, fits = jnp.where(mask, before - 1, -1), before[-1] <= MAX_EXACT
     rows = jnp.sum(before[None] <= slots[:, None], axis=1)
-    can_iterate = len(mask) > MAX_EXACT
 
-    def multiply(index: Array, carry: tuple) -> tuple:
-        matrix, last, sizes, turns = carry
-        product = apply(jnp.where(is_complete, (place == index).astype(dtype), last))
+    # Negative indices are for a first few power iterations.
+    def multiply(carry: tuple) -> tuple:
+        index, matrix, last, sizes, turns = carry
+        is_column = fits & (index >= 0)
+        product = apply(jnp.where(is_column, (place == index).astype(dtype), last))
         column = product.at[rows].get(mode="fill", fill_value=0)
         matrix = jnp.where(slots[None] == index, column[:, None], matrix)
-        if not can_iterate:
-            return matrix, *carry[1:]
+        if len(mask) <= _FEW:
+            return index + 1, matrix, *carry[2:]
         size = jnp.max(jnp.abs(product))
         new = product * safe_reciprocal(size)
         # It is positive if the angle between the two is above about 120 degrees.
         turn = -jnp.sum(4 * new * last + new**2 + last**2)
-        return matrix, new, jnp.stack([sizes[1], size]), jnp.stack([turns[1], turn])
+        sizes, turns = jnp.stack([sizes[1], size]), jnp.stack([turns[1], turn])
+        return index + 1, matrix, new, sizes, turns
 
+    def goes_on(carry: tuple) -> Flag:
+        index, _, _, sizes, _ = carry
+        is_slow = (index == 0) & (first < 0) & (jnp.prod(jnp.sqrt(sizes)) < negligible)
+        return ~is_slow & (index < jnp.where(fits, before[-1], _POWER_ITERATIONS))
+
+    is_cheap = (before[-1] <= _FEW) | fits & (negligible == 0)
+    first = jnp.where(is_cheap, 0, -_POWER_ITERATIONS).astype(jnp.int32)
     zeros = jnp.zeros((len(slots),) * 2, dtype)
-    start = (zeros, disturbance(mask, dtype), *jnp.zeros((2, 2), dtype))
-    count = jnp.where(is_complete, jnp.max(place) + 1, _POWER_ITERATIONS)
-    matrix, _, sizes, turns = jax.lax.fori_loop(jnp.int32(0), count, multiply, start)
-    if not can_iterate:
-        return matrix
+    start = (first, zeros, disturbance(mask, dtype), *jnp.zeros((2, 2), dtype))
+    count, matrix, _, sizes, turns = jax.lax.while_loop(goes_on, multiply, start)
     # Two products, since an oscillation passes between components of unlike units.
-    pair = np.eye(len(slots), dtype=dtype)
-    swing = np.outer(pair[0], pair[1]) - np.outer(pair[1], pair[0])
-    alone = jnp.prod(jnp.sqrt(sizes)) * jnp.where(jnp.all(turns > 0), -pair, swing)
-    return jnp.where(is_complete, matrix, alone)
+    fastest = jnp.prod(jnp.sqrt(sizes))
+    growth = jnp.where(jnp.all(turns > 0), -fastest * time, 0)
+    return matrix, Modes(fastest, fastest, growth, fits & (count == before[-1]))
 
 
 def disturbance(mask: Bool[Array, " size"], dtype: np.dtype) -> Float[Array, " size"]:

@@ -12,6 +12,8 @@ _ACCURACY = 4e-4
 # `error_constant` is pessimistic. With this factor, a mode that the solution excites
 # gets no shorter steps than the controller gives it.
 _TOLERANCES = 10
+# The share of the longest stable step to take.
+_STABLE = 0.95
 
 
 class Reach(NamedTuple):
@@ -39,6 +41,14 @@ class Reach(NamedTuple):
     @property
     def accurate(self) -> float:
         return (_ACCURACY / self.error_constant) ** (1 / self.order)
+
+    @property
+    def safely_stable(self) -> float:
+        return _STABLE * self.stable
+
+    def surely(self, rtol: Scalar) -> Scalar:
+        """Both stable and `within` that share, whatever the mode."""
+        return jnp.minimum(self.within(rtol), self.safely_stable)
 
     def within(self, rtol: Scalar) -> Scalar:
         """As `accurate`, or longer if a step may err by that share."""

@@ -59,7 +59,8 @@ _OF_THE_ODE = diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint
 
 
 class _Status(NamedTuple):
-    # Whether the whole state is at rest.
+    # Whether only surveys are left to do, and whether the whole state is at rest.
+    is_moving: Any = 0
     is_whole: Any = 0
     # The time since the tangent was last disturbed.
     age: Any = 0
@@ -144,10 +145,11 @@ def watched(
     start, end, own = (flattening.ravel(y)[0] for y in stop_gradient((y0, y1, error)))
     step = _Step(field, reach, limits, num_sub_steps, t0, t1, start, end, own)
     old = _unpacked(watch.status)
+    is_off = (limits.differentiated == 0) | (old.has_given_up != 0)
     moved, status = without_gradient(
         lambda: if_all(
-            (limits.differentiated == 0) | (old.has_given_up != 0),
-            lambda: (watch.moved, watch.status),
+            is_off | step.is_idle(old),
+            lambda: (watch.moved, jnp.where(is_off, watch.status, step.count(old))),
             lambda: step.observe(watch.moved, old, made_jump),
         )
     )
@@ -196,6 +198,10 @@ class _Step:
         return (self.t1 - self.t0).astype(self.end.dtype)
 
     @property
+    def sub_step(self) -> Scalar:
+        return self.length / self.num_sub_steps
+
+    @property
     def scale(self) -> Float[Array, " size"]:
         """The error that the controller allows."""
         size = jnp.maximum(jnp.abs(self.start), jnp.abs(self.end))
@@ -205,6 +211,18 @@ class _Step:
     def most(self) -> Scalar:
         """One over the step that uses up `max_steps`."""
         return self.limits.max_steps * safe_reciprocal(self.limits.span)
+
+    def is_idle(self, old: _Status) -> Flag:
+        """Whether this step needs no more than to be counted."""
+        is_due = old.survey.is_due(old.num_steps, self.sub_step, False)
+        is_near = old.survey.bound * self.sub_step > 0.5
+        return (old.is_moving != 0) & ~is_due & ~is_near
+
+    def count(self, old: _Status) -> Float[Array, " entries"]:
+        excess = old.survey.bound * self.sub_step
+        age, num_steps = old.age + self.length, old.num_steps + 1
+        new = old._replace(age=age, num_steps=num_steps, excess=excess)
+        return pack(new, self.end.dtype)
 
     def observe(
         self, moved: Float[Array, " size"], old: _Status, made_jump: BoolLike
@@ -227,9 +245,9 @@ class _Step:
         unseen = jax.tree.map(jnp.zeros_like, (old.age, old.look))
         age, look = select(is_whole & made_jump, unseen, (old.age, old.look))
 
-        sub_step = self.length / self.num_sub_steps
-        binds = (old.survey.bound * sub_step > 0.7) & (worst < 0.1)
-        surveys = ~is_whole & old.survey.is_due(old.num_steps, binds)
+        surveys = ~is_whole & old.survey.is_due(
+            old.num_steps, self.sub_step, worst < 0.1
+        )
         is_due = (
             surveys | is_whole | is_resting & look.is_due(old.num_steps, self.length)
         )
@@ -258,6 +276,7 @@ class _Step:
             excess, jnp.where(is_whole | forcing.is_present, sampling, 0)
         )
         new = _Status(
+            is_moving=has_moved & ~has_alone & ~forcing.is_present,
             is_whole=is_whole,
             age=age + self.length,
             num_steps=old.num_steps + 1,
@@ -329,14 +348,17 @@ class _Step:
         # A survey leaves out the modes that decay soon.
         soon = finite_part(self.limits.span) / _MIN_LOOKS
         time = jnp.maximum(age, jnp.where(surveys, soon, 0))
-        found = modes(apply, mask, time / reach.order)
+        rtol = jnp.min(unit / jnp.maximum(jnp.abs(y), unit))
+        slow = jnp.where(
+            surveys, reach.surely(rtol) * safe_reciprocal(self.sub_step), 0
+        )
+        found = modes(apply, mask, time / reach.order, slow)
         coupled = coupling(apply, mask, y.dtype) if reach.coupled < math.inf else 0
         inputs = (coupled, jnp.all(mask), age, self.length, num_steps)
-        rtol = jnp.min(unit / jnp.maximum(jnp.abs(y), unit))
         most = self.most * self.num_sub_steps / 4
         return select(
             surveys,
-            (look, Survey.of(found, reach, rtol, most, num_steps)),
+            (look, Survey.of(found, reach, rtol, self.sub_step, most, num_steps)),
             (look.after(found, reach, *inputs), survey),
         )
 
