@@ -278,7 +278,7 @@ def pendulum(t, y, args):
         (diffrax.diffeqsolve, ps.Radau()),
         exhaustive(diffrax.diffeqsolve, ps.EK1(1)),
         (ps.probsolve, ps.Radau()),
-        (ps.solve_on_grid, ps.Radau()),
+        exhaustive(ps.solve_on_grid, ps.Radau()),
     ],
 )
 def test_a_higher_index_is_named(via, solver):

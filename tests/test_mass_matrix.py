@@ -160,6 +160,7 @@ def test_a_solve_on_a_grid_returns_the_start_that_it_found():
     assert_close(jax.jvp(start, (4.0,), (1.0,)), expected, atol=1e-9)
 
 
+@pytest.mark.sampled("chunked")
 @both_solvers
 def test_a_steady_state_is_judged_by_the_slope(solver, rtol):
     def field(t, y, level):

@@ -153,7 +153,7 @@ def test_a_rate_that_changes_in_time_among_many():
     assert_close(found[:, 0, 0], np.exp(np.sin(1000 * FRACTIONS) / 2), rtol=0.02)
 
 
-@pytest.mark.parametrize("solver", [ps.Radau(), ps.IteratedEK0()])
+@pytest.mark.parametrize("solver", [ps.Radau(), exhaustive(ps.IteratedEK0())])
 def test_a_forcing_of_amplitude_zero(solver):
     @jax.jit
     @jax.grad

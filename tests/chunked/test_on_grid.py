@@ -109,7 +109,6 @@ def test_blocks_whose_diagonal_is_no_pivot():
         assert_close(actual(block), expected(block), rtol=1e-10)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("kind", [ps.ChunkedImplicitEuler, ps.ChunkedEuler])
 def test_second_derivatives(kind):
     plain = forward_euler if kind is ps.ChunkedEuler else backward_euler

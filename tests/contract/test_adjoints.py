@@ -81,7 +81,7 @@ def test_reverse_mode_through_an_event_in_a_batch(config):
     assert_close(gradients, exact_gradients, atol=10 * config.adaptive_error)
 
 
-@pytest.mark.sampled("EK0", "BlockEK1", "Radau", "Moulton")
+@pytest.mark.sampled("EK0", "Radau", "Moulton")
 @works("forward", "jacfwd", "constant", quick=[ps.EK0])
 def test_forward_mode(config):
     def loss(x):

@@ -139,7 +139,7 @@ def test_mixed_dtypes_and_resuming(config):
     assert_close(after, riccati_exact(0.5, 1, dosed), atol=config.fixed_error)
 
 
-@pytest.mark.sampled("EK0", "ParaIEKS", "ChunkedEuler", "Bashforth")
+@pytest.mark.sampled("EK0", "ChunkedEuler", "Bashforth")
 @works("half")
 def test_half_solver(config):
     y0, args, ts = np.array([1.0, 0.6]), np.array([1.5, 0.8]), np.array([0.3, 1])

@@ -82,7 +82,7 @@ def test_dense_output_on_sub_steps_of_a_few_floats(config, float32):
 @pytest.mark.parametrize(
     "solver",
     [
-        pytest.param(ps.EK0(8), marks=pytest.mark.quick),
+        ps.EK0(8),
         ps.EK1(8),
         exhaustive(ps.EK1(11)),
         exhaustive(ps.DiagonalEK1(8)),

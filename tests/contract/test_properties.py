@@ -189,7 +189,7 @@ def _solve_batch(config, x):
     return jax.vmap(lambda x: solve_inputs(config, RANDOM, x))(x)
 
 
-@each_solver(default=["EK0", "Moulton"], extras=False)
+@each_solver(default=["EK0"], extras=False)
 def test_vmap_equals_a_loop(config):
     members = []
     for seed, rtol in enumerate([1e-3, 1e-4, 1e-5, 1e-6, 1e-4, 1e-4]):
@@ -241,7 +241,7 @@ def test_targets_do_not_affect_each_other(config):
             assert np.all(np.abs(alone[1] - std[i]) < allowed), (seed, i)
 
 
-@each_solver(*GAUSSIAN, default=ON_A_GRID, quick=["EK0"], drifting=False)
+@each_solver(*GAUSSIAN, default=ON_A_GRID, drifting=False)
 def test_a_zero_field_leaves_no_uncertainty(config):
     problem = draw(config, 0)
     problem["field"] = jax.tree.map(np.zeros_like, problem["field"])

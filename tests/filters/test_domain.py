@@ -45,7 +45,7 @@ def effect(solver, args, rtol, **options):
     [
         ps.EK1(),
         ps.IteratedEK0(),
-        ps.ParaIEKS(3, window_size=8, parallel=False),
+        exhaustive(ps.ParaIEKS(3, window_size=8, parallel=False)),
         exhaustive(ps.EK0()),
         exhaustive(ps.DiagonalEK1()),
         exhaustive(ps.BlockEK1()),

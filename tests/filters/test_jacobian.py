@@ -58,7 +58,7 @@ def test_every_kind_gives_the_same_solve_backwards_in_time(kind, term, diagonal)
 
 @pytest.mark.parametrize(
     "jacobian",
-    [pytest.param(ps.ForwardJacobian(), marks=pytest.mark.quick), ps.ReverseJacobian()],
+    [ps.ForwardJacobian(), ps.ReverseJacobian()],
 )
 @pytest.mark.sampled
 def test_the_diagonal_needs_no_square_matrix_even_for_gradients(jacobian):

@@ -359,7 +359,7 @@ def test_many_doses_in_any_order(via):
         assert_close(slopes, np.where(ts < 5, 1.4 * np.exp(0.7 * (ts - 5)), 0), 1e-6)
 
 
-@pytest.mark.sampled("Tsit5", "EK1")
+@pytest.mark.sampled("EK1")
 @pytest.mark.parametrize("name", ["Tsit5", "EK1", "Perturbed"])
 def test_a_dose_that_rounding_puts_just_before_the_end_is_given_once(name):
     """Beside the first solve's `t0` it is at `t1`, but the next would not see it."""

@@ -32,7 +32,7 @@ CASES = [
     (ps.EK0, "fixed per dimension", 1, 2),
     exhaustive((ps.EK0, "dynamic per dimension", 2, 2)),
     exhaustive((ps.EK0, "fixed", 2, 2)),
-    pytest.param((ps.EK1, "dynamic", 1, 2), marks=pytest.mark.quick),
+    (ps.EK1, "dynamic", 1, 2),
     exhaustive((ps.EK1, "mle", 2, 2)),
     (ps.EK1, "fixed", 1, 7),
     (ps.DiagonalEK1, "dynamic", 2, 2),

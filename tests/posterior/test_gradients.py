@@ -88,7 +88,9 @@ def assert_rows_close(actual, expected, rtol):
             ps.EK1(3, calibration=ps.FixedScale(2.0)), diffrax.ForwardMode(), None
         ),
         exhaustive(unmatched(ps.EK0(2)), CHECKPOINTED, None),
-        (ps.EK0(2, calibration=ps.MLEScale(True)), diffrax.ForwardMode(), None),
+        exhaustive(
+            ps.EK0(2, calibration=ps.MLEScale(True)), diffrax.ForwardMode(), None
+        ),
         (
             ps.DiagonalEK1(2, calibration=ps.DynamicScale(True)),
             diffrax.ForwardMode(),

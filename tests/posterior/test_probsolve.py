@@ -133,7 +133,6 @@ def test_second_order_in_both_directions(solver):
     assert all(np.all((x[:, 1:] > 0) & (x[:, 1:] < 1e-4)) for x in std)
 
 
-@pytest.mark.quick
 def test_smoothing_keeps_the_accuracy_on_a_stiff_problem():
     field = lambda t, y, args: -500 * (y - jnp.sin(t)) + jnp.cos(t)  # noqa: E731
     ts = jnp.linspace(0, 10, 50)
@@ -178,7 +177,7 @@ def test_slivers_leave_the_posterior_as_it_is(kind, calibration):
 
 @pytest.mark.parametrize(
     "calibration",
-    [pytest.param(ps.DynamicScale(), marks=pytest.mark.quick), ps.MLEScale()],
+    [ps.DynamicScale(), ps.MLEScale()],
 )
 @pytest.mark.sampled
 def test_an_exact_solve_has_no_spread(calibration):
@@ -225,7 +224,7 @@ def test_empty_span_in_a_batch(kind):
 @pytest.mark.parametrize(
     "kind, root_finder",
     [
-        (ps.EK0, None),
+        exhaustive(ps.EK0, None),
         (ps.EK1, optx.Newton(1e-12, 1e-12)),
         exhaustive(ps.EK0, optx.Newton(1e-12, 1e-12)),
         exhaustive(ps.EK1, None),

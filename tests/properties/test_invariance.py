@@ -126,11 +126,9 @@ SOLVERS = {
 }
 IN_CI = [
     ("Tsit5", "adaptive_uncertain", 64),
-    ("Tsit5", "adaptive", 32),
     ("Radau", "adaptive_dae", 64),
     ("Radau", "fixed_uncertain", 32),
     ("chunked", "fixed_dae", 64),
-    ("IteratedEK0", "adaptive", 64),
     ("EK1", "adaptive", 32),
 ]
 CASES = [

@@ -109,6 +109,9 @@ def cases():
         is_plain = (solver, inputs) == ("Tsit5", "certain")
         is_one_solve = entry not in ("assimilate", "apply_reset", "reset_at_root")
         is_cheap = is_plain and is_one_solve or not needs_direct(pair)
+        # These solvers, and a root finder, each take several times as long.
+        if entry == "reset_at_root" or "grad" in pair:
+            is_cheap &= solver not in ("ParaIEKS", "chunked", "EK1")
         if is_new and is_cheap:
             seen |= {entry, pair}
             sample.append(case)
