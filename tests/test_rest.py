@@ -257,7 +257,8 @@ def test_a_dae():
     assert_close(found[:, 0, 0], np.exp(6 * FRACTIONS), rtol=0.02)
 
 
-def test_a_resumed_solve_backwards_from_fixed_steps_in_reverse_mode():
+@pytest.mark.parametrize("dt0", [None, -0.1], ids=["another_tolerance", "fixed_steps"])
+def test_a_resumed_solve_backwards_in_reverse_mode(dt0):
     @jax.custom_vjp
     def opaque(y):
         return y
@@ -269,7 +270,7 @@ def test_a_resumed_solve_backwards_from_fixed_steps_in_reverse_mode():
     def end(y0):
         inputs = (lambda t, y, _: -0.2 * opaque(y) * (1 - y), solver)
         saveat = diffrax.SaveAt(t1=True, solver_state=True)
-        first = solve(*inputs, y0, 30.0, 29.0, dt0=-0.1, saveat=saveat)
+        first = solve(*inputs, y0, 30.0, 29.0, dt0=dt0, saveat=saveat)
         options = dict(solver_state=first.solver_state, stepsize_controller=pid(1e-2))
         return solve(*inputs, first.ys[0], 29.0, 0.0, **options).ys[0]
 

@@ -1,8 +1,8 @@
 """From the modes of the Jacobian to a bound on the step.
 
 A *look* is at the components that are at rest. It is strict, and follows their modes in
-time. A *survey* is of the whole state, whose motion may leave a mode out. It runs in
-every solve, so it is rare, and asks no more than the tolerance does.
+time. A *survey* is of the whole state, whose motion may leave a mode out. Every
+differentiated solve pays for it, so it is rare, and as lenient as the tolerance.
 """
 
 import functools as ft

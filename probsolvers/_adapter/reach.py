@@ -9,8 +9,8 @@ from .._types import Scalar
 
 # The error for each time scale of a mode at rest: 2% after four periods.
 _ACCURACY = 4e-4
-# `error_constant` is pessimistic. With this factor, a mode that the solution excites
-# gets no shorter steps than the controller gives it.
+# `error_constant` is pessimistic, so a step may err by this many tolerances. At a loose
+# tolerance, the bound can still be shorter than the controller's step.
 _TOLERANCES = 10
 # The share of the longest stable step to take.
 _STABLE = 0.95
