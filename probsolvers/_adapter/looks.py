@@ -28,7 +28,7 @@ _NEAR = 20
 # A mode has decayed, or grown, a thousandfold after this many of its time scales.
 _LIFETIME = 7
 # The steps between the first two surveys. Each later gap is the second number times the
-# last, or else that many steps while the bound sets them.
+# last, or twice the last while the bound binds. A batch pays for each member's.
 _FIRST_GAP, _GAP = 12, 4
 
 
@@ -126,7 +126,7 @@ class Survey(NamedTuple):
     def is_due(self, num_steps: Scalar, length: Scalar, is_accurate: BoolLike) -> Flag:
         """A bound may be out of date if it sets the step, which then `is_accurate`."""
         binds = is_accurate & (self.bound * length > 0.7)
-        soon = binds & (num_steps >= self.num_steps + _GAP)
+        soon = binds & (num_steps >= 2 * self.num_steps + _GAP)
         regular = num_steps >= _GAP * self.num_steps + _FIRST_GAP
         return regular | soon | (self.alarm * length > 1)
 
