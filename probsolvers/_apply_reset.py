@@ -18,8 +18,10 @@ from jaxtyping import Array, Float, PyTree
 from ._adapter.carrier import deviations, with_deviations
 from ._adapter.flattening import Flattening, flatten_series
 from ._adapter.slope import slope
+from ._adapter.slots import Slots
 from ._checks import check_callable, check_part
-from ._linalg import finite_part, safe_reciprocal
+from ._events import crossing_of
+from ._linalg import finite_part, matvec
 from ._posterior.base import (
     AbstractPosterior,
     ProbabilisticSolution,
@@ -35,7 +37,7 @@ from ._reference_choice import flat_field
 from ._resets.function import flat_reset
 from ._types import Scalar, UserFunction
 from ._uncertain_solve import to_restart
-from ._uncertainty.inputs import Slots, StateWithInputs
+from ._uncertainty.inputs import StateWithInputs
 
 # Of the time, the flattened state, and the uncertain numbers in `args`.
 _Flat = Callable[[Scalar, Array, Array], Array]
@@ -62,12 +64,12 @@ def apply_reset(
     - `fn`: `fn(t, y, args)` gives the new state.
     - `sol`: from `probsolve`, with `SaveAt(t1=True, solver_state=True)`.
     - `args`: those of that solve, with any `Uncertain`s.
-    - `event`: that of the solve, to count the error and the uncertainty of its time.
-        Its conditions must return floats. Without it, the time counts as exact.
+    - `event`: that of the solve. Only a `sol` that an earlier release stored needs it.
 
     **Returns:** the `y0` and the `solver_state` for the next `probsolve`, which must
     start at the time where this one ended. The uncertainty passes through the
-    derivative of `fn`, or in an ensemble through `fn` itself.
+    derivative of `fn`, or in an ensemble through `fn` itself. It counts that of an
+    event's time, unless the condition is a boolean.
 
     That solve needs no `made_jump`. Within the spread of the event's time, its band is
     that of trajectories that have all met the event.
@@ -91,16 +93,21 @@ def apply_reset(
     point, rows = (t, y, slots.mean), deviations(state, flattening)
     moves = jnp.pad(slots.factor.T, [(0, len(rows) - len(slots.mean)), (0, 0)])
     delays = jnp.zeros(len(rows), y.dtype)
+    crossing = posterior._crossing
     if event is not None:
-        value, push = jax.linearize(_condition(event, sol, flattening, slots), *point)
-        misses = jax.vmap(push, (None, 0, 0))(jnp.zeros_like(t), rows, moves)
+        _check_event(event, sol)
+    if event is not None and crossing is None:
+        rate = _slope_before(state, numerical, flattening)
+        inputs = (rate, slots, slots.mean, dict(t0=sol.t0, t1=sol.t1))
+        crossing = crossing_of(event, sol, posterior, *inputs)
+    if crossing is not None:
+        delays = matvec(rows, crossing.by_state)
+        if slots.parts:
+            delays = delays + matvec(moves, crossing.by_args)
         if isinstance(own, StateWithError):
             # The root finder's error is a part of the signed one.
-            misses = misses.at[start].add(value)
-        rate = _slope_before(state, numerical, flattening)
-        speed = push(jnp.ones_like(t), rate, jnp.zeros_like(slots.mean))
-        delays = -misses * safe_reciprocal(speed)
-        rows = rows + delays[:, None] * rate[None]
+            delays = delays.at[start].add(crossing.offset)
+        rows = rows + delays[:, None] * crossing.slope[None]
     after, push = jax.linearize(reset, *point)
     rows = jax.vmap(push)(delays.astype(t.dtype), rows, moves)
     if isinstance(numerical, EnsemblePosterior):
@@ -122,7 +129,7 @@ def after_reset(solver: diffrax.AbstractSolver, request: SolveRequest) -> SolveR
     return dataclasses.replace(request, solver_state=state).restarting()
 
 
-def _end_of(sol: Any) -> AbstractPosterior:
+def _end_of(sol: Any) -> Any:
     """The posterior that holds the end of the solve."""
     if not isinstance(sol, ProbabilisticSolution):
         raise TypeError(
@@ -153,32 +160,11 @@ def _numerical(posterior: AbstractPosterior) -> AbstractPosterior:
     return posterior.numerical if is_sum else posterior
 
 
-def _condition(
-    event: diffrax.Event,
-    sol: ProbabilisticSolution,
-    flattening: Flattening,
-    args: Slots,
-) -> _Flat:
-    """The one that ended the solve, or zero."""
+def _check_event(event: diffrax.Event, sol: ProbabilisticSolution) -> None:
     check_part("event", event, diffrax.Event, "diffrax.Event(cond_fn, root_finder)")
-    conditions, treedef = jax.tree.flatten(event.cond_fn, is_leaf=callable)
+    treedef = jax.tree.structure(event.cond_fn, is_leaf=callable)
     if jax.tree.structure(sol.event_mask) != treedef:
         raise ValueError("`event` must be the one that `sol` was solved with.")
-
-    def condition(t: Scalar, y: Array, numbers: Array) -> Scalar:
-        state, total = flattening.unravel(y[None]), jnp.zeros((), y.dtype)
-        for fn, met in zip(conditions, jax.tree.leaves(sol.event_mask), strict=True):
-            value = jnp.asarray(fn(t, state, args.at(numbers), t0=sol.t0, t1=sol.t1))
-            if not jnp.issubdtype(value.dtype, jnp.floating):
-                raise ValueError(
-                    "`event` has a condition that returns a boolean, which says "
-                    "nothing of the error in its time. Return a float that changes "
-                    "sign, or leave `event` out."
-                )
-            total = total + jnp.where(met, value.astype(y.dtype), 0)
-        return total
-
-    return condition
 
 
 def _slope_before(

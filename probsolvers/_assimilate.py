@@ -1,3 +1,4 @@
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -12,12 +13,13 @@ from ._adapter.results import conclude
 from ._adapter.solver import innermost, is_itself
 from ._checks import check_part
 from ._data_filter.filter import DataFilter
+from ._data_filter.passes import iterated
 from ._error_bars import input_checks
 from ._grid import AbstractGridSolver
 from ._posterior.base import ProbabilisticSolution, SolveRequest, is_subsaveat
-from ._posterior.chain import Observations
-from ._posterior.data import Data, if_affine, total_log_density, traced_numbers
-from ._posterior.joint import Observe
+from ._posterior.data import Measured, total_log_density, traced_numbers
+from ._posterior.mapped import with_args
+from ._posterior.observable import Observable, Observe, observed, shapes_of
 from ._request import (
     CHECKPOINTED,
     CONSTANT_STEPS,
@@ -27,6 +29,7 @@ from ._request import (
     saved_values,
 )
 from ._resets.posterior import throwing
+from ._tracing import take
 from ._types import RealLike, Scalar
 from ._uncertainty.inputs import Sources
 from ._uncertainty.propagation import AbstractPropagation
@@ -62,9 +65,9 @@ def assimilate(
 ) -> AssimilatedSolution:
     """Solve an ODE along a trajectory that follows noisy data.
 
-    Choose it over `posterior.condition` for a chaotic ODE, or for inputs so uncertain
-    that the solution at their mean is far from the data. Time and memory are linear in
-    the number of times, and the cost of each is cubic in the state's size.
+    Choose it over `posterior.condition` for a chaotic ODE, or for an oscillation that
+    is out of step with the data at the inputs' mean. Time and memory are linear in the
+    number of times, and the cost of each is cubic in the state's size.
 
     **Arguments:** those of `probsolve`, without events and resuming, and:
 
@@ -78,13 +81,16 @@ def assimilate(
     - `max_steps`: for each stretch between two of all these times.
     - `propagation`: for each stretch. The default is `CubaturePropagation`, with 4
         points for each component of the state and each uncertain number in `args`.
-        `LinearPropagation()` gives too narrow bands if the ODE is far from linear.
+        `LinearPropagation()` loses track more easily.
 
     **Returns:** the smoothed `posterior`, its mean `ys`, and `log_likelihood`.
 
     Fixed steps are equal, and at most `dt0`, between two of those times. One datum
-    narrows a band to no less than 32 roundings of its width. On an affine ODE, the
-    result equals that of `condition`.
+    narrows a band to no less than 32 roundings of its width.
+
+    With `Uncertain` inputs it repeats its pass up to their mode, where the result
+    equals that of `condition`. If it reaches none, the first pass stands, whose band
+    widens where it loses track of the data.
 
     The likelihood follows Wu and Lysy, *Data-adaptive probabilistic likelihood
     approximation for ordinary differential equations* (DALTON).
@@ -116,36 +122,45 @@ def _assimilate(
     solver: diffrax.AbstractSolver,
     problem: tuple,
     keywords: dict[str, Any],
-    measured: tuple,
+    given: tuple,
     propagation: AbstractPropagation | None,
     saves_ts: bool,
     throw: bool,
 ) -> AssimilatedSolution:
-    (*_, y0, args, saveat), (ts, data, noise_std, observe) = problem, measured
+    (*_, y0, args, saveat), (ts, data, noise_std, observe) = problem, given
     request = make_request(*problem, event=None, solver_state=None, **keywords)
     flattening = Flattening.of(request.y0)
     sources = Sources(y0, args, None, flattening)
-    filter = DataFilter(solver, request, sources, propagation)
 
     ts = _checked("`ts`", ts, request)
     subs, treedef = jax.tree.flatten(saveat.subs, is_leaf=is_subsaveat)
     saved = [] if saves_ts else [_saved_times(sub, request) for sub in subs]
     times = jnp.concatenate([ts, *saved])
-    observations = _observations(request, len(ts), len(times), data, noise_std, observe)
+    fn = observed(observe)
+    like = shapes_of(fn, ts, flattening, None)
+    measured = Measured.of(data, noise_std, like, flattening.dtype)
+    rows = jax.tree.map(
+        lambda x: jnp.pad(x, [(0, len(times) - len(ts)), (0, 0)]), measured
+    )
+    observable = fn and Observable.of([fn], request.t0, flattening, None, None)
+    filter = DataFilter(solver, request, sources, propagation, observable)
     if saves_ts:
-        progress, filtered = filter.run(times, observations)
+        progress, filtered = iterated(filter, times, rows)
         posteriors = [filter.smooth(filtered, ts, None)]
     else:
         order = jnp.argsort(request.direction * times)
-        inputs = jax.tree.map(lambda x: x[order], (times, observations))
-        progress, filtered = filter.run(*inputs)
+        times, rows = take((times, rows), order)
+        progress, filtered = iterated(filter, times, rows)
         places = jnp.split(jnp.argsort(order), np.cumsum([len(ts), *map(len, saved)]))
         pairs = zip(saved, places[1:-1], strict=True)
         posteriors = [filter.smooth(filtered, *pair) for pair in pairs]
-        observations = inputs[1]
 
-    updates, posterior = filtered.updates, treedef.unflatten(posteriors)
-    lost = jnp.any(observations.present & ~filtered.reached[:, None, None])
+    posteriors = [dataclasses.replace(x, _throw=throw) for x in posteriors]
+    updates, posterior = (
+        filtered.updates,
+        with_args(treedef.unflatten(posteriors), args),
+    )
+    lost = jnp.any(rows.given & ~filtered.reached[:, None])
     total = total_log_density(updates.log_peak, updates.whitened)
     solution = AssimilatedSolution(
         t0=request.t0,
@@ -162,38 +177,9 @@ def _assimilate(
         posterior=posterior,
         log_likelihood=jnp.where(lost, -jnp.inf, total),
     )
-    if observe is not None:
-        states = filter.means(filtered)
-        states = jnp.where(jnp.isfinite(states), states, 0)
-        solution = if_affine(solution, observe, flattening, states)
     return conclude(
         solution, [*input_checks(solver, request.y0), *sources.checks()], throw
     )
-
-
-def _observations(
-    request: SolveRequest,
-    count: int,
-    total: int,
-    data: PyTree,
-    noise_std: PyTree,
-    observe: Observe,
-) -> Observations:
-    """For `count` times with data, and then times without, up to `total`."""
-    flattening = Flattening.of(request.y0)
-    states = jnp.zeros((count, flattening.size), flattening.dtype)
-    given, _ = Data.of(
-        data, noise_std, observe, flattening, states, jnp.ones(count, bool)
-    )
-    matrix = given.mixing
-    matrix = jnp.eye(flattening.size, dtype=states.dtype) if matrix is None else matrix
-    matrix = jnp.broadcast_to(matrix, (count, *matrix.shape))
-    each = Observations(matrix, given.values[..., None], given.noise_std, given.present)
-
-    def pad(x: Array) -> Array:
-        return jnp.pad(x, [(0, total - count)] + [(0, 0)] * (x.ndim - 1))[:, None]
-
-    return jax.tree.map(pad, each)
 
 
 def _saved_times(sub: diffrax.SubSaveAt, request: SolveRequest) -> Float[Array, " k"]:

@@ -15,23 +15,38 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+S = TypeVar("S")
 T = TypeVar("T")
-# From the inputs' arrays to the value's.
-_Flat = Callable[..., list[Array]]
+# From the operands, and again those inputs that move, to the value's arrays.
+_Flat = Callable[[list[Array], list[Array | None]], list[Array]]
 
 
 def with_derivative_of(fn: Callable[..., T], inputs: tuple, value: T) -> T:
     """`value`, with the derivatives of `fn(*inputs)`. `fn` must close over no array."""
+    return with_tangent_of(lambda moved, *_: fn(*moved), inputs, value)
+
+
+def with_tangent_of(fn: Callable[[S, S, T], T], inputs: S, value: T) -> T:
+    """`value`, with the derivative of `fn(moved, inputs, value)` by `moved`.
+
+    `fn` must close over no array. A leaf of `moved` that has no tangent is the same
+    object as in `inputs`. A further derivative sees all three arguments move.
+    """
     arrays, static = eqx.partition(inputs, eqx.is_array)
     arrays, structure = jax.tree.flatten(arrays)
     values, treedef = jax.tree.flatten(jax.lax.stop_gradient(value))
+    count = len(values)
 
-    def flat(*arrays: Array) -> list[Array]:
-        output = fn(*eqx.combine(structure.unflatten(arrays), static))
-        return treedef.flatten_up_to(output)
+    def flat(operands: list[Array], moved: list[Array | None]) -> list[Array]:
+        fixed = operands[count:]
+        new, old = (
+            eqx.combine(structure.unflatten(x), static)
+            for x in (eqx.combine(moved, fixed), fixed)
+        )
+        return treedef.flatten_up_to(fn(new, old, treedef.unflatten(operands[:count])))
 
     operands = map(jnp.asarray, (*values, *arrays))
-    return treedef.unflatten(_deferred.bind(*operands, fn=flat, count=len(values)))
+    return treedef.unflatten(_deferred.bind(*operands, fn=flat, count=count))
 
 
 def _values(*operands: Any, fn: _Flat, count: int) -> list[Any]:
@@ -44,11 +59,10 @@ def _jvp(
 ) -> tuple[list[Array], list[Any]]:
     # Through itself, so that the next derivative sees the value move.
     values = _deferred.bind(*primals, fn=fn, count=count)
-    inputs, changes = list(primals[count:]), list(tangents[count:])
-    is_moved = [not isinstance(x, ad.Zero) for x in changes]
-    moved, others = eqx.partition(inputs, is_moved)
-    changes = [x if moves else None for x, moves in zip(changes, is_moved, strict=True)]
-    _, change = jax.jvp(lambda x: fn(*eqx.combine(x, others)), (moved,), (changes,))
+    inputs = list(primals[count:])
+    changes = [None if isinstance(x, ad.Zero) else x for x in tangents[count:]]
+    moved = eqx.filter(inputs, [x is not None for x in changes])
+    _, change = jax.jvp(lambda x: fn([*values, *inputs], x), (moved,), (changes,))
     return values, change
 
 
@@ -58,7 +72,8 @@ def _batch(
     if all(x is None for x in axes):
         return _deferred.bind(*operands, fn=fn, count=count), [None] * count
     values = jax.vmap(lambda *xs: xs[:count], tuple(axes))(*operands)
-    batched = jax.vmap(fn, tuple(axes[count:]), 0, axis.name, axis.size)
+    own = list(axes[count:])
+    batched = jax.vmap(fn, ([0] * count + own, own), 0, axis.name, axis.size)
     inputs = operands[count:]
     return _deferred.bind(*values, *inputs, fn=batched, count=count), [0] * count
 

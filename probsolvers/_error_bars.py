@@ -29,6 +29,7 @@ from ._posterior.base import (
 from ._posterior.ensemble import EnsemblePosterior, SpreadMatch
 from ._posterior.error import ErrorPosterior
 from ._posterior.gaussian import GaussianPosterior
+from ._posterior.neighbours import neighbouring
 from ._randomised.base import AbstractNoisySolver
 from ._reference_choice import flat_field, num_sub_steps, reference_problem
 from ._resets.controller import own_controller_state, stepping_to_resets
@@ -36,7 +37,7 @@ from ._resets.posterior import solve_with_posterior, without_resets
 from ._tracing import all_finite, select, stop_gradient
 from ._types import Scalar
 from ._uncertainty.dense import DenseOutput, DenseReference
-from ._uncertainty.global_error import Estimate, estimate_errors, neighbouring
+from ._uncertainty.global_error import Estimate, estimate_errors
 from ._uncertainty.search import Values
 
 # How many step ends show how accurate the reference of a dense output must be.

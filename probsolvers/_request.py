@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from ._adapter.field import holds, is_term
 from ._adapter.guess import consistent_start
 from ._adapter.results import RESULTS
+from ._adapter.slots import means
 from ._adapter.solver import is_itself, layers
 from ._adapter.terms import MassMatrixTerm
 from ._adapter.uncertain import holds_uncertain
@@ -28,7 +29,6 @@ from ._posterior.base import (
 from ._resets.posterior import without_resets
 from ._tracing import all_finite, select
 from ._types import RealLike
-from ._uncertainty.inputs import means
 
 SAVE_T1 = diffrax.SaveAt(t1=True)
 CONSTANT_STEPS = diffrax.ConstantStepSize()

@@ -7,18 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Real
 
+from ._adapter.flattening import Flattening
 from ._adapter.recording import STEP_ENDS
 from ._adapter.results import RESULTS, conclude
+from ._adapter.slots import Slots
 from ._adapter.uncertain import holds_uncertain
 from ._apply_reset import after_reset
 from ._checks import check_part
 from ._error_bars import input_checks, match_smoothed_error, solve_with_error_bars
+from ._events import at_events
 from ._filter.interpolation import FilterInterpolation
+from ._ode_problem import with_problems
 from ._posterior.base import (
     ProbabilisticSolution,
     is_subsaveat,
 )
 from ._posterior.gaussian import GaussianPosterior
+from ._posterior.mapped import with_args
 from ._request import (
     CHECKPOINTED,
     CONSTANT_STEPS,
@@ -37,9 +42,7 @@ from ._types import BoolLike, RealLike
 from ._uncertain_solve import solve_with_inputs
 from ._uncertainty.dense import DenseOutput
 from ._uncertainty.inputs import StateWithInputs
-from ._uncertainty.propagation import AbstractPropagation, LinearPropagation
-
-_LINEAR = LinearPropagation()
+from ._uncertainty.propagation import AbstractPropagation, CheckedPropagation
 
 
 @eqx.filter_jit
@@ -63,7 +66,7 @@ def probsolve(
     controller_state: PyTree | None = None,
     made_jump: BoolLike | None = None,
     num_samples: int | None = None,
-    propagation: AbstractPropagation = _LINEAR,
+    propagation: AbstractPropagation | None = None,
 ) -> ProbabilisticSolution:
     """Solve an ODE, and say how uncertain the numerical solution is.
 
@@ -78,7 +81,10 @@ def probsolve(
     Then `result` is the first failure among them. Other solvers refuse `num_samples`.
 
     `y0` and `args` may be or hold an `Uncertain`. The posterior then counts those
-    inputs too, by `propagation`.
+    inputs too, by `propagation`. By default its mean is the solution at their mean, and
+    its std the rms distance from that. It comes from `LinearPropagation` where solves
+    at other inputs confirm that to 10%, and else from those solves. It is `inf` where
+    one of them fails.
 
     **Returns:** the fields of a `diffrax.Solution`, and `posterior`, the distribution
     of the state at the saved times given the whole solve. `ys` is its mean, passed
@@ -92,7 +98,9 @@ def probsolve(
     - An ensemble's keys are `jax.random.split(key, num_samples)`, and its `stats` those
         of the member with the most steps. It resumes from `sol.ys` and
         `sol.solver_state`, with its spread and with fresh noise.
-    - With `Uncertain` inputs, an event is found at their mean.
+    - An event is found at the inputs' mean. The band there is that of the state at the
+        true event, unless the condition is a boolean or a filter has another
+        `calibration` than the default.
     - A posterior that is returned from `jax.vmap` needs another:
         `jax.vmap(lambda p: p.std)(posteriors)`.
 
@@ -100,6 +108,7 @@ def probsolve(
     memory requirements*.
     """
     check_arguments(terms, solver, adjoint, num_samples)
+    propagation = CheckedPropagation() if propagation is None else propagation
     check_part("propagation", propagation, AbstractPropagation, "LinearPropagation()")
     request = make_request(
         *(terms, t0, t1, dt0, y0, args, saveat),
@@ -115,13 +124,17 @@ def probsolve(
         ),
         num_samples=num_samples,
     )
-    solver = throwing(solver) if throw else solver
+    given, solver = solver, throwing(solver) if throw else solver
     request, start = with_consistent_start(solver, after_reset(solver, request))
     if holds_uncertain((y0, args)) or isinstance(request.solver_state, StateWithInputs):
         solved = solve_with_inputs(solver, request, y0, args, propagation)
         solution, posterior, checks = solved
+        posterior = with_problems(posterior, given, request, y0, args, throw)
     else:
         (solution, posterior), checks = solve_with_error_bars(solver, request), []
+    slots = Slots(args, Flattening.of(request.y0).dtype)
+    posterior = at_events(solver, request, solution, posterior, slots, slots.mean)
+    posterior = with_args(posterior, args)
 
     subs = jax.tree.leaves(saveat.subs, is_leaf=is_subsaveat)
     solution = dataclasses.replace(

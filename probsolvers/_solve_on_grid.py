@@ -12,6 +12,7 @@ from ._adapter.solver import is_itself
 from ._checks import check_part, is_traced
 from ._error_bars import input_checks, match_error_on_grid, matches_error
 from ._grid import AbstractGridSolver, as_grid, checked
+from ._posterior.mapped import with_args
 
 
 def solve_on_grid(
@@ -74,4 +75,6 @@ def _solve(
     solution = solver._solve_on_grid(terms, y0, args)
     if matches_error(solver):
         solution = match_error_on_grid(terms, solver, y0, args, solution)
+    if posterior := getattr(solution, "posterior", None):
+        solution = dataclasses.replace(solution, posterior=with_args(posterior, args))
     return conclude(solution, input_checks(solver, y0), throw)

@@ -34,9 +34,13 @@ from ._adapter.rest import RestWatch
 from ._adapter.solver import is_itself
 from ._filter.interpolation import Segment, StepRecord
 from ._filter.state import FilterState
+from ._frozen import Frozen
 from ._posterior.base import StateWithError
+from ._posterior.cloud import Cloud
+from ._posterior.crossing import Crossing
 from ._posterior.ensemble import SpreadMatch
 from ._posterior.gaussian import ErrorMatch
+from ._posterior.history import History
 from ._randomised.base import AbstractNoisySolver
 from ._resets.solver import ResetState
 from ._smoother.iterated.advance import WindowState
@@ -56,6 +60,16 @@ _OLD_RESULTS = np.array(
 )
 # Their layouts are not those of the first release.
 _CHANGED = (FilterState, WindowState, StateWithError, Segment, StepRecord, AdamsGuard)
+
+
+class _Thawed(eqx.Module):
+    """A `Frozen`, with its Python numbers for leaves too."""
+
+    value: PyTree
+
+
+# No file of version 1 or 2 has these, also inside another optional part.
+_NEW = RestWatch | Span | _Thawed | History | Cloud | Crossing
 # What a file may lack: a part that earlier releases did not have by default, or a
 # solver's `scale`.
 _OPTIONAL = (
@@ -64,9 +78,15 @@ _OPTIONAL = (
     | DenseReference
     | StateWithError
     | AbstractNoisySolver
-    | RestWatch
-    | Span
+    | _NEW
 )
+# The ends of the names of arrays with an axis over standard normals, and that axis.
+_SOURCES = {
+    "._columns": -1,
+    "._inputs.factor": -1,
+    "._deviation.shared": -1,
+    "solver_state.others": -2,
+}
 _CURE = "Build `like` with the same solver, options and shapes as what was stored."
 
 
@@ -87,6 +107,7 @@ def save(path: PathOrFile, tree: PyTree) -> None:
         arrays, PRNG keys and Python numbers are stored. Other leaves and static fields
         are not.
     """
+    tree = _thawed(tree)
     leaves = {name: _encode(name, x) for name, x in _named(tree).items()}
     arrays: dict[str, Any] = {name: x.data for name, x in leaves.items()}
     for name, enumeration in _enumerations(tree).items():
@@ -112,21 +133,38 @@ def load(path: PathOrFile, like: T) -> T:
     is_path = isinstance(path, str | os.PathLike)
     with _with_suffix(path).open("rb") if is_path else nullcontext(path) as file:
         try:
-            leaves_for = _read(file)
+            leaves_for, version = _read(file)
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"Cannot read {path}: {error}") from error
-    whole = _with_every_part(like)
+    whole = _with_every_part(_thawed(like))
     errors: dict[int, ValueError] = {}
-    # No earlier release has these, also inside another optional part.
-    for parts in (whole, with_parts(whole, RestWatch | Span, None)):
+    # Equinox also writes today's trees as version 1, with only a `Frozen`'s arrays.
+    old, arrays = with_parts(whole, _NEW, None), _with_every_part(like)
+    for parts in {1: (old, arrays), 2: (old,), 3: (whole,)}[version]:
         while parts is not None or not errors:
             attempt = _restore(leaves_for(parts), parts)
             if attempt.error is None:
-                return attempt.tree
+                return _frozen(attempt.tree)
             errors[attempt.num_fitted] = attempt.error
             # The file may lack a part that `like` has by default.
             parts = _without_last_part(parts, attempt.num_fitted)
     raise errors[max(errors)]
+
+
+def _thawed(tree: PyTree) -> PyTree:
+    return _converted(tree, Frozen, lambda x: _Thawed(x.value))
+
+
+def _frozen(tree: PyTree) -> PyTree:
+    return _converted(tree, _Thawed, lambda x: Frozen.of(x.value))
+
+
+def _converted(tree: PyTree, kind: type, convert: Callable[[Any], Any]) -> PyTree:
+    return jax.tree.map(
+        lambda x: convert(x) if isinstance(x, kind) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, kind),
+    )
 
 
 class _Attempt(NamedTuple):
@@ -308,8 +346,8 @@ def _decode(name: str, leaf: _Leaf, like: Any) -> Any:
     return jnp.asarray(data, like.dtype)
 
 
-def _read(file: IO[bytes]) -> Callable[[PyTree], dict[str, _Leaf]]:
-    """From a `like` to the leaves in today's layout, by name."""
+def _read(file: IO[bytes]) -> tuple[Callable[[PyTree], dict[str, _Leaf]], int]:
+    """From a `like` to the leaves in today's layout, by name; and the version."""
     start, magic = file.tell(), file.read(2)
     end = file.seek(0, os.SEEK_END)
     file.seek(start)
@@ -317,7 +355,7 @@ def _read(file: IO[bytes]) -> Callable[[PyTree], dict[str, _Leaf]]:
         arrays: _Arrays = collections.deque()
         while file.tell() < end:
             arrays.append(np.lib.format.read_array(file))
-        return lambda like: _from_version_1(arrays.copy(), like)
+        return lambda like: _from_version_1(arrays.copy(), like), 1
     with np.load(file) as archive:
         # An archive is found from the file's end, which could be another one's.
         if min((x.header_offset for x in archive.zip.filelist), default=0) != start:
@@ -329,15 +367,28 @@ def _read(file: IO[bytes]) -> Callable[[PyTree], dict[str, _Leaf]]:
                 f"{_VERSION}. Upgrade `probsolvers`."
             )
         stored = {x: _Leaf(archive[x], kind) for x, kind in archive["dtypes"].tolist()}
-    return lambda like: stored | (_added_in_version_3(like) if version < 3 else {})
+    return (
+        lambda like: stored if version == 3 else _from_version_2(stored, like),
+        version,
+    )
 
 
-def _added_in_version_3(like: PyTree) -> dict[str, _Leaf]:
-    """The first step of a solve sets `ResetState.is_sorted`."""
-    return {
+def _from_version_2(stored: dict[str, _Leaf], like: PyTree) -> dict[str, _Leaf]:
+    """The first step of a solve sets `ResetState.is_sorted`. A solve that resumes may
+    now carry more standard normals, and those have no effect on a stored one."""
+    leaves = stored | {
         _name(keys) + ".is_sorted": _Leaf(np.zeros(x.is_sorted.shape, bool), "bool")
         for keys, x in _nodes(like, ResetState)
     }
+    for name, x in _named(like).items():
+        axis = next((i for end, i in _SOURCES.items() if name.endswith(end)), None)
+        if axis is None or name not in stored or stored[name].data.ndim != len(x.shape):
+            continue
+        data = stored[name].data
+        widths = [(0, 0)] * data.ndim
+        widths[axis] = (0, max(x.shape[axis] - data.shape[axis], 0))
+        leaves[name] = stored[name]._replace(data=np.pad(data, widths))
+    return leaves
 
 
 def _from_version_1(arrays: _Arrays, like: PyTree) -> dict[str, _Leaf]:

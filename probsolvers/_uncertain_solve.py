@@ -11,24 +11,28 @@ from jaxtyping import Array, Float, PyTree
 
 from ._adapter.flattening import Flattening, flatten_series
 from ._adapter.results import ScaleCheck
+from ._adapter.slots import Slots
+from ._dependence import Dependence, dependence
 from ._error_bars import slope_at_end, solve_with_error_bars
 from ._linalg import triangularise
 from ._posterior.base import AbstractPosterior, SolveRequest, at_end, is_subsaveat
 from ._posterior.error import ErrorPosterior
 from ._posterior.uncertain import UncertainPosterior
-from ._reference_choice import reference_problem
-from ._tracing import take
+from ._reference_choice import flat_field, reference_problem
+from ._resets.function import flat_reset
+from ._resets.solver import WithResets
+from ._tracing import closed, is_opaque
 from ._uncertainty.dense import DenseOutput
 from ._uncertainty.flow import Flow
-from ._uncertainty.inputs import Slots, Sources, StateWithInputs
-from ._uncertainty.propagation import AbstractPropagation
+from ._uncertainty.inputs import Sources, StateWithInputs
+from ._uncertainty.propagation import AbstractPropagation, CheckedPropagation
 from ._uncertainty.search import Values, steps_like_solve
 
 NOT_PROPAGATED = (
     "The solve at the mean of the `Uncertain` inputs succeeded, but their propagation "
-    "failed. With `LinearPropagation`, the field may have no derivative there. With "
-    "`CubaturePropagation`, a point may have left the field's domain: give the "
-    "logarithm of a positive input, or a smaller `std`."
+    "failed. The field may have no derivative there. Or with `CubaturePropagation`, a "
+    "point may have left the field's domain: give the logarithm of a positive input, "
+    "or a smaller `std`."
 )
 
 
@@ -69,12 +73,12 @@ def solve_with_inputs(
     flow = flow_of(
         solver, request, solution, ts[order], ys[order], sources.args, sources.args.mean
     )
-    spread = take(propagation.spread(flow, sources.factor), back)
+    spread = propagation.spread(flow, sources.factor).at(back)
     lost = diffrax.is_okay(solution.result) & jnp.any(jnp.isfinite(ts) & ~spread.known)
 
     ends, inputs = np.cumsum([len(x.ts) for x in numerical]), sources.inputs()
     parts = [
-        take(spread, slice(end - len(x.ts), end))
+        spread.at(slice(end - len(x.ts), end))
         for x, end in zip(numerical, ends, strict=True)
     ]
     posteriors = [
@@ -86,6 +90,10 @@ def solve_with_inputs(
             _known=part.known,
             _flattening=flattening,
             _inputs=inputs,
+            _num_points=part.columns.shape[-1] - sources.factor.shape[1],
+            _cloud=part.cloud,
+            _is_affine=flow.dependence <= Dependence.AFFINE and request.event is None,
+            _widens=isinstance(propagation, CheckedPropagation),
         )
         for x, part in zip(numerical, parts, strict=True)
     ]
@@ -113,6 +121,7 @@ def flow_of(
         return reference_problem(solver, moved, solution, ts, 1)
 
     problem, stepping = reference(numbers)
+    found, has_tangents = dependence_of(solver, request, args, numbers)
     values = Values.of(problem, ys, Flattening.of(request.y0).precision)
     return Flow(
         problem=problem,
@@ -120,7 +129,34 @@ def flow_of(
         numbers=numbers,
         steps=steps_like_solve(problem, values, stepping),
         adjoint=request.options["adjoint"],
+        peaks=jax.lax.stop_gradient(values.peaks),
+        dependence=found,
+        has_tangents=has_tangents,
     )
+
+
+def dependence_of(
+    solver: diffrax.AbstractSolver,
+    request: SolveRequest,
+    args: Slots,
+    numbers: Float[Array, " numbers"],
+) -> tuple[Dependence, bool]:
+    """As in `Flow`."""
+
+    def field_and_reset(y: Array, numbers: Array) -> list[Array]:
+        moved = dataclasses.replace(request, args=args.at(numbers))
+        field, t = flat_field(solver, moved), request.t0
+        if not isinstance(solver, WithResets):
+            return [field(t, y[None])]
+        return [
+            field(t, y[None]),
+            flat_reset(solver.fn, field.flattening, t, y, moved.args),
+        ]
+
+    point = (Flattening.of(request.y0).ravel(request.y0)[0], numbers)
+    rates = closed(field_and_reset, *point)
+    found = dependence(rates, *point)
+    return found, found < Dependence.SWITCHING and not is_opaque(rates, *point)
 
 
 def to_restart(state: PyTree, posterior: AbstractPosterior) -> PyTree:
@@ -137,7 +173,8 @@ def _state_at(
     solution: diffrax.Solution,
     sources: Sources,
 ) -> StateWithInputs:
-    columns, known = at_end(end.ts, (end._columns, end._known))
+    # Later data may be sharp enough to see a remainder that the std does not.
+    columns, known = at_end(end.ts, (end._spread(always=True), end._has_spread()))
     by_args, others = jnp.split(columns, [len(sources.args.mean)], axis=1)
     if others.shape[1] > len(others):
         others = triangularise(others)

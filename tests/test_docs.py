@@ -201,17 +201,14 @@ def check_inverse_problem(output, quick):
     assert abs(mean - 3) < 2 * std and (0.03 if quick else 0.04) < std < 0.16
 
 
-def check_doses(output, quick):
-    """Against the exact posterior of the closed form, on a grid."""
-    logs = np.linspace(0.5, 2.5, 2001)
-    rates, ages = np.exp(logs)[:, None] / 50, np.array([11, 23])
-    each = 4 * (np.exp(-rates * ages) - np.exp(-ages)) / (1 - rates)
-    misfit = np.sum((np.cumsum(each, axis=1) - [1.5, 1.75]) ** 2, axis=1) / 0.15**2
-    weights = np.exp(-(misfit + ((logs - np.log(4)) / 0.25) ** 2) / 2)
-    mean = np.average(logs, weights=weights)
-    std = np.average((logs - mean) ** 2, weights=weights) ** 0.5
-    median, spread = numbers("after", output)
-    assert abs(np.log(median) - mean) < std / 4 and abs(spread / std - 1) < 0.15
+def check_population(output, quick):
+    # The 24 simulated subjects' medians, the stds of their logs, and the noise.
+    logs = np.log([1.5, 3, 32]) + [0.5, 0.3, 0.15] * np.random.default_rng(0).normal(
+        size=(24, 3)
+    )
+    expected = [*np.exp(logs.mean(axis=0)), *logs.std(axis=0), 0.2]
+    np.testing.assert_allclose(numbers("noise", output), expected, rtol=0.15)
+    assert numbers("within 2 std", output) > 0.8
 
 
 def check_influenza(output, quick):
@@ -222,15 +219,16 @@ def check_influenza(output, quick):
         assert numbers(f"{name} from 7 days", output)[1] > 1.5 * std
 
 
-def check_fit_reactions(output, quick):
-    for name, true in dict(k1=0.04, k2=3e7, k3=1e4).items():
+def check_signalling(output, quick):
+    rates = dict(degradation=0.12, phosphorylation=0.6, export=0.08, scale=1.7)
+    for name, true in rates.items():
         value, share = numbers(name, output)
-        assert abs(np.log(value / true)) < 3 * share < 0.6
+        assert abs(np.log(value / true)) < 3 * share < 0.9
 
 
 CHECKS = {
-    "fit_reactions": check_fit_reactions,
-    "doses": check_doses,
+    "signalling": check_signalling,
+    "population": check_population,
     "influenza": check_influenza,
     "quick_start": check_quick_start,
     "neural_ode": check_neural_ode,

@@ -12,6 +12,7 @@ PACKAGE = Path(probsolvers.__file__).parent
 # From the bottom up.
 LAYERS = [
     ["_types", "_checks", "_tracing", "_deferred", "_linalg", "_scan"],
+    ["_dependence", "_frozen"],
     ["_gaussian", "_bidiagonal"],
     ["_priors", "_implicit"],
     ["_model", "_collocation"],
@@ -24,8 +25,8 @@ LAYERS = [
     ["_filter_solvers"],
     ["_reference_choice"],
     ["_error_bars"],
-    ["_uncertain_solve", "_request"],
-    ["_apply_reset", "_data_filter"],
+    ["_uncertain_solve", "_request", "_events"],
+    ["_apply_reset", "_data_filter", "_ode_problem"],
     ["_solve", "_solve_on_grid", "_assimilate", "_storage"],
     ["__init__"],
     ["plot", "problems"],

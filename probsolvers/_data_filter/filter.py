@@ -19,19 +19,23 @@ from .._adapter.flattening import Flattening, flatten_series
 from .._adapter.held import slack
 from .._adapter.results import RESULTS, fail_if
 from .._adapter.slope import consistent, slope
+from .._dependence import Dependence
 from .._error_bars import solve_with_error_bars
 from .._gaussian import Conditional, Gaussian
-from .._linalg import finite_part, hypot, matmul, matvec, norm, triangularise
+from .._linalg import finite_part, hypot, identity, matmul, matvec, norm, triangularise
 from .._posterior.base import SolveRequest
 from .._posterior.chain import Observations, Update, centred, joined, links_of, observe
+from .._posterior.data import Measured
 from .._posterior.joint import AbstractGaussianPosterior, ConditionedPosterior
+from .._posterior.observable import Observable
 from .._posterior.process import Process
 from .._reference_choice import flat_field
 from .._tracing import replace_where, select, take
-from .._types import Scalar
-from .._uncertain_solve import flow_of
+from .._types import Flag, Scalar
+from .._uncertain_solve import dependence_of, flow_of
 from .._uncertainty.inputs import Sources
 from .._uncertainty.propagation import AbstractPropagation, CubaturePropagation
+from .path import Path, linearised, loosening, spread_along
 from .stretch import between
 
 _STATS = ("num_steps", "num_accepted_steps", "num_rejected_steps")
@@ -54,6 +58,8 @@ class Filtered(eqx.Module):
 class Progress(eqx.Module):
     t: Scalar
     state: Gaussian
+    # As for `loosening`.
+    surprise: Scalar
     result: diffrax.RESULTS
     stats: dict[str, Int[Array, ""]]
     meter: PyTree
@@ -74,51 +80,82 @@ class DataFilter:
     request: SolveRequest
     sources: Sources
     propagation: AbstractPropagation | None
+    # What the data are of, unless that is `y`.
+    observable: Observable | None
 
     def run(
-        self, ts: Float[Array, " times"], data: Observations
+        self, ts: Float[Array, " times"], data: Measured, path: Path | None
     ) -> tuple[Progress, Filtered]:
-        """The data are of `y` itself, with one block."""
+        """One pass. Without a `path`, it is the only one."""
         meter, request = self.request.options["progress_meter"], self.request
-        state, rows = self._start(), self._rows
-        widths = (rows.start, state.mean.shape[1] - rows.stop)
-        matrix = jnp.pad(data.matrix, [(0, 0)] * 3 + [widths])
 
         # Or reverse mode would keep the checkpoints of every solve at once.
         @jax.checkpoint
         def visit(old: Progress, inputs: tuple) -> tuple[Progress, Filtered]:
-            (target, observed), okay = inputs, old.result == RESULTS.successful
+            (target, measured, along), okay = inputs, old.result == RESULTS.successful
             moves = okay & (jnp.abs(target - old.t) > 4 * slack(old.t, request.t0))
-            new = self._predict_if(moves, old, target)
+            new = self._predict_if(moves, old, target, along)
             result = RESULTS.where(okay, new.result, old.result)
-            reached = result == RESULTS.successful
-            t = jnp.where(moves & reached, target, old.t)
+            t = jnp.where(moves & (result == RESULTS.successful), target, old.t)
             state = self._predicted(old.state, new)
 
-            numbers = self._numbers(state)
-            gap = jnp.where(reached, target - t, 0).astype(new.y.dtype)
-            nudge = gap * finite_part(slope(self._field(numbers), t, new.y))
-            seen = matmul(observed.matrix[..., rows], nudge[None, :, None])
+            gap = jnp.where(result == RESULTS.successful, target - t, 0)
+            rate = slope(self._field(self._numbers(self._z(state))), t, new.y)
+            nudge = gap.astype(new.y.dtype) * finite_part(rate)
+            observed, lost = self._observed(measured, state, target, nudge, along)
+            result = fail_if(lost, RESULTS.nonfinite, result)
+            reached = result == RESULTS.successful
+            observed = dataclasses.replace(observed, present=observed.present & reached)
+            surprise = old.surprise
+            if along is not None:
+                noise, surprise = loosening(observed, state, self._rows, surprise)
+                noise = jnp.diag(jnp.where(along.is_known, 0, noise))
+                noise = triangularise(jnp.hstack([new.noise, noise]))
+                state = self._predicted(
+                    old.state, dataclasses.replace(new, noise=noise)
+                )
             observed = dataclasses.replace(
-                observed,
-                residual=observed.residual - seen,
-                noise_std=_resolved(observed, state),
-                present=observed.present & reached,
+                observed, noise_std=_resolved(observed, state)
             )
             update = observe(state, observed, state.mean.shape[1])
+
             stats = jax.tree.map(jnp.add, old.stats, new.stats)
             done = jax.lax.stop_gradient((t - request.t0) / (request.t1 - request.t0))
             shown = meter.step(old.meter, finite_part(done))
-            progress = Progress(t, update.filtered, result, stats, shown)
+            progress = Progress(t, update.filtered, surprise, result, stats, shown)
             return progress, Filtered(update, nudge, reached)
 
+        state = self._start()
+        calm = jnp.zeros((), state.mean.dtype)
         start = Progress(
-            request.t0, state, RESULTS.successful, _no_steps(), meter.init()
+            request.t0, state, calm, RESULTS.successful, _no_steps(), meter.init()
         )
-        inputs = (ts, dataclasses.replace(data, matrix=matrix))
-        progress, filtered = jax.lax.scan(visit, start, inputs)
+        progress, filtered = jax.lax.scan(visit, start, (ts, data, path))
         meter.close(progress.meter)
         return progress, filtered
+
+    def path_of(
+        self, filtered: Filtered, ts: Float[Array, " times"]
+    ) -> tuple[Path, Path]:
+        """The smoothed means of a pass, and their stds."""
+        posterior, start = self.smooth(filtered, ts, None), self._start()
+        last = take(filtered.updates.filtered, (-1, 0))
+        last = jax.tree.map(lambda x: jnp.delete(x, self._rows, axis=0)[:-1], last)
+        embed = start.factor[0, self._rows, : len(last.mean)]
+        y0 = start.mean[0, self._rows, 0] + matvec(embed, last.mean[:, 0])
+        count = self._rows.start
+        means = (y0, posterior._mean - filtered.nudges, last.mean[:count, 0])
+        stds = (norm(matmul(embed, last.factor)), posterior._process().std())
+        return Path.of(*means), Path.of(*stds, norm(last.factor[:count]))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one pass is exact, or has no input to move."""
+        args, observable = self.sources.args, self.observable
+        if not args.parts and not self.sources.y0.parts:
+            return True
+        found, _ = dependence_of(self.solver, self.request, args, args.mean)
+        return found <= Dependence.AFFINE and (not observable or observable.is_affine)
 
     def means(self, filtered: Filtered) -> Float[Array, "times size"]:
         """Of `y`, given the data up to each time."""
@@ -135,11 +172,11 @@ class DataFilter:
         last = take(filtered.updates.filtered, -1)
         # The last whitened state is shared by all times, since the inputs are in it.
         # So each mean gains a column for each of its entries.
-        identity = Gaussian.standard(last.mean).factor
-        means = jnp.pad(backward.noise.mean, [(0, 0)] * 3 + [(0, identity.shape[-1])])
+        ones = Gaussian.standard(last.mean).factor
+        means = jnp.pad(backward.noise.mean, [(0, 0)] * 3 + [(0, ones.shape[-1])])
         backward = eqx.tree_at(lambda x: x.noise.mean, backward, means)
         end = jax.tree.map(jnp.zeros_like, take(backward, 0))
-        shared = jnp.pad(identity, [(0, 0), (0, 0), (1, 0)])
+        shared = jnp.pad(ones, [(0, 0), (0, 0), (1, 0)])
         end = Conditional(end.gain, Gaussian(shared, end.noise.factor))
         links = links_of(backward, end, reverse=False)
         if kept is not None:
@@ -185,10 +222,39 @@ class DataFilter:
         count = len(self.sources.args.mean)
         return slice(count, count + self._flattening.size)
 
-    def _numbers(self, state: Gaussian) -> Float[Array, " numbers"]:
-        """The mean of the uncertain numbers in `args`."""
-        args = self.sources.args
-        return args.mean + matvec(args.factor, state.mean[0, : self._rows.start, 0])
+    def _z(self, state: Gaussian) -> Float[Array, " numbers"]:
+        """The mean of the standard normals of `args`."""
+        return state.mean[0, : self._rows.start, 0]
+
+    def _numbers(self, z: Float[Array, " numbers"]) -> Float[Array, " numbers"]:
+        return self.sources.args.mean + matvec(self.sources.args.factor, z)
+
+    def _observed(
+        self,
+        measured: Measured,
+        state: Gaussian,
+        t: Scalar,
+        nudge: Float[Array, " size"],
+        along: Path | None,
+    ) -> tuple[Observations, Flag]:
+        """The data at one time, and whether `observe` is not finite for one of them."""
+        rows, observable = self._rows, self.observable
+        y, noise_std = state.mean[0, rows, 0], measured.noise_std
+        if observable is None:
+            value, valid, matrix = y + nudge, True, identity(len(y), y.dtype)
+        else:
+            y = y if along is None else jnp.where(along.is_known, along.ends, y)
+            factor = state.factor[0, rows]
+            value, valid, matrix, missed = linearised(observable, t, y + nudge, factor)
+            if along is not None:
+                missed = jnp.where(along.is_known, 0, missed)
+            noise_std = hypot(noise_std, missed)
+        residual = measured.values - value + matvec(matrix, y)
+        matrix = jnp.pad(
+            matrix, [(0, 0), (rows.start, state.mean.shape[1] - rows.stop)]
+        )
+        found = Observations(matrix, residual[:, None], noise_std, measured.given)
+        return take(found, None), jnp.any(measured.given & ~jnp.asarray(valid))
 
     def _start(self) -> Gaussian:
         size, first = self._flattening.size, self._rows.start
@@ -205,7 +271,9 @@ class DataFilter:
         mean = jnp.pad(y, (first, count + 1 - first))
         return Gaussian(mean[None, :, None], factor[None])
 
-    def _predict_if(self, moves: Array, old: Progress, target: Scalar) -> _Prediction:
+    def _predict_if(
+        self, moves: Array, old: Progress, target: Scalar, along: Path | None
+    ) -> _Prediction:
         """Where that fails, `y` stays as it is."""
         size, request = self._flattening.size, self.request
         y, factor = old.state.mean[0, self._rows, 0], old.state.factor[0, self._rows]
@@ -214,17 +282,24 @@ class DataFilter:
         # Under `vmap` all members solve, and a span of zero has no derivative.
         short = jnp.finfo(target.dtype).eps ** 0.5 * (request.t1 - request.t0)
         end = jnp.where(moves, target, old.t + short)
-        new = replace_where(moves, lambda: self._predict(old.state, old.t, end), stays)
+        new = replace_where(
+            moves, lambda: self._predict(old.state, old.t, end, along), stays
+        )
         failed = dataclasses.replace(stays, result=new.result, stats=new.stats)
         return select(new.result == RESULTS.successful, new, failed)
 
-    def _predict(self, state: Gaussian, t0: Scalar, t1: Scalar) -> _Prediction:
+    def _predict(
+        self, state: Gaussian, t0: Scalar, t1: Scalar, along: Path | None
+    ) -> _Prediction:
         flattening, args = self._flattening, self.sources.args
         mean, factor, rows = state.mean[0], state.factor[0], self._rows
-        numbers, size = self._numbers(state), flattening.size
+        start, z, size = mean[rows, 0], self._z(state), flattening.size
+        if along is not None:
+            start, z = select(along.is_known, (along.starts, along.z), (start, z))
+        numbers = self._numbers(z)
         request = dataclasses.replace(
             between(self.request, t0, t1),
-            y0=flattening.unravel(mean[rows].T),
+            y0=flattening.unravel(start[None]),
             args=args.at(numbers),
         )
         solution, (posterior,) = solve_with_error_bars(self.solver, request)
@@ -237,7 +312,12 @@ class DataFilter:
         flow = flow_of(self.solver, request, solution, posterior.ts, ys, args, numbers)
         seen = factor[:, : rows.stop]
         inputs = jnp.concatenate([seen[rows], matmul(args.factor, seen[: rows.start])])
-        spread = take(self._propagation.spread(flow, inputs), 0)
+        if along is None:
+            spread = self._propagation.spread(flow, inputs).at(0)
+        else:
+            offset = jnp.concatenate([mean[rows, 0], self._numbers(self._z(state))])
+            moved = (inputs, offset - flow.point, along.is_known)
+            spread = spread_along(self._propagation, flow, *moved)
         carried, rest = jnp.split(spread.columns, [rows.stop], axis=1)
         carried = jnp.pad(carried, [(0, 0), (0, len(factor) - rows.stop)])
 

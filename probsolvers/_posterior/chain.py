@@ -68,6 +68,10 @@ class Chain(eqx.Module):
         inputs = (self, readout, keys[:-1])
         return jax.lax.scan(step, last, inputs, reverse=self.reverse)[1]
 
+    def as_one_block(self, count: int) -> "Chain":
+        """A shared block stands for `count` of them."""
+        return jax.tree.map(jax.vmap(ft.partial(_joined_blocks, count)), self)
+
     def filter(self, observations: Observations, count: int, smooths: bool) -> Update:
         """A shared block stands for `count` of them.
 
@@ -79,9 +83,9 @@ class Chain(eqx.Module):
         zeros = jnp.zeros((num_blocks, size, columns), self.gain.dtype)
 
         def match(matrix: Array) -> Array:
-            each = jnp.broadcast_to(matrix, (count, *matrix.shape[1:]))
-            joined = num_blocks < count
-            return Blocks.diagonal(count).to_dense(each)[None] if joined else each
+            if num_blocks < count:
+                return _joined_blocks(count, matrix)
+            return jnp.broadcast_to(matrix, (count, *matrix.shape[1:]))
 
         # Doing a step again is faster than storing its every reflection.
         @ft.partial(jax.checkpoint, prevent_cse=False)
@@ -100,6 +104,11 @@ class Chain(eqx.Module):
         inputs = (self, observations)
         start = Gaussian.standard(zeros)
         return long_scan(step, start, inputs, reverse=self.reverse)
+
+
+def _joined_blocks(count: int, matrix: Float[Array, "blocks rows width"]) -> Array:
+    each = jnp.broadcast_to(matrix, (count, *matrix.shape[1:]))
+    return Blocks.diagonal(count).to_dense(each)[None]
 
 
 def observe(latent: Gaussian, observed: Observations, num_earlier: int) -> Update:

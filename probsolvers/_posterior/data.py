@@ -1,7 +1,6 @@
 """Measurements of the state, checked and flattened."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,86 +9,75 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._adapter.flattening import (
-    Flattening,
     broadcast_like,
     flatten_series,
     flatten_std,
 )
-from .._linalg import matmul
+from .._linalg import hypot
 from .._types import Flag, Scalar
-
-T = TypeVar("T")
+from .observable import Linear
 
 _NAN = complex(np.nan, np.nan)
-_NOT_AFFINE = (
-    "`observe` must be a linear function of the state. Transform the data instead, "
-    "or solve the ODE for the transformed state."
-)
 
 
 class Data(eqx.Module):
-    """`values` are `mixing @ state`, or else the state, plus independent noise."""
+    """`residual` is the state's deviation, through `linear`, plus independent noise."""
 
-    # Less the offset of an affine `observe`, and zero where they are missing.
-    values: Float[Array, "times m"]
+    # It is zero where the data are not `present`.
+    residual: Float[Array, "times m"]
     noise_std: Float[Array, "times m"]
     present: Bool[Array, "times m"]
-    mixing: Float[Array, "m size"] | None
+    linear: Linear | None
+
+
+class Measured(eqx.Module):
+    """A user's data, flattened."""
+
+    # Both are zero where the data are not `given`.
+    values: Float[Array, "times m"]
+    noise_std: Float[Array, "times m"]
+    given: Bool[Array, "times m"]
 
     @classmethod
-    def of(
-        cls,
-        data: PyTree,
-        noise_std: PyTree,
-        observe: Callable[[PyTree], PyTree] | None,
-        flattening: Flattening,
-        states: Float[Array, "times size"],
-        reached: Bool[Array, " times"],
-    ) -> tuple["Data", Flag]:
-        """Those at the times `reached`, and whether any were given at the others.
-
-        `observe` is checked to be affine on the `states`.
-        """
-        if observe is not None and not callable(observe):
-            raise TypeError(
-                "`observe` must be a function of the state. For a matrix, pass "
-                "`observe=lambda y: matrix @ y`."
-            )
-        like, mixing, offset = flattening.unravel(states[:, None]), None, 0
-        if observe is not None:
-            like = jax.vmap(observe)(like)
-            affine, is_wrong = _affine_map(observe, flattening, states)
-            mixing, offset = eqx.error_if(affine, is_wrong, _NOT_AFFINE)
-        values = _flat_data(data, like, flattening.dtype)
-        noise = _flat_noise(noise_std, like, flattening.dtype)
-        given = ~jnp.isnan(values)
-        present = given & reached[:, None]
+    def of(cls, data: PyTree, noise_std: PyTree, like: PyTree, dtype: np.dtype) -> Self:
+        """`like` has the shapes and dtypes of the series that was measured."""
+        values = _flat_data(data, like, dtype)
+        noise, given = _flat_noise(noise_std, like, dtype), ~jnp.isnan(values)
         noise = eqx.error_if(
             noise,
-            present & ~(jnp.isfinite(noise) & (noise >= 0)),
+            given & ~(jnp.isfinite(noise) & (noise >= 0)),
             "`noise_std` must be finite and not negative. Train its logarithm.",
         )
         values = eqx.error_if(
             values,
-            present & jnp.isinf(values),
+            jnp.isinf(values),
             "`data` holds an infinity. Mark missing values with NaN.",
         )
-        values = jnp.where(present, values - offset, 0)
-        return cls(values, noise, present, mixing), jnp.any(given & ~present)
+        return cls(jnp.where(given, values, 0), jnp.where(given, noise, 0), given)
 
-    def residual(self, states: Float[Array, "times size"]) -> Float[Array, "times m"]:
-        mixing = self.mixing
-        return self.values - (states if mixing is None else matmul(states, mixing.T))
+    def merged(self, other: Self) -> tuple[Self, Scalar]:
+        """Data that say as much as both, and the log likelihood that they leave out."""
+        both = self.given & other.given
+        own, others = self.noise_std, other.noise_std
+        total = jnp.where(both, hypot(own, others), 1)
+        gap, share = (other.values - self.values) / total, own / total
+        values = self.values + jnp.where(both, share * own * gap, other.values)
+        noise = jnp.where(both, share * others, own + others)
+        log_peak = jnp.where(both, -jnp.log(2 * jnp.pi) / 2 - jnp.log(total), 0)
+        rest = total_log_density(log_peak, jnp.where(both, gap, 0))
+        return type(self)(values, noise, self.given | other.given), rest
 
-
-def if_affine(
-    value: T,
-    observe: Callable[[PyTree], PyTree],
-    flattening: Flattening,
-    states: Float[Array, "times size"],
-) -> T:
-    """`value`, or an error unless `observe` is affine on the `states`."""
-    return eqx.error_if(value, _affine_map(observe, flattening, states)[1], _NOT_AFFINE)
+    def compare(
+        self,
+        predicted: Float[Array, "times m"],
+        valid: Bool[Array, "times #m"],
+        linear: Linear | None,
+    ) -> tuple[Data, Flag]:
+        """The data whose prediction is `valid`, and whether any others were given."""
+        present = self.given & valid
+        residual = jnp.where(present, self.values - predicted, 0)
+        lost = jnp.any(self.given & ~present)
+        return Data(residual, self.noise_std, present, linear), lost
 
 
 def traced_numbers(tree: PyTree) -> PyTree:
@@ -150,24 +138,3 @@ def _flat_noise(
             "`noise_std` must be a number, or a pytree like `data` whose leaves "
             f"broadcast to {eqx.tree_pformat(like)}, got {eqx.tree_pformat(noise_std)}."
         ) from error
-
-
-def _affine_map(
-    observe: Callable[[PyTree], PyTree],
-    flattening: Flattening,
-    states: Float[Array, "times size"],
-) -> tuple[tuple[Float[Array, "m size"], Float[Array, "1 m"]], Bool[Array, "times m"]]:
-    """The matrix and the offset of `observe`, and where they miss it on `states`."""
-
-    def flat(state: Float[Array, " size"]) -> Float[Array, " m"]:
-        value = observe(flattening.unravel(state[None]))
-        series = jax.tree.map(lambda x: jnp.asarray(x)[None], value)
-        return flatten_series(series, state.dtype)[0]
-
-    origin = jnp.zeros_like(states[0])
-    matrix, offset = jax.jacrev(flat)(origin), flat(origin)[None]
-    gap = jax.vmap(flat)(states) - offset - matmul(states, matrix.T)
-    size = jnp.abs(offset) + matmul(jnp.abs(states), jnp.abs(matrix.T))
-    return (matrix, offset), ~(
-        jnp.abs(gap) <= jnp.finfo(states.dtype).eps ** 0.5 * size
-    )

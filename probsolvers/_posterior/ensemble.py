@@ -1,4 +1,5 @@
-from typing import TYPE_CHECKING
+import dataclasses
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,7 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._adapter.flattening import Flattening
 from .._linalg import finite_part, hypot, norm, smallest_scale
 from .._types import Flag
-from .base import AbstractPosterior, sample_shape
+from .base import sample_shape
+from .crossing import Crossing
+from .mapped import AbstractStatePosterior
+from .observable import Observable
 
 # A spread of this many roundings is no more than those.
 _ROUNDINGS = 4
@@ -46,7 +50,7 @@ class SpreadMatch(eqx.Module):
         return jnp.where(differ[None], places, even) * hypot(error, self.rest)[None]
 
 
-class EnsemblePosterior(AbstractPosterior):
+class EnsemblePosterior(AbstractStatePosterior):
     """The posterior of a randomised solver: trajectories that are equally likely.
 
     `std` and `cov` are the unbiased estimates. At a time that some member did not reach
@@ -69,6 +73,7 @@ class EnsemblePosterior(AbstractPosterior):
     _slots: Int[Array, "members times"]
     _flattening: Flattening
     _match: SpreadMatch | None = None
+    _inputs: ClassVar[None] = None
 
     @classmethod
     def of(
@@ -92,11 +97,11 @@ class EnsemblePosterior(AbstractPosterior):
         reached = shared | ends
         own = jnp.where(reached[None], jnp.take_along_axis(ts, slots, axis=1), 0)
         return cls(
-            jnp.where(reached, member_mean(own), jnp.inf),
-            jnp.where(valid, ts, jnp.inf),
-            jnp.where(valid[..., None], values, jnp.inf),
-            slots,
-            flattening,
+            ts=jnp.where(reached, member_mean(own), jnp.inf),
+            sample_ts=jnp.where(valid, ts, jnp.inf),
+            _values=jnp.where(valid[..., None], values, jnp.inf),
+            _slots=slots,
+            _flattening=flattening,
         )
 
     @property
@@ -177,6 +182,31 @@ class EnsemblePosterior(AbstractPosterior):
 
     def _equally_likely(self, key: PRNGKeyArray, count: int) -> PyTree:
         return self._as_state(self._aligned() + self._changes(), self._has_band())
+
+    def _through(
+        self, observable: Observable, flattening: Flattening
+    ) -> "EnsemblePosterior":
+        members, known = self._aligned() + self._changes(), self._has_band()
+        values, valid, _ = jax.vmap(observable.linearise, (None, 0, None))(
+            self.ts, members, known
+        )
+        ts = jnp.broadcast_to(self.ts, self._slots.shape)
+        no = jnp.asarray(False)
+        return self.of(ts, values, jnp.all(valid, axis=-1), no, flattening)
+
+    def _at_event(self, crossing: Crossing) -> Self:
+        """Its members have met the event already, but the reference has not."""
+        if self._match is None:
+            ts = jnp.take_along_axis(self.sample_ts, self._slots, axis=1)
+            delays = jnp.where(crossing.rows[None], ts - self.ts[None], 0)
+            rest = _std(jnp.sum(delays, axis=1)).astype(crossing.rest.dtype)
+            crossing = dataclasses.replace(crossing, error=crossing.offset, rest=rest)
+            return dataclasses.replace(self, _crossing=crossing)
+        crossing, error, rest = crossing.of_error(
+            finite_part(self._match.error), self._match.rest
+        )
+        match = SpreadMatch(jnp.where(self._has_band()[:, None], error, jnp.inf), rest)
+        return dataclasses.replace(self, _match=match, _crossing=crossing)
 
     def _check_unbatched(self) -> None:
         if self.ts.ndim != 1:

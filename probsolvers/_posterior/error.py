@@ -1,4 +1,5 @@
-from typing import ClassVar
+import dataclasses
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._adapter.flattening import Flattening
 from .._linalg import hypot
 from .base import sample_shape
+from .crossing import Crossing
 from .joint import AbstractGaussianPosterior
 from .process import Process
 
@@ -71,6 +73,10 @@ class ErrorPosterior(AbstractGaussianPosterior):
         error, rest = self._error[:, chosen, None], self._rest[:, chosen, None]
         own = jnp.where(chosen[None, :, None] == chosen, rest**2, 0)
         return jnp.where(known[:, None, None], error * error.mT + own, jnp.inf)
+
+    def _at_event(self, crossing: Crossing) -> Self:
+        crossing, error, rest = crossing.of_error(self._error, self._rest)
+        return dataclasses.replace(self, _error=error, _rest=rest, _crossing=crossing)
 
     def _mean_rows(self) -> Float[Array, "times 1 size"]:
         return jnp.where(self._has_band()[:, None], self._mean, 0)[:, None]

@@ -1,6 +1,6 @@
 import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._adapter.flattening import Flattening
 from .._checks import check_integer
 from .._gaussian import Blocks
-from .._linalg import hypot, matmul, powers, smallest_scale
+from .._linalg import hypot, matmul, powers, safe_reciprocal, smallest_scale
 from .._tracing import take
 from .base import sample_shape
 from .chain import Chain
+from .crossing import Crossing
 from .joint import AbstractGaussianPosterior
+from .observable import Linear
 from .process import Process
 
 
@@ -119,6 +121,33 @@ class GaussianPosterior(AbstractGaussianPosterior):
         unit = 1 / jax.lax.stop_gradient(width)
         gain = (rest * unit) / (width * unit)
         return dataclasses.replace(self, _match=ErrorMatch(gain, error))
+
+    def _at_event(self, crossing: Crossing) -> Self:
+        process, match, times = self._process(), self._match, len(self.ts)
+        if match is None:
+            # Its blocks cannot hold the move to the true event, so its own band stays.
+            by_state = jnp.tile(crossing.by_state[None, None], (times, 1, 1))
+            delay = process.mapped(Linear(by_state, by_state[..., :0])).std()
+            rest, error = crossing.at_event(delay)[0], crossing.offset
+            crossing = dataclasses.replace(crossing, error=error, rest=rest)
+            return dataclasses.replace(self, _crossing=crossing)
+        error = process.shared[..., 0]
+        rest = dataclasses.replace(process, shared=process.shared[..., :0]).std()
+        crossing, *new = crossing.of_error(error, rest)
+        order, rows = self._flattening.order, crossing.rows[:, None]
+        change, ratio = (
+            x.reshape(times, order, -1)
+            for x in (
+                new[0] - error,
+                jnp.where(rows, new[1] * safe_reciprocal(rest), 1),
+            )
+        )
+        change = change * safe_reciprocal(self._weights())[..., None]
+        gain = jnp.concatenate(
+            [match.gain[:, :order] * ratio, match.gain[:, order:]], 1
+        )
+        match = ErrorMatch(gain, match.error.at[:, :order].add(change))
+        return dataclasses.replace(self, _match=match, _crossing=crossing)
 
     def _process(self) -> Process:
         blocks, match, times = self._blocks, self._matched_rows(), len(self.ts)

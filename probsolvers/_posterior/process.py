@@ -26,6 +26,7 @@ from .._tracing import take
 from .._types import Scalar
 from .chain import Chain, Observations, Update, centred, links_of
 from .data import Data, total_log_density
+from .observable import Linear
 
 
 class Process(eqx.Module):
@@ -86,31 +87,39 @@ class Process(eqx.Module):
             (matrix[:, :, :, None] * own).reshape(*matrix.shape[:3], -1)
         )
 
-    def log_likelihood(self, data: Data, residual: Float[Array, "times m"]) -> Scalar:
-        if not self.is_white or data.mixing is not None:
-            updates = self._filter(data, residual, smooths=False)
-            return _regress(updates.whitened, updates.log_peak)[0]
+    def mapped(self, linear: Linear) -> "Process":
+        """The deviation of a linear function."""
+        readout, factor = (self._mixed(linear, x) for x in (self.readout, self.factor))
+        chain = self.chain.as_one_block(self._count)
+        return Process(linear(self.shared), readout, factor, chain, readout.shape[2])
+
+    def log_likelihood(self, data: Data) -> Scalar:
+        return _regress(*self.whiten(data))[0]
+
+    def whiten(self, data: Data) -> tuple[Float[Array, "*data columns"], Array]:
+        """The residual and the shared columns, as in `Update`, and its `log_peak`."""
+        if not self.is_white or data.linear is not None:
+            updates = self._filter(data, smooths=False)
+            return updates.whitened, updates.log_peak
         # The filter would have nothing to remember.
         std = jnp.where(data.present, hypot(self.readout[..., 0, 0], data.noise_std), 1)
-        columns = jnp.concatenate([residual[..., None], self.shared], axis=-1)
+        columns = jnp.concatenate([data.residual[..., None], self.shared], axis=-1)
         columns = jnp.where(data.present[..., None], columns, 0)
         log_peak = jnp.where(data.present, -jnp.log(2 * jnp.pi) / 2 - jnp.log(std), 0)
-        return _regress(columns * safe_reciprocal(std)[..., None], log_peak)[0]
+        return columns * safe_reciprocal(std)[..., None], log_peak
 
     def condition(
-        self, data: Data, residual: Float[Array, "times m"]
-    ) -> tuple[Float[Array, "times size"], "Process", Gaussian]:
-        """The new mean less the old, the new process, and the old z in the new one."""
-        updates, reverse = (
-            self._filter(data, residual, smooths=True),
-            self.chain.reverse,
-        )
+        self, data: Data
+    ) -> tuple[Float[Array, "times size"], "Process", Gaussian, Scalar]:
+        """The new mean less the old, the new process, the old z in the new one, and the
+        log likelihood."""
+        updates, reverse = self._filter(data, smooths=True), self.chain.reverse
         log_likelihood, sources = _regress(updates.whitened, updates.log_peak)
         last = take(updates.backward, 0)
         end = last.with_map(Gaussian.standard(last.noise.mean).factor)
         chain, states = centred(links_of(updates.backward, end, reverse), not reverse)
 
-        mixes = data.mixing is not None
+        mixes = data.linear is not None
         readout = self.dense(self.readout)[:, None] if mixes else self.readout
         whitened = matmul(readout, updates.filtered.factor)
         means = matmul(readout, updates.filtered.mean) + matmul(whitened, states.mean)
@@ -125,21 +134,25 @@ class Process(eqx.Module):
         # The likelihood carries the check that the data have a density.
         shift = jnp.where(jnp.isnan(log_likelihood), jnp.nan, shift)
         shared = matmul(shared, sources.factor)
-        return shift, dataclasses.replace(new, shared=shared), sources
+        return shift, dataclasses.replace(new, shared=shared), sources, log_likelihood
 
-    def _filter(
-        self, data: Data, residual: Float[Array, "times m"], smooths: bool
-    ) -> Update:
-        if data.mixing is None:
+    def _filter(self, data: Data, smooths: bool) -> Update:
+        if data.linear is None:
             matrix, shared, pack = self.readout, self.shared, self._pack
         else:
-            matrix = matmul(data.mixing[None], self.dense(self.readout))[:, None]
-            shared, pack = matmul(data.mixing[None], self.shared), lambda x: x[:, None]
-        columns = pack(jnp.concatenate([residual[..., None], shared], axis=-1))
+            matrix = self._mixed(data.linear, self.readout)
+            shared, pack = data.linear(self.shared), lambda x: x[:, None]
+        columns = pack(jnp.concatenate([data.residual[..., None], shared], axis=-1))
         each = (pack(x[..., None])[..., 0] for x in (data.noise_std, data.present))
         return self.chain.filter(
             Observations(matrix, columns, *each), self._count, smooths
         )
+
+    def _mixed(
+        self, linear: Linear, matrix: Float[Array, "times blocks rows width"]
+    ) -> Float[Array, "times 1 m blocks*width"]:
+        each = matmul(self._pack(linear.by_state.mT).mT, matrix).swapaxes(1, 2)
+        return each.reshape(len(each), 1, each.shape[1], -1)
 
     @property
     def _count(self) -> int:

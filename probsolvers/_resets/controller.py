@@ -1,7 +1,7 @@
-"""Constant steps that also end at each reset.
+"""Steps that also end at each reset.
 
-Those of Diffrax miss even a multiple of `dt0`: it shortens all steps to fit the span,
-and on an endless span their rounding adds up.
+Diffrax's constant steps miss even a multiple of `dt0`: it shortens all steps to fit the
+span, and on an endless span their rounding adds up.
 """
 
 import dataclasses
@@ -34,14 +34,51 @@ class _State(eqx.Module):
     end: Scalar
 
 
-class _ConstantToResets(diffrax.AbstractStepSizeController):
-    inner: diffrax.ConstantStepSize
+class _AbstractToResets(diffrax.AbstractStepSizeController):
+    inner: Any
     resets: Float[Array, " resets"]
 
     def wrap(self, direction: Any) -> Self:
         resets = jnp.sort(jnp.append(self.resets * direction, jnp.inf))
-        return dataclasses.replace(self, resets=jax.lax.stop_gradient(resets))
+        inner, resets = self.inner.wrap(direction), jax.lax.stop_gradient(resets)
+        return dataclasses.replace(self, inner=inner, resets=resets)
 
+    def _next_reset(self, t: Scalar, start: Scalar) -> Scalar:
+        later = t + slack(t, start)
+        return self.resets[jnp.searchsorted(self.resets, later, side="right")]
+
+
+class _AdaptiveToResets(_AbstractToResets, diffrax.AbstractAdaptiveStepSizeController):
+    """Unlike `ClipStepSizeController`, it has the state of the user's controller."""
+
+    t0: Scalar
+
+    @property
+    def rtol(self) -> RealLike:
+        return self.inner.rtol
+
+    @property
+    def atol(self) -> RealLike:
+        return self.inner.atol
+
+    @property
+    def norm(self) -> Callable[[PyTree], RealLike]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.inner.norm
+
+    def init(self, terms: PyTree, t0: RealLike, *inputs: Any) -> tuple[Scalar, PyTree]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        t1, state = self.inner.init(terms, t0, *inputs)
+        return self._end(jnp.asarray(t0), t1), state
+
+    def adapt_step_size(self, *inputs: Any) -> tuple[Any, ...]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        keep, t0, t1, *rest = self.inner.adapt_step_size(*inputs)
+        return keep, t0, self._end(t0, t1), *rest
+
+    def _end(self, t0: Scalar, t1: Scalar) -> Scalar:
+        reset = self._next_reset(t0, self.t0)
+        return jnp.where(reset < t1, reset, t1)
+
+
+class _ConstantToResets(_AbstractToResets):
     def init(
         self,
         terms: PyTree,
@@ -71,8 +108,7 @@ class _ConstantToResets(diffrax.AbstractStepSizeController):
         return True, t1, self._end(t1, state), False, state, result
 
     def _end(self, t: Scalar, state: _State) -> Scalar:
-        index = jnp.searchsorted(self.resets, t + slack(t, state.start), side="right")
-        reset, proposed = self.resets[index], state.proposed
+        reset, proposed = self._next_reset(t, state.start), state.proposed
         is_met = reset <= proposed + _reach(t, state)
         # The step onto `t1` must stay, and Diffrax takes it for any end close to that.
         is_met = is_met & (reset < state.end)
@@ -87,16 +123,17 @@ def _reach(t: Scalar, state: _State) -> Scalar:
 
 
 def stepping_to_resets(solver: Any, request: SolveRequest) -> SolveRequest:
-    """On constant steps, with a controller that meets the resets of `solver`."""
-    controller = request.stepsize_controller
-    if (
-        not is_itself(solver, WithResets)
-        or type(controller) is not diffrax.ConstantStepSize
-        # Diffrax would not ask us for the first step.
-        or request.options.get("controller_state") is not None
-    ):
+    """With a controller that meets the resets of `solver`."""
+    if not is_itself(solver, WithResets):
         return request
-    controller = _ConstantToResets(controller, solver.ts.astype(request.t0.dtype))
+    controller: Any = request.stepsize_controller
+    resets = solver.ts.astype(request.t0.dtype)
+    # Diffrax would then not ask us for the first step.
+    is_resumed = request.options.get("controller_state") is not None
+    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        controller = _AdaptiveToResets(inner=controller, resets=resets, t0=request.t0)  # pyright: ignore[reportCallIssue]
+    elif type(controller) is diffrax.ConstantStepSize and not is_resumed:
+        controller = _ConstantToResets(controller, resets)
     return dataclasses.replace(request, stepsize_controller=controller)
 
 

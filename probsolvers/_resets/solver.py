@@ -34,9 +34,9 @@ from .times import latest_equal
 
 _BAD_TIMES = "`ts` must be a vector of distinct times"
 _CROSSED = (
-    "A step went across a time of `WithResets`. Pass the controller `jump_ts=ts`, as "
-    "in `ClipStepSizeController(PIDController(...), jump_ts=ts)`. For fixed steps, "
-    "use `probsolve`, or `StepTo` with these times among its own: constant steps need "
+    "A step went across a time of `WithResets`. Use `probsolve`, or a controller such "
+    "as `ClipStepSizeController(PIDController(...), jump_ts=ts)`. For fixed steps in "
+    "`diffeqsolve`, take `StepTo` with these times among its own: constant steps need "
     "not end on multiples of `dt0`. A chunk or window must end at each too. Diffrax "
     "ends no step within 100 roundings of `t1`: for a reset there, end the solve "
     "later, count time from nearer `t1`, or use float64."
@@ -80,10 +80,9 @@ class WithResets(AbstractWrapper):
     - `solver`: a solver for ODEs. Wrap it in `WithResets` last.
     - `fn`: `fn(t, y, args)` gives the new state. Its `t` is exactly one of `ts`.
     - `ts`: distinct times, in any order. Those outside the solve are ignored, so `inf`
-        pads a batch. A step must end at each: pass an adaptive controller
-        `jump_ts=ts`. `probsolve` and `assimilate` cut constant steps there. In
-        `diffeqsolve`, take `StepTo`. A step across one is an error. Many times are
-        found fastest if they are sorted.
+        pads a batch. `probsolve` and `assimilate` end a step at each. In `diffeqsolve`,
+        pass an adaptive controller `jump_ts=ts`, or take `StepTo`: a step across one is
+        an error. Many times are found fastest if they are sorted.
 
     **Details:**
 

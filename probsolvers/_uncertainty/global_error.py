@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import hypot, safe_reciprocal, safe_sqrt
+from .._linalg import hypot, safe_reciprocal
+from .._posterior.neighbours import neighbouring
 from .._tracing import take
 from .._types import Scalar
 from .method import quantised
 from .reference import Problem, Reference
 from .search import Stepping, Values, find_reference
-
-# The std is at least this share of the error at the neighbouring times.
-_NEIGHBOURS = 0.3
 
 
 class Estimate(eqx.Module):
@@ -92,14 +90,6 @@ def estimate_errors(
         rows = slice(start, start := start + len(ys))
         estimates.append(yardstick.compare(problem.ts[rows], ys, take(reference, rows)))
     return estimates
-
-
-def neighbouring(errors: Float[Array, "times *shape"]) -> Float[Array, "times *shape"]:
-    """A share of the errors on both sides, so that a band does not pinch where the
-    error changes sign. The geometric mean does not widen one that grows or decays."""
-    roots = safe_sqrt(jnp.abs(errors))
-    padded = jnp.pad(roots, [(1, 1)] + [(0, 0)] * (errors.ndim - 1))
-    return _NEIGHBOURS * padded[:-2] * padded[2:]
 
 
 def _spread(

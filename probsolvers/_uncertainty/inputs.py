@@ -12,54 +12,10 @@ from jaxtyping import Array, Float, PyTree
 from .._adapter.carrier import AbstractCarrier, deviations, with_deviations
 from .._adapter.flattening import Flattening
 from .._adapter.results import ScaleCheck
-from .._adapter.uncertain import BAD_COV, BAD_STD, Uncertain, is_uncertain
-from .._posterior.joint import Inputs
+from .._adapter.slots import Slots
+from .._adapter.uncertain import BAD_COV, BAD_STD
+from .._posterior.inputs import Inputs
 from .._tracing import all_finite
-
-
-class Slots:
-    """The uncertain numbers in one pytree, as a vector of this `dtype`."""
-
-    def __init__(self, tree: PyTree, dtype: np.dtype):
-        self._tree, self._dtype = tree, dtype
-        leaves = jax.tree.leaves(tree, is_leaf=is_uncertain)
-        self.parts: list[Uncertain] = list(filter(is_uncertain, leaves))
-        # With None in the place of all else.
-        self.numbers = jax.tree.map(
-            lambda x: x._numbers if is_uncertain(x) else None,
-            tree,
-            is_leaf=is_uncertain,
-        )
-
-    @property
-    def mean(self) -> Float[Array, " numbers"]:
-        if not self.parts:
-            return jnp.zeros(0, self._dtype)
-        return Flattening.of(self.numbers).ravel(self.numbers)[0].astype(self._dtype)
-
-    @property
-    def factor(self) -> Float[Array, "numbers numbers"]:
-        blocks = [x._factor().astype(self._dtype) for x in self.parts]
-        return jax.scipy.linalg.block_diag(jnp.zeros((0, 0), self._dtype), *blocks)
-
-    def at(self, vector: Float[Array, " numbers"]) -> PyTree:
-        """The pytree with these numbers in the place of the `Uncertain`s."""
-        if not self.parts:
-            return self._tree
-        flattening = Flattening.of(self.numbers)
-        numbers = flattening.unravel(vector.astype(flattening.dtype)[None])
-
-        def fill(node: Any, own: PyTree) -> PyTree:
-            return eqx.combine(own, node.mean) if is_uncertain(node) else node
-
-        return jax.tree.map(fill, self._tree, numbers, is_leaf=is_uncertain)
-
-
-def means(tree: PyTree) -> PyTree:
-    """With each `Uncertain` replaced by its mean."""
-    return jax.tree.map(
-        lambda x: x.mean if is_uncertain(x) else x, tree, is_leaf=is_uncertain
-    )
 
 
 class StateWithInputs(AbstractCarrier):
@@ -117,6 +73,7 @@ class Sources:
     def __init__(self, y0: PyTree, args: Any, state: PyTree, flattening: Flattening):
         self.y0, self.args = (Slots(x, flattening.dtype) for x in (y0, args))
         self.carried = StateWithInputs.of(state, self.args, flattening)
+        self.is_resumed = isinstance(state, StateWithInputs)
         self._flattening = flattening
 
     @property

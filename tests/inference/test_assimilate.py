@@ -197,22 +197,13 @@ def test_bad_arguments_are_refused(changes, message):
         ps.assimilate(TERM, **arguments | changes)
 
 
-def test_observe_is_checked_on_the_state_beside_an_uncertain_parameter():
-    """It is linear near zero, where the parameter's standard normal lies."""
-    problem = (DECAY, diffrax.Euler(), 0, 1, 0.5, 100.0, ps.Uncertain(0.1, std=1e-3))
-    measured = dict(ts=[1.0], data=np.array([90.0]), noise_std=1.0)
-    with pytest.raises(eqx.EquinoxRuntimeError, match="linear function"):
-        ps.assimilate(*problem, **measured, observe=lambda y: jnp.minimum(y, 50))
-
-
 @pytest.mark.exhaustive
 def test_bad_values_are_refused():
     problem = (DECAY, diffrax.Euler(), 0, 4, 0.1, ps.Uncertain(1.0, std=0.1), 1.0)
-    measured = dict(data=np.ones(2), noise_std=0.1, observe=jnp.square)
+    measured = dict(data=np.ones(2), noise_std=0.1)
     for ts, message in [
         ([2.0, 1], "sorted"),
         ([1.0, 5], "between"),
-        ([1.0, 2], "linear"),
     ]:
         with pytest.raises(eqx.EquinoxRuntimeError, match=message):
             ps.assimilate(*problem, ts=ts, **measured)

@@ -79,7 +79,7 @@ def test_the_error_is_within_3_std_after_five_doses(name):
     inner = dict(matched=MATCHED, IteratedEK0=ps.IteratedEK0()).get(name)
     solver = ps.WithResets(inner or getattr(diffrax, name)(), add_dose, DOSES)
     dt0 = 0.1 if name in ("Euler", "IteratedEK0") else None
-    options = {} if dt0 else dict(stepsize_controller=pid(1e-3, jump_ts=DOSES))
+    options = {} if dt0 else dict(stepsize_controller=pid(1e-3))
     args = dict(rate=0.7, dose=ps.Uncertain(2.0, std=0.1))
     saveat = diffrax.SaveAt(ts=TS)
     sol = ps.probsolve(DECAY, solver, 0, 5, dt0, 0.5, args, saveat=saveat, **options)
@@ -154,9 +154,8 @@ def test_a_step_across_a_reset_is_an_error():
     solver = ps.WithResets(diffrax.Tsit5(), add_dose, [1.0, np.inf, -3])
     problem = (DECAY, solver, 0, 5, None, 0.5, ARGS)
     options = dict(stepsize_controller=pid(), saveat=diffrax.SaveAt(ts=[0.1, 1.001]))
-    for solve in (diffrax.diffeqsolve, ps.probsolve):
-        with pytest.raises(eqx.EquinoxRuntimeError, match="jump_ts"):
-            solve(*problem, **options)
+    with pytest.raises(eqx.EquinoxRuntimeError, match="jump_ts"):
+        diffrax.diffeqsolve(*problem, **options)
     sol = diffrax.diffeqsolve(*problem, throw=False, **options)
     assert sol.result == diffrax.RESULTS.nonfinite
     np.testing.assert_allclose(sol.ys, [0.5 * np.exp(-0.07), np.inf], rtol=1e-6)
@@ -252,7 +251,7 @@ def three_bounces(solver, y0, args, tolerance, dt0=None):
             BALL, solver, t, end, dt0, y0, args, solver_state=state, **options
         )
         t = sol.ts[-1]
-        y0, state = ps.apply_reset(bounce, sol, args, FLOOR)
+        y0, state = ps.apply_reset(bounce, sol, args)
     assert sol.result == diffrax.RESULTS.successful
     return sol
 
@@ -304,12 +303,10 @@ def test_apply_reset_says_what_it_needs():
         jax.eval_shape(lambda: ps.apply_reset(add_dose, ps.probsolve(*problem), ARGS))
     event = diffrax.Event(lambda t, y, args, **_: y < 0.4)
 
-    def reset(**options):
-        sol = ps.probsolve(*problem, saveat=END, **options)
+    def reset():
+        sol = ps.probsolve(*problem, saveat=END)
         return ps.apply_reset(add_dose, sol, ARGS, event)
 
-    with pytest.raises(ValueError, match="returns a boolean"):
-        jax.eval_shape(lambda: reset(event=event))
     with pytest.raises(ValueError, match="the one that `sol` was solved with"):
         jax.eval_shape(reset)
 
@@ -336,7 +333,10 @@ def test_constant_steps_end_at_each_reset_in_probsolve(name, t0, t1, dose_ts):
     np.testing.assert_allclose(sol.ys[0], amounts @ np.exp(-0.7 * ages), rtol=1e-5)
     assert isinstance(sol.controller_state, tuple) or name == "Perturbed"
     if name == "Tsit5":
-        assert sol.posterior.std[0] < 1e-8
+        # With no root finder, the solve ends after the event.
+        delay = 0 if event is None else 24.45 - sol.ts[0]
+        assert abs(sol.posterior.ts_error[0] - delay) < 1e-12
+        assert abs(sol.posterior.error[0] + 0.7 * sol.ys[0] * delay) < 1e-8
         with pytest.raises(eqx.EquinoxRuntimeError, match="StepTo"):
             diffrax.diffeqsolve(*problem, event=event)
 
@@ -375,3 +375,46 @@ def test_a_dose_that_rounding_puts_just_before_the_end_is_given_once(name):
     np.testing.assert_allclose(y, 0.5 * np.exp(-0.7) + 2, rtol=1e-6)
     assert std < 1e-4
     np.testing.assert_allclose(leg(0.0, y)[0], y * np.exp(-0.7), rtol=1e-6)
+
+
+FALL = diffrax.ODETerm(lambda t, y, args: jnp.array([y[1], -9.81]))
+
+
+def test_the_spread_at_an_event_and_after_it():
+    y0 = ps.Uncertain(jnp.array([10.0, 0]), std=jnp.array([0.1, 0]))
+    problem, options = (FALL, diffrax.Tsit5()), dict(event=FLOOR, saveat=END)
+    fall = ps.probsolve(*problem, jnp.zeros(()), 2.0, 0.1, y0, **options)
+    speed = (2 * 9.81 * 10) ** 0.5
+    assert_close(fall.posterior.std[0], [0, 0.1 * 9.81 / speed], 1e-3)
+    assert_close(fall.posterior.ts_std, [0.1 / speed], 1e-3)
+
+    y0, state = ps.apply_reset(lambda *x: bounce(*x[:2], 0.8), fall)
+    options = dict(solver_state=state, propagation=ps.LinearPropagation())
+    rise = ps.probsolve(*problem, fall.ts[0], 2.0, 0.1, y0, **options)
+    assert_close(rise.posterior.std[0], [0.0079, 0.126], 2e-3)
+    assert rise.posterior.ts_std == 0
+
+    # The speed at the floor gives the height, at whatever time that is.
+    given = fall.posterior.condition(np.array([[np.nan, -14.1]]), noise_std=1e-4)
+    assert_close(given.inputs.mean[0], [14.1**2 / (2 * 9.81), 0], 1e-5)
+    assert_close(given.ts, [14.1 / 9.81], 1e-5)
+    assert_close(given.ts_std, [1e-4 / 9.81], 1e-3)
+
+
+@pytest.mark.sampled("Heun", "matched")
+@pytest.mark.parametrize("name", ["Heun", "matched", "Perturbed"])
+def test_the_error_at_an_event(name):
+    """Backwards in time, until y = exp(-t) meets the line 2 + t / 2."""
+    noisy = ps.Perturbed(diffrax.Heun(), key=KEY)
+    solver = dict(Heun=diffrax.Heun(), matched=MATCHED, Perturbed=noisy)[name]
+    # Diffrax gives a condition a time that increases.
+    event = diffrax.Event(lambda t, y, args, **_: y - 2 + t / 2, FLOOR.root_finder)
+    saveat = diffrax.SaveAt(ts=[-0.1, -1.5], t1=True)
+    problem = (DECAY, solver, 0, -2, -0.1, 1.0, dict(rate=1.0))
+    sol = ps.probsolve(*problem, event=event, saveat=saveat)
+    t = scipy.optimize.brentq(lambda t: np.exp(-t) - 2 - t / 2, -2, 0, xtol=1e-14)
+    posterior = sol.posterior
+    assert_close(posterior.ts_error, [0, t - sol.ts[1], 0], 0.02)
+    assert_close(posterior.error[1], np.exp(-t) - sol.ys[1], 0.02)
+    assert 1 <= posterior.ts_std[1] / abs(posterior.ts_error[1]) < 2
+    assert 1 <= posterior.std[1] / abs(posterior.error[1]) < 2

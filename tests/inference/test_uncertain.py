@@ -234,7 +234,7 @@ def test_failures_of_the_inputs_are_reported():
             solve(jnp.array(std), True)
 
 
-def test_a_field_without_forward_derivatives_is_sent_to_cubature():
+def test_a_field_without_forward_derivatives_is_differenced():
     negate = jax.custom_vjp(lambda y: -y)
     negate.defvjp(lambda y: (-y, None), lambda _, g: (-g,))
     problem = (
@@ -244,5 +244,5 @@ def test_a_field_without_forward_derivatives_is_sent_to_cubature():
         1,
         0.1,
     )
-    with pytest.raises(TypeError, match="CubaturePropagation"):
-        ps.probsolve(*problem, ps.Uncertain(1.0, std=0.1))
+    posterior = ps.probsolve(*problem, ps.Uncertain(1.0, std=0.1)).posterior
+    assert_close(posterior.std, [0.1 / np.e], 1e-6)

@@ -1,0 +1,168 @@
+"""A solve with `Uncertain` inputs, kept to be solved again at other values of them."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ._adapter.flattening import Flattening
+from ._adapter.slots import Slots
+from ._adapter.uncertain import is_uncertain
+from ._error_bars import solve_with_error_bars
+from ._events import at_events
+from ._frozen import Frozen
+from ._linalg import identity, norm
+from ._posterior.base import SolveRequest, is_subsaveat
+from ._posterior.history import History
+from ._posterior.joint import AbstractGaussianPosterior
+from ._posterior.laplace import AbstractProblem, Model, Solved
+from ._posterior.uncertain import UncertainPosterior
+from ._request import NO_METER, make_request, with_consistent_start
+from ._tracing import stop_gradient
+from ._uncertain_solve import flow_of, to_restart
+from ._uncertainty.inputs import Sources
+
+
+class ODEProblem(AbstractProblem):
+    """Its inputs are some rows of the flattened `y0`, and the numbers in `args`."""
+
+    # Those of `probsolve`, by name. Users store them, so the names are a format.
+    arguments: Frozen
+    # The times of the solve at the inputs' mean, and the inputs' stds.
+    ts: Float[Array, " times"]
+    stds: Float[Array, " n"]
+    rows: tuple[int, ...] = eqx.field(static=True)
+
+    def solve(self, x: Float[Array, " n"], forward_mode: bool) -> Solved:
+        solver, request, args = self._request(x, forward_mode)
+        numbers, flattening = x[len(self.rows) :], Flattening.of(request.y0)
+        request, start = with_consistent_start(solver, request)
+        solution, posteriors = solve_with_error_bars(solver, request)
+        (posterior,) = at_events(solver, request, solution, posteriors, args, numbers)
+        ts, crossing = posterior.ts, posterior._crossing
+        mean = posterior._mean_rows().reshape(len(ts), -1)
+
+        flow = flow_of(solver, request, solution, ts, mean, args, numbers)
+        rows = np.array([*self.rows, *(flattening.size + np.arange(len(numbers)))], int)
+        tangents, known, widths = flow.jacobian(rows, self.stds)
+        known = known & posterior._has_band() & (start == diffrax.RESULTS.successful)
+        # An event that has moved past a saved time leaves another meaning in its row.
+        is_same = jnp.isfinite(self.ts)
+        if crossing is not None:
+            moves = identity(len(x), x.dtype)[len(self.rows) :]
+            crossing, tangents = crossing.of_columns(tangents, moves)
+            is_end = _is_last(ts) & _is_last(self.ts)
+            is_same = is_end | (ts == self.ts) | ~is_same
+        elif request.event is not None:
+            is_same = True
+        ts = ts if request.event is not None else jnp.where(is_same, ts, jnp.inf)
+        process = posterior._process()
+        return Solved(ts, mean, process, tangents, known & is_same, crossing, widths)
+
+    def _request(
+        self, x: Float[Array, " n"], forward_mode: bool
+    ) -> tuple[Any, SolveRequest, Slots]:
+        given = dict(self.arguments.value)
+        solver, sub = given.pop("solver"), given.pop("sub")
+        if sub.steps:
+            # Other inputs would take other steps.
+            ts = jnp.where(
+                jnp.isfinite(self.ts), self.ts, self.ts[_is_last(self.ts).argmax()]
+            )
+            sub = diffrax.SubSaveAt(ts=ts)
+        options = given.pop("options") | dict(progress_meter=NO_METER)
+        if forward_mode:
+            options["adjoint"] = diffrax.ForwardMode()
+        saveat = diffrax.SaveAt(subs=[sub])
+        request = make_request(
+            **given, saveat=saveat, options=options, _records_steps=True
+        )
+
+        flattening, rows = Flattening.of(request.y0), np.array(self.rows, int)
+        y0 = flattening.ravel(request.y0).at[0, rows].set(x[: len(rows)])
+        args = Slots(given["args"], flattening.dtype)
+        request = dataclasses.replace(
+            request, y0=flattening.unravel(y0), args=args.at(x[len(rows) :])
+        )
+        return (
+            solver,
+            request if request.solver_state is None else request.restarting(),
+            args,
+        )
+
+
+def with_problems(
+    posteriors: PyTree,
+    solver: diffrax.AbstractSolver,
+    request: SolveRequest,
+    y0: PyTree,
+    args: Any,
+    throw: bool,
+) -> PyTree:
+    """`request` has the means of `y0` and `args`."""
+    flattening = Flattening.of(request.y0)
+    sources = Sources(y0, args, request.solver_state, flattening)
+    rows = _uncertain_rows(y0, sources, flattening)
+    every = np.array(
+        [*rows, *(flattening.size + np.arange(len(sources.args.mean)))], int
+    )
+    mean = jnp.concatenate([flattening.ravel(request.y0)[0], sources.args.mean])[every]
+    factor = sources.factor[every]
+    times = request._numbers or (request.t0, request.t1, request.dt0)
+    options = {k: x for k, x in request.options.items() if k != "progress_meter"}
+    # A gradient reaches the uncertain numbers through the model, and not the problem.
+    held = jax.tree.map(
+        lambda x: stop_gradient(x) if is_uncertain(x) else x,
+        (y0, args),
+        is_leaf=is_uncertain,
+    )
+    arguments = dict(
+        zip(("t0", "t1", "dt0", "y0", "args"), (*times, *held), strict=True),
+        terms=request.terms,
+        solver=solver,
+        stepsize_controller=request.stepsize_controller,
+        event=request.event,
+        options=options,
+    )
+
+    def with_problem(sub: diffrax.SubSaveAt, posterior: UncertainPosterior) -> Any:
+        posterior = dataclasses.replace(posterior, _throw=throw)
+        is_gaussian = isinstance(posterior.numerical, AbstractGaussianPosterior)
+        if posterior._is_affine or not is_gaussian:
+            return posterior
+        state = sources.carried.solver_state
+        own = dict(
+            sub=diffrax.SubSaveAt(t0=sub.t0, t1=sub.t1, ts=sub.ts, steps=sub.steps),
+            solver_state=state and to_restart(state, posterior.numerical),
+        )
+        fixed = stop_gradient((posterior.ts, norm(factor)))
+        problem = ODEProblem(Frozen.of(arguments | own), *fixed, rows)
+        history = History.of(Model(problem, mean, factor), posterior._inputs)
+        return dataclasses.replace(posterior, _history=history)
+
+    subs = request.saveat.subs
+    return jax.tree.map(with_problem, subs, posteriors, is_leaf=is_subsaveat)
+
+
+def _uncertain_rows(
+    y0: PyTree, sources: Sources, flattening: Flattening
+) -> tuple[int, ...]:
+    """All of them, if the solve resumes with a spread."""
+    if sources.is_resumed:
+        return tuple(range(flattening.size))
+    marks = jax.tree.map(
+        lambda x: jax.tree.map(lambda _: True, x.mean) if is_uncertain(x) else False,
+        y0,
+        is_leaf=is_uncertain,
+    )
+    is_marked = np.repeat(jax.tree.leaves(marks), flattening._sizes)
+    return tuple(np.flatnonzero(is_marked).tolist())
+
+
+def _is_last(ts: Float[Array, " times"]) -> Array:
+    return jnp.arange(len(ts)) == jnp.sum(jnp.isfinite(ts)) - 1
