@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ._adapter.flattening import Flattening
 from ._adapter.slots import Slots
@@ -17,7 +17,7 @@ from ._error_bars import solve_with_error_bars
 from ._events import at_events
 from ._frozen import Frozen
 from ._linalg import identity, norm
-from ._posterior.base import SolveRequest, is_subsaveat
+from ._posterior.base import SolveRequest, at_end, is_subsaveat
 from ._posterior.history import History
 from ._posterior.joint import AbstractGaussianPosterior
 from ._posterior.laplace import AbstractProblem, Model, Solved
@@ -39,8 +39,11 @@ class ODEProblem(AbstractProblem):
     rows: tuple[int, ...] = eqx.field(static=True)
 
     def solve(self, x: Float[Array, " n"], forward_mode: bool) -> Solved:
-        solver, request, args = self._request(x, forward_mode)
-        numbers, flattening = x[len(self.rows) :], Flattening.of(request.y0)
+        given = self.arguments.value
+        solver, request = given["solver"], self._request(x, forward_mode)
+        flattening, numbers = Flattening.of(request.y0), x[len(self.rows) :]
+        args = Slots(given["args"], flattening.dtype)
+        request = dataclasses.replace(request, args=args.at(numbers))
         request, start = with_consistent_start(solver, request)
         solution, posteriors = solve_with_error_bars(solver, request)
         (posterior,) = at_events(solver, request, solution, posteriors, args, numbers)
@@ -48,52 +51,38 @@ class ODEProblem(AbstractProblem):
         mean = posterior._mean_rows().reshape(len(ts), -1)
 
         flow = flow_of(solver, request, solution, ts, mean, args, numbers)
-        rows = np.array([*self.rows, *(flattening.size + np.arange(len(numbers)))], int)
+        rows = _rows_of_point(self.rows, flattening, len(numbers))
         tangents, known, widths = flow.jacobian(rows, self.stds)
         known = known & posterior._has_band() & (start == diffrax.RESULTS.successful)
-        # An event that has moved past a saved time leaves another meaning in its row.
-        is_same = jnp.isfinite(self.ts)
+        if given["sub"].steps:
+            ts = jnp.where(jnp.isfinite(self.ts), ts, jnp.inf)
+            known = known & jnp.isfinite(ts)
         if crossing is not None:
             moves = identity(len(x), x.dtype)[len(self.rows) :]
             crossing, tangents = crossing.of_columns(tangents, moves)
+            # An event that has moved past a saved time has taken another row.
             is_end = _is_last(ts) & _is_last(self.ts)
-            is_same = is_end | (ts == self.ts) | ~is_same
-        elif request.event is not None:
-            is_same = True
-        ts = ts if request.event is not None else jnp.where(is_same, ts, jnp.inf)
-        process = posterior._process()
-        return Solved(ts, mean, process, tangents, known & is_same, crossing, widths)
+            known = known & (is_end | (ts == self.ts))
+        return Solved(ts, mean, posterior._process(), tangents, known, crossing, widths)
 
-    def _request(
-        self, x: Float[Array, " n"], forward_mode: bool
-    ) -> tuple[Any, SolveRequest, Slots]:
+    def _request(self, x: Float[Array, " n"], forward_mode: bool) -> SolveRequest:
+        """With the `y0` for `x`."""
         given = dict(self.arguments.value)
-        solver, sub = given.pop("solver"), given.pop("sub")
+        _, sub = given.pop("solver"), given.pop("sub")
         if sub.steps:
             # Other inputs would take other steps.
-            ts = jnp.where(
-                jnp.isfinite(self.ts), self.ts, self.ts[_is_last(self.ts).argmax()]
-            )
-            sub = diffrax.SubSaveAt(ts=ts)
-        options = given.pop("options") | dict(progress_meter=NO_METER)
+            last = at_end(self.ts, self.ts)
+            sub = diffrax.SubSaveAt(ts=jnp.where(jnp.isfinite(self.ts), self.ts, last))
+        given["options"] = given["options"] | dict(progress_meter=NO_METER)
         if forward_mode:
-            options["adjoint"] = diffrax.ForwardMode()
+            given["options"]["adjoint"] = diffrax.ForwardMode()
         saveat = diffrax.SaveAt(subs=[sub])
-        request = make_request(
-            **given, saveat=saveat, options=options, _records_steps=True
-        )
+        request = make_request(**given, saveat=saveat, _records_steps=True)
 
         flattening, rows = Flattening.of(request.y0), np.array(self.rows, int)
         y0 = flattening.ravel(request.y0).at[0, rows].set(x[: len(rows)])
-        args = Slots(given["args"], flattening.dtype)
-        request = dataclasses.replace(
-            request, y0=flattening.unravel(y0), args=args.at(x[len(rows) :])
-        )
-        return (
-            solver,
-            request if request.solver_state is None else request.restarting(),
-            args,
-        )
+        request = dataclasses.replace(request, y0=flattening.unravel(y0))
+        return request if request.solver_state is None else request.restarting()
 
 
 def with_problems(
@@ -108,9 +97,7 @@ def with_problems(
     flattening = Flattening.of(request.y0)
     sources = Sources(y0, args, request.solver_state, flattening)
     rows = _uncertain_rows(y0, sources, flattening)
-    every = np.array(
-        [*rows, *(flattening.size + np.arange(len(sources.args.mean)))], int
-    )
+    every = _rows_of_point(rows, flattening, len(sources.args.mean))
     mean = jnp.concatenate([flattening.ravel(request.y0)[0], sources.args.mean])[every]
     factor = sources.factor[every]
     times = request._numbers or (request.t0, request.t1, request.dt0)
@@ -162,6 +149,13 @@ def _uncertain_rows(
     )
     is_marked = np.repeat(jax.tree.leaves(marks), flattening._sizes)
     return tuple(np.flatnonzero(is_marked).tolist())
+
+
+def _rows_of_point(
+    rows: tuple[int, ...], flattening: Flattening, num_args: int
+) -> Int[np.ndarray, " n"]:
+    """Those of the inputs in `Flow.point`."""
+    return np.array([*rows, *(flattening.size + np.arange(num_args))], int)
 
 
 def _is_last(ts: Float[Array, " times"]) -> Array:

@@ -11,6 +11,7 @@ conversion from the last one. A new part that may be None is listed in `_OPTIONA
 """
 
 import collections
+import dataclasses
 import os
 import shutil
 import uuid
@@ -41,6 +42,7 @@ from ._posterior.crossing import Crossing
 from ._posterior.ensemble import SpreadMatch
 from ._posterior.gaussian import ErrorMatch
 from ._posterior.history import History
+from ._posterior.joint import ConditionedPosterior
 from ._randomised.base import AbstractNoisySolver
 from ._resets.solver import ResetState
 from ._smoother.iterated.advance import WindowState
@@ -80,11 +82,14 @@ _OPTIONAL = (
     | AbstractNoisySolver
     | _NEW
 )
-# The ends of the names of arrays with an axis over standard normals, and that axis.
+# The ends of the names of arrays with an axis over standard normals, and that axis. The
+# same call gave another number of those in version 2, so the file's counts.
 _SOURCES = {
     "._columns": -1,
     "._inputs.factor": -1,
     "._deviation.shared": -1,
+    "._deviation.factor": -1,
+    "._deviation.chain.noise": -1,
     "solver_state.others": -2,
 }
 _CURE = "Build `like` with the same solver, options and shapes as what was stored."
@@ -144,7 +149,7 @@ def load(path: PathOrFile, like: T) -> T:
         while parts is not None or not errors:
             attempt = _restore(leaves_for(parts), parts)
             if attempt.error is None:
-                return _frozen(attempt.tree)
+                return _with_stored_directions(_frozen(attempt.tree), like)
             errors[attempt.num_fitted] = attempt.error
             # The file may lack a part that `like` has by default.
             parts = _without_last_part(parts, attempt.num_fitted)
@@ -181,6 +186,7 @@ def _restore(stored: dict[str, _Leaf], like: PyTree) -> _Attempt:
             if name not in stored:
                 raise ValueError(f"`{name}` is in `like`, but not in the file. {_CURE}")
             leaf = stored[name]
+            x = _with_sources_of(name, leaf.data, x)
             if name in enumerations:
                 leaf = _renumbered(name, leaf, enumerations[name])
             restored[name] = _decode(name, leaf, x)
@@ -191,6 +197,36 @@ def _restore(stored: dict[str, _Leaf], like: PyTree) -> _Attempt:
         return _Attempt(None, error, len(restored))
     tree = jax.tree.map_with_path(lambda keys, x: restored.get(_name(keys), x), like)
     return _Attempt(tree, None, len(restored))
+
+
+def _with_sources_of(name: str, stored: np.ndarray, like: Any) -> Any:
+    for end, axis in _SOURCES.items():
+        if name.endswith(end) and stored.ndim == len(like.shape):
+            shape = list(like.shape)
+            shape[axis] = stored.shape[axis]
+            return jax.ShapeDtypeStruct(tuple(shape), like.dtype)
+    return like
+
+
+def _with_stored_directions(tree: T, like: T) -> T:
+    """In version 2 each `condition` turned a chain round, where a `History` now takes
+    all data at once. The link at which such a chain starts is the identity."""
+    iterated = [keys for keys, x in _nodes(like, ConditionedPosterior) if x._history]
+
+    def directed(keys: tuple, posterior: Any) -> Any:
+        if keys not in iterated or posterior._history:
+            return posterior
+        chain = posterior._deviation.chain
+        ends = np.moveaxis(np.asarray(chain.gain), -4, 0)[[0, -1]]
+        first, last = (np.all(x == np.eye(x.shape[-1])) for x in ends)
+        reverse = chain.reverse if first == last else bool(last)
+        chain = dataclasses.replace(chain, reverse=reverse)
+        deviation = dataclasses.replace(posterior._deviation, chain=chain)
+        return dataclasses.replace(posterior, _deviation=deviation)
+
+    return jax.tree.map_with_path(
+        directed, tree, is_leaf=lambda x: isinstance(x, ConditionedPosterior)
+    )
 
 
 def _with_every_part(like: PyTree) -> PyTree:
@@ -367,28 +403,17 @@ def _read(file: IO[bytes]) -> tuple[Callable[[PyTree], dict[str, _Leaf]], int]:
                 f"{_VERSION}. Upgrade `probsolvers`."
             )
         stored = {x: _Leaf(archive[x], kind) for x, kind in archive["dtypes"].tolist()}
-    return (
-        lambda like: stored if version == 3 else _from_version_2(stored, like),
-        version,
-    )
+    if version == _VERSION:
+        return lambda like: stored, version
+    return lambda like: stored | _added_in_version_3(like), version
 
 
-def _from_version_2(stored: dict[str, _Leaf], like: PyTree) -> dict[str, _Leaf]:
-    """The first step of a solve sets `ResetState.is_sorted`. A solve that resumes may
-    now carry more standard normals, and those have no effect on a stored one."""
-    leaves = stored | {
+def _added_in_version_3(like: PyTree) -> dict[str, _Leaf]:
+    """The first step of a solve sets `ResetState.is_sorted`."""
+    return {
         _name(keys) + ".is_sorted": _Leaf(np.zeros(x.is_sorted.shape, bool), "bool")
         for keys, x in _nodes(like, ResetState)
     }
-    for name, x in _named(like).items():
-        axis = next((i for end, i in _SOURCES.items() if name.endswith(end)), None)
-        if axis is None or name not in stored or stored[name].data.ndim != len(x.shape):
-            continue
-        data = stored[name].data
-        widths = [(0, 0)] * data.ndim
-        widths[axis] = (0, max(x.shape[axis] - data.shape[axis], 0))
-        leaves[name] = stored[name]._replace(data=np.pad(data, widths))
-    return leaves
 
 
 def _from_version_1(arrays: _Arrays, like: PyTree) -> dict[str, _Leaf]:

@@ -56,3 +56,23 @@ def test_it_resumes(name):
     first = stored(name)
     sol = solution(name, 1.0, 2.0, first.ys[0], solver_state=first.solver_state)
     assert_close(sol.ys[0], Y0 / np.e**2, rtol=1e-3)
+
+
+def conditioned_twice():
+    solver, ts = ps.EK0(1, calibration=ps.FixedScale(1.0)), np.array([0.25, 0.5, 1])
+    posterior = ps.probsolve(
+        *(DECAY, solver, 0.0, 1.0, 0.125, 1.0, ps.Uncertain(1.0, std=0.1)),
+        saveat=diffrax.SaveAt(ts=ts),
+        propagation=ps.CubaturePropagation(num_points=4),
+    ).posterior
+    for data in ([0.8, np.nan, np.nan], [np.nan, 0.6, np.nan]):
+        posterior = posterior.condition(np.array(data), noise_std=0.05)
+    return posterior
+
+
+def test_a_posterior_that_was_conditioned_twice_takes_further_data():
+    """The file also holds what that release gave for those data."""
+    like = (eqx.filter_eval_shape(conditioned_twice), np.zeros(3))
+    posterior, expected = ps.load(STORED / "version_2_conditioned.eqx", like)
+    given = posterior.condition(np.array([np.nan, np.nan, 0.3]), noise_std=0.01)
+    assert_close(given.mean, expected, rtol=1e-10)

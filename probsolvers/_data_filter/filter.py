@@ -134,6 +134,12 @@ class DataFilter:
         meter.close(progress.meter)
         return progress, filtered
 
+    def first_path(self, count: int) -> Path:
+        """For that many times. It is not known, so its values do not count."""
+        zeros = jnp.zeros((count, self._flattening.size), self._flattening.dtype)
+        path = Path.of(zeros[0], zeros, jnp.zeros(self._rows.start, zeros.dtype))
+        return dataclasses.replace(path, is_known=~path.is_known)
+
     def path_of(
         self, filtered: Filtered, ts: Float[Array, " times"]
     ) -> tuple[Path, Path]:
@@ -325,6 +331,9 @@ class DataFilter:
         error = jnp.sum(process.shared[0], axis=1)
         y = ys[0] + error * mean[-1, 0] + (0 if spread.shift is None else spread.shift)
         noise = jnp.concatenate([process.dense(process.factor)[0], rest], axis=1)
+        if along is not None:
+            gap = jnp.where(along.is_known, along.slack * (ys[0] - along.ends), 0)
+            noise = jnp.concatenate([noise, jnp.diag(gap)], axis=1)
         known = spread.known & posterior._has_band()[0]
         return _Prediction(
             y=y,

@@ -3,16 +3,20 @@
 Each stretch is solved from its own start, so a chaotic ODE does no harm.
 """
 
+import dataclasses
+import operator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._adapter.results import RESULTS
+from .._deferred import with_derivative_of
 from .._linalg import safe_reciprocal
 from .._posterior.data import Measured
-from .._tracing import pack, replace_where, select, stop_gradient
-from .._types import Flag, Scalar
+from .._tracing import closed, pack, replace_where, select, stop_gradient
+from .._types import Flag
 from .filter import DataFilter, Filtered, Progress
 from .path import Path
 
@@ -20,15 +24,16 @@ _MAX_PASSES = 24
 # In stds, for the change of any mean in a pass: where they stop, and what counts as a
 # mode after the last.
 _AIM, _ENOUGH = 0.02, 0.3
+# Each pass has this share of the `Path.slack` of the one before.
+_TIGHTENING = 0.7
 
 
 class _Passes(eqx.Module):
-    # The first pass, or one that is at the mode.
+    # The first pass, or one that is at the mode; and how many that took.
     kept: tuple[Progress, Filtered]
+    num_needed: Int[Array, ""]
     path: Path
-    # The last change, and the share of it that the path took.
-    change: Scalar
-    share: Scalar
+    count: Int[Array, ""]
     goes_on: Flag
 
 
@@ -39,46 +44,44 @@ def iterated(
     if filter.is_linear:
         return filter.run(ts, data, None)
 
+    # So that it is traced once.
+    run = jax.jit(lambda path: filter.run(ts, data, path))
+
     def once(old: _Passes) -> _Passes:
         found = progress, filtered = run(old.path)
         path, stds = filter.path_of(filtered, ts)
-        is_first, dtype = ~old.path.is_known[0], old.change.dtype
         new, before, std = (
-            pack((x.starts, x.ends, x.z), dtype)
+            pack((x.starts, x.ends, x.z), path.z.dtype)
             for x in stop_gradient((path, old.path, stds))
         )
-        rounding = 16 * jnp.finfo(dtype).eps * jnp.abs(new)
+        rounding = 16 * jnp.finfo(new.dtype).eps * jnp.abs(new)
         change = jnp.max(jnp.abs(new - before) * safe_reciprocal(std + rounding))
-        change = jnp.where(is_first, jnp.inf, change)
-        share = jnp.where(
-            change > old.change, old.share / 2, jnp.minimum(2 * old.share, 1)
-        )
-        floats, flags = eqx.partition(path, eqx.is_inexact_array)
-        floats = jax.tree.map(
-            lambda a, b: b + share * (a - b),
-            floats,
-            eqx.filter(old.path, eqx.is_inexact_array),
-        )
-        succeeded = progress.result == RESULTS.successful
+        is_first, succeeded = old.count == 0, progress.result == RESULTS.successful
+        keeps = is_first | succeeded & (change <= _ENOUGH)
+        count = old.count + 1
         return _Passes(
-            kept=select(is_first | succeeded & (change <= _ENOUGH), found, old.kept),
-            path=eqx.combine(floats, flags),
-            change=change,
-            share=share,
-            goes_on=succeeded & (change > _AIM),
+            *select(keeps, (found, count), (old.kept, old.num_needed)),
+            path=dataclasses.replace(path, slack=_TIGHTENING * old.path.slack),
+            count=count,
+            goes_on=succeeded & (is_first | (change > _AIM)) & (count < _MAX_PASSES),
         )
 
-    # A `while_loop` would have no reverse mode.
-    @jax.checkpoint
-    def visit(old: _Passes, _: None) -> tuple[_Passes, None]:
-        return replace_where(old.goes_on, lambda: once(old), old), None
-
-    y, count = filter.request.y0, len(filter.sources.args.mean)
-    y = jnp.zeros_like(filter._flattening.ravel(y)[0])
-    path = Path.of(y, jnp.tile(y[None], (len(ts), 1)), jnp.zeros(count, y.dtype))
-    path = jax.tree.map(jnp.zeros_like, path)
-    run = jax.jit(lambda path: filter.run(ts, data, path))
+    path, zero = filter.first_path(len(ts)), jnp.zeros((), jnp.int32)
     kept = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, path))
-    one = jnp.ones((), y.dtype)
-    start = _Passes(kept, path, jnp.inf * one, one, jnp.asarray(True))
-    return jax.lax.scan(visit, start, length=_MAX_PASSES)[0].kept
+    start = _Passes(kept, zero, path, zero, jnp.asarray(True))
+    step = closed(once, start)
+    last = jax.lax.while_loop(
+        lambda x: x.goes_on, stop_gradient(step), stop_gradient(start)
+    )
+
+    def again() -> tuple[Progress, Filtered]:
+        """With a reverse mode, and without the passes that led nowhere."""
+
+        @jax.checkpoint
+        def visit(old: _Passes, _: None) -> tuple[_Passes, None]:
+            is_needed = old.count < last.num_needed
+            return replace_where(is_needed, lambda: step(old), old), None
+
+        return jax.lax.scan(visit, start, length=_MAX_PASSES)[0].kept
+
+    return with_derivative_of(operator.call, (closed(again),), last.kept)

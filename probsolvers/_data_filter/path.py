@@ -36,12 +36,14 @@ class Path(eqx.Module):
     z: Float[Array, "*times numbers"]
     # It is not in the first pass.
     is_known: Bool[Array, "*times"]
+    # Where a stretch's solve misses its end, that gap times this is a noise on `y`. It
+    # keeps the next path near the data, while this one is far from any solution.
+    slack: Float[Array, "*times"]
 
     @classmethod
     def of(cls, y0: Array, ys: Array, z: Array) -> Self:
-        return cls(
-            prepend(y0, ys[:-1]), ys, repeat(z, len(ys)), jnp.ones(len(ys), bool)
-        )
+        is_known, slack = jnp.ones(len(ys), bool), jnp.ones(len(ys), ys.dtype)
+        return cls(prepend(y0, ys[:-1]), ys, repeat(z, len(ys)), is_known, slack)
 
 
 def spread_along(

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import matmul
+from .._linalg import matmul, quotient
 from .algebra import Conditional, Gaussian, Split, split
 
 
@@ -66,7 +66,7 @@ class LinearObservation(AbstractObservation):
             return stack, 0
         size = self.noise_std.shape[-1]
         diagonal = jnp.eye(stack.shape[1], size, dtype=stack.dtype)[None]
-        noise = diagonal * (self.noise_std / unit[:, None])[:, None]
+        noise = diagonal * quotient(self.noise_std, unit[:, None])[:, None]
         return jnp.concatenate([stack, noise], axis=2), size
 
     def complete(
@@ -127,7 +127,7 @@ class Gain(eqx.Module):
     def whiten(
         self, residual: Float[Array, "blocks m columns"]
     ) -> Float[Array, "blocks m columns"]:
-        return self.state.whiten(residual) / self.unit[:, None, None]
+        return quotient(self.state.whiten(residual), self.unit[:, None, None])
 
     def backward(self, residual: Float[Array, "blocks m columns"]) -> Conditional:
         """The query, given the standard normal that `factor` multiplies."""

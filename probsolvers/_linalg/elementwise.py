@@ -23,6 +23,20 @@ def safe_reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
 
 
+@jax.custom_jvp
+def quotient(
+    a: Float[Array, "*shape"], b: Float[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """a / b. JAX 0.10 squares b in its derivative, which is then NaN for a tiny one."""
+    return a / b
+
+
+quotient.defjvps(
+    lambda change, value, a, b: change / b,
+    lambda change, value, a, b: -value * (change / b),
+)
+
+
 def hypot(
     a: Float[Array, "*shape"], b: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:

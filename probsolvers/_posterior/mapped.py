@@ -48,7 +48,7 @@ class AbstractMappablePosterior(AbstractPosterior):
         ensemble through `fn` itself. After `smooth`, `args` is None.
         """
         check_callable(fn)
-        return MappedPosterior(state=self, _fn=Frozen.of(fn))
+        return MappedPosterior(state=self, _fn=Frozen.of(fn))  # pyright: ignore[reportCallIssue]
 
     def _of_event(self, part: Any) -> Float[Array, " times"]:
         self._check_unbatched()
@@ -140,7 +140,7 @@ class MappedPosterior(AbstractMappablePosterior):
 
     @property
     def numerical(self) -> "MappedPosterior":
-        return MappedPosterior(state=self.state.numerical, _fn=self._fn)
+        return MappedPosterior(state=self.state.numerical, _fn=self._fn)  # pyright: ignore[reportCallIssue]
 
     @property
     def inputs(self) -> Uncertain:
@@ -181,7 +181,7 @@ class MappedPosterior(AbstractMappablePosterior):
     ) -> "MappedPosterior":
         fn = Whole(observed(observe, self._fn.value))
         given = self.state.condition(data, observe=fn, **options)
-        return MappedPosterior(state=given, _fn=self._fn)
+        return MappedPosterior(state=given, _fn=self._fn)  # pyright: ignore[reportCallIssue]
 
     def _of_event(self, part: Any) -> Float[Array, " times"]:
         return self.state._of_event(part)

@@ -306,3 +306,15 @@ def test_assimilate_reaches_the_mode_of_a_wide_prior():
     assert abs(sol.posterior.inputs.mean[1] - mode[0]) < 0.02 * cov[0, 0] ** 0.5
     assert_close(sol.posterior.inputs.cov, cov, 0.01)
     assert abs(sol.log_likelihood - evidence) < 0.01
+
+
+def test_a_field_that_closes_over_a_trace_that_has_ended_is_named():
+    def prior(drain):
+        term = diffrax.ODETerm(lambda t, y, rate: -rate * y - drain)
+        problem = (term, diffrax.Euler(), 0, 1, 0.1, 1.0, ps.Uncertain(1.0, std=0.1))
+        return ps.probsolve(*problem, propagation=ps.LinearPropagation()).posterior
+
+    posterior = eqx.filter_eval_shape(prior, jnp.zeros(()))
+    posterior = jax.tree.map(jnp.zeros_like, posterior)
+    with pytest.raises(ValueError, match="Pass that array in `args`"):
+        posterior.condition(np.ones(1), noise_std=0.1)
