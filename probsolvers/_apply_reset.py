@@ -20,6 +20,7 @@ from ._adapter.flattening import Flattening, flatten_series
 from ._adapter.slope import slope
 from ._adapter.slots import Slots
 from ._checks import check_callable, check_part
+from ._dependence import Dependence, dependence
 from ._events import crossing_of
 from ._linalg import finite_part, matvec
 from ._posterior.base import (
@@ -48,6 +49,8 @@ class StateAfterReset(eqx.Module):
     # What its `deviations` have become, and how much later each met the event.
     rows: Float[Array, "k size"]
     delays: Float[Array, " k"]
+    # Whether uncertain inputs have passed through a derivative that may not hold.
+    is_linearised: bool = eqx.field(static=True)
 
 
 @eqx.filter_jit
@@ -114,7 +117,14 @@ def apply_reset(
         offsets, lags = _reset_members(reset, numerical, point)
         last = slice(-len(lags), None)
         rows, delays = rows.at[last].set(offsets), delays.at[last].set(lags)
-    return flattening.unravel(after[None]), StateAfterReset(state, rows, delays)
+    is_affine = dependence(lambda *xs: reset(t, *xs), *point[1:]) <= Dependence.AFFINE
+    linearises = numerical is not posterior and (crossing is not None or not is_affine)
+    state = StateAfterReset(state, rows, delays, linearises)
+    return flattening.unravel(after[None]), state
+
+
+def is_linearised(state: PyTree) -> bool:
+    return isinstance(state, StateAfterReset) and state.is_linearised
 
 
 def after_reset(solver: diffrax.AbstractSolver, request: SolveRequest) -> SolveRequest:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, Real
 
 from ._adapter.flattening import Flattening
-from ._adapter.results import conclude
+from ._adapter.results import RESULTS, ScaleCheck, conclude
 from ._adapter.solver import innermost, is_itself
 from ._checks import check_part
 from ._data_filter.filter import DataFilter
@@ -33,6 +33,12 @@ from ._tracing import take
 from ._types import RealLike, Scalar
 from ._uncertainty.inputs import Sources
 from ._uncertainty.propagation import AbstractPropagation
+
+_NOT_FINITE = (
+    "The field, a reset or `observe` was not finite. With `Uncertain` inputs, their "
+    "spread may have left its domain: give a smaller `std`, solve for the logarithm of "
+    "a positive state, or use `probsolve` and `condition`."
+)
 
 
 class AssimilatedSolution(ProbabilisticSolution):
@@ -89,8 +95,8 @@ def assimilate(
     narrows a band to no less than 32 roundings of its width.
 
     With `Uncertain` inputs it repeats its pass up to their mode, where the result
-    equals that of `condition`. If it reaches none, the first pass stands, whose band
-    widens where it loses track of the data.
+    equals that of `condition`. If it reaches none that follows the data, the first pass
+    stands, whose band widens where it loses track of them.
 
     The likelihood follows Wu and Lysy, *Data-adaptive probabilistic likelihood
     approximation for ordinary differential equations* (DALTON).
@@ -177,9 +183,9 @@ def _assimilate(
         posterior=posterior,
         log_likelihood=jnp.where(lost, -jnp.inf, total),
     )
-    return conclude(
-        solution, [*input_checks(solver, request.y0), *sources.checks()], throw
-    )
+    checks = [*input_checks(solver, request.y0), *sources.checks()]
+    checks.append(ScaleCheck(progress.result == RESULTS.nonfinite, _NOT_FINITE))
+    return conclude(solution, checks, throw)
 
 
 def _saved_times(sub: diffrax.SubSaveAt, request: SolveRequest) -> Float[Array, " k"]:

@@ -61,9 +61,9 @@ class ODEProblem(AbstractProblem):
             moves = identity(len(x), x.dtype)[len(self.rows) :]
             crossing, tangents = crossing.of_columns(tangents, moves)
             # An event that has moved past a saved time has taken another row.
-            is_end = _is_last(ts) & _is_last(self.ts)
-            known = known & (is_end | (ts == self.ts))
-        return Solved(ts, mean, posterior._process(), tangents, known, crossing, widths)
+            known = known & (_is_last(ts) == _is_last(self.ts))
+        parts = (ts, mean, posterior._process(), tangents, known, crossing, widths)
+        return Solved(*parts, shares_error=True)
 
     def _request(self, x: Float[Array, " n"], forward_mode: bool) -> SolveRequest:
         """With the `y0` for `x`."""
@@ -92,8 +92,12 @@ def with_problems(
     y0: PyTree,
     args: Any,
     throw: bool,
+    is_whole: bool,
 ) -> PyTree:
-    """`request` has the means of `y0` and `args`."""
+    """`request` has the means of `y0` and `args`.
+
+    Unless it `is_whole`, its start depends on the inputs in a way that it cannot redo.
+    """
     flattening = Flattening.of(request.y0)
     sources = Sources(y0, args, request.solver_state, flattening)
     rows = _uncertain_rows(y0, sources, flattening)
@@ -119,6 +123,8 @@ def with_problems(
 
     def with_problem(sub: diffrax.SubSaveAt, posterior: UncertainPosterior) -> Any:
         posterior = dataclasses.replace(posterior, _throw=throw)
+        if not is_whole:
+            return dataclasses.replace(posterior, _is_affine=False)
         is_gaussian = isinstance(posterior.numerical, AbstractGaussianPosterior)
         if posterior._is_affine or not is_gaussian:
             return posterior

@@ -12,7 +12,7 @@ from ._adapter.recording import STEP_ENDS
 from ._adapter.results import RESULTS, conclude
 from ._adapter.slots import Slots
 from ._adapter.uncertain import holds_uncertain
-from ._apply_reset import after_reset
+from ._apply_reset import after_reset, is_linearised
 from ._checks import check_part
 from ._error_bars import input_checks, match_smoothed_error, solve_with_error_bars
 from ._events import at_events
@@ -129,7 +129,8 @@ def probsolve(
     if holds_uncertain((y0, args)) or isinstance(request.solver_state, StateWithInputs):
         solved = solve_with_inputs(solver, request, y0, args, propagation)
         solution, posterior, checks = solved
-        posterior = with_problems(posterior, given, request, y0, args, throw)
+        is_whole = not is_linearised(solver_state)
+        posterior = with_problems(posterior, given, request, y0, args, throw, is_whole)
     else:
         (solution, posterior), checks = solve_with_error_bars(solver, request), []
     slots = Slots(args, Flattening.of(request.y0).dtype)

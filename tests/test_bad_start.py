@@ -58,7 +58,7 @@ def test_a_nan_in_y0_raises(solver):
 
 
 @each(FILTERS + ADAMS + OTHERS)
-@pytest.mark.sampled("EK0", "ChunkedEuler", "ProbAdamsBashforth", "Perturbed0")
+@pytest.mark.sampled("EK0", "ProbAdamsBashforth", "ChunkedEuler")
 def test_a_nan_in_y0_is_the_result_of_probsolve(solver):
     for first in (np.nan, -np.inf):
         assert_fails_at_once(run(solver, first, via=probsolve, throw=False))

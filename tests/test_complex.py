@@ -60,6 +60,7 @@ def by_tsit5():
     return jax.grad(loss, has_aux=True)(INPUTS)
 
 
+@pytest.mark.sampled("EK1")
 @each_solver(default=["EK1", "ChunkedImplicitEuler"], extras=False)
 def test_values_and_gradients_of_a_field_that_is_not_holomorphic(config):
     def loss(inputs):
@@ -73,6 +74,7 @@ def test_values_and_gradients_of_a_field_that_is_not_holomorphic(config):
     assert_close(ours, by_tsit5(), atol=10 * config.accuracy(1e-7))
 
 
+@pytest.mark.sampled("solver1")
 @pytest.mark.parametrize(
     "solver",
     [

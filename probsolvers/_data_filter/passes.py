@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, Int
 
 from .._adapter.results import RESULTS
 from .._deferred import with_derivative_of
-from .._linalg import safe_reciprocal
+from .._linalg import norm, safe_reciprocal
 from .._posterior.data import Measured
+from .._posterior.mode import FIRST_RADIUS
 from .._tracing import closed, pack, replace_where, select, stop_gradient
-from .._types import Flag
+from .._types import Flag, Scalar
 from .filter import DataFilter, Filtered, Progress
 from .path import Path
 
@@ -26,6 +27,9 @@ _MAX_PASSES = 24
 _AIM, _ENOUGH = 0.02, 0.3
 # Each pass has this share of the `Path.slack` of the one before.
 _TIGHTENING = 0.7
+# A mode has lost track of the data if its log likelihood is this far below that of the
+# first pass, which can leave the ODE to follow them.
+_LOSS, _LOSS_PER_DATUM = 10, 2
 
 
 class _Passes(eqx.Module):
@@ -37,10 +41,24 @@ class _Passes(eqx.Module):
     goes_on: Flag
 
 
+def _log_likelihood(filtered: Filtered) -> Scalar:
+    updates = jax.lax.stop_gradient(filtered.updates)
+    return jnp.sum(updates.log_peak) - jnp.sum(jnp.square(updates.whitened)) / 2
+
+
+def _within_reach(old: Path, new: Path) -> Path:
+    """Or a flat start would throw `args` far out of their prior."""
+    radius = FIRST_RADIUS * max(old.z.shape[1], 1) ** 0.5
+    share = radius / jnp.maximum(norm(new.z[0] - old.z[0]), radius)
+    pairs = ((x.starts, x.ends, x.z) for x in (old, new))
+    starts, ends, z = (a + share * (b - a) for a, b in zip(*pairs, strict=True))
+    return dataclasses.replace(new, starts=starts, ends=ends, z=z)
+
+
 def iterated(
     filter: DataFilter, ts: Float[Array, " times"], data: Measured
 ) -> tuple[Progress, Filtered]:
-    """If they reach no mode, the first stands. Its band widens where it is lost."""
+    """Unless they reach a mode, the first stands. Its band widens where it is lost."""
     if filter.is_linear:
         return filter.run(ts, data, None)
 
@@ -57,7 +75,12 @@ def iterated(
         rounding = 16 * jnp.finfo(new.dtype).eps * jnp.abs(new)
         change = jnp.max(jnp.abs(new - before) * safe_reciprocal(std + rounding))
         is_first, succeeded = old.count == 0, progress.result == RESULTS.successful
-        keeps = is_first | succeeded & (change <= _ENOUGH)
+        loss = _log_likelihood(old.kept[1]) - _log_likelihood(filtered)
+        is_lost = loss > _LOSS + _LOSS_PER_DATUM * jnp.sum(data.given).astype(
+            loss.dtype
+        )
+        keeps = is_first | succeeded & (change <= _ENOUGH) & ~is_lost
+        path = select(is_first, path, _within_reach(old.path, path))
         count = old.count + 1
         return _Passes(
             *select(keeps, (found, count), (old.kept, old.num_needed)),

@@ -38,6 +38,15 @@ class Crossing(eqx.Module):
     def series(self, value: Scalar) -> Float[Array, " times"]:
         return jnp.where(self.rows, jnp.where(self.is_located, value, jnp.inf), 0)
 
+    def by_sources(self, count: int) -> Float[Array, "times sources"]:
+        """How each time moves with at most `count`: the inputs', then the error's."""
+        delays = jnp.append(self.delays, self.error)[:count]
+        return jnp.where(self.rows[:, None], delays[None], 0)
+
+    def with_factor(self, factor: Float[Array, "k j"]) -> Self:
+        """For inputs that are `factor` times other ones."""
+        return dataclasses.replace(self, delays=matmul(self.delays[None], factor)[0])
+
     def at_event(self, series: Float[Array, "times *shape"]) -> Float[Array, "*shape"]:
         return jnp.where(jnp.any(self.rows), series[jnp.argmax(self.rows)], 0)
 
@@ -77,5 +86,4 @@ class Crossing(eqx.Module):
         )
 
     def given(self, sources: Gaussian) -> Self:
-        factor = sources.factor[0, : len(self.delays)]
-        return dataclasses.replace(self, delays=matmul(self.delays[None], factor)[0])
+        return self.with_factor(sources.factor[0, : len(self.delays)])

@@ -187,9 +187,9 @@ class EnsemblePosterior(AbstractStatePosterior):
         self, observable: Observable, flattening: Flattening
     ) -> "EnsemblePosterior":
         members, known = self._aligned() + self._changes(), self._has_band()
-        values, valid, _ = jax.vmap(observable.linearise, (None, 0, None))(
-            self.ts, members, known
-        )
+        own = jnp.take_along_axis(self.sample_ts, self._slots, axis=1)
+        each = jax.vmap(observable.linearise, (0, 0, None))
+        values, valid, _ = each(own, members, known)
         ts = jnp.broadcast_to(self.ts, self._slots.shape)
         no = jnp.asarray(False)
         return self.of(ts, values, jnp.all(valid, axis=-1), no, flattening)

@@ -15,10 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._adapter.flattening import Flattening
 from .._adapter.uncertain import Uncertain
 from .._checks import check_count
-from .._linalg import identity, matmul
+from .._linalg import identity
 from .._types import Flag, Scalar
 from .base import sample_shape
-from .crossing import Crossing
 from .data import Measured, traced_numbers
 from .history import History
 from .inputs import Inputs
@@ -34,11 +33,12 @@ _Limit = Int[ArrayLike, ""] | None
 _MAX_ITERATIONS = 100
 _LOST = (
     "`data` has a value at a time that the solve did not reach, whose `std` is `inf`, "
-    "or at which `observe` is not finite. Mark it as missing, with NaN."
+    "or at which `observe` is not finite. Mark it as missing, with NaN, or move the "
+    "prior."
 )
 _NO_MODE = (
-    "The search for the inputs' mode did not converge. The data may lie where the ODE "
-    "has no solution, or be too sensitive to the inputs. Move the prior towards them, "
+    "The search for the inputs' mode did not converge. Tighten the solve's tolerance, "
+    "check that `noise_std` is not far too small, move the prior towards the data, "
     "raise `max_iterations`, or for a chaotic ODE use `assimilate`. `throw=False` "
     "gives a likelihood of `-inf` and a band of `inf` instead."
 )
@@ -55,7 +55,6 @@ class _Linearised(eqx.Module):
     regression: Regression
     solved: Solved
     inputs: Inputs | None
-    crossing: Crossing | None
     # With the new data, if the result can be linearised anew.
     history: History | None
     # The regression's log likelihood, plus this, is that of the new data.
@@ -210,7 +209,7 @@ class AbstractGaussianPosterior(AbstractStatePosterior):
             _flattening=self._flattening,
             _inputs=inputs,
             _args=self._args,
-            _crossing=linear.crossing and linear.crossing.given(sources),
+            _crossing=regression.crossing and regression.crossing.given(sources),
             _history=history and history.scored(jnp.where(is_valid, value, jnp.inf)),
             _throw=self._throw,
         )
@@ -227,9 +226,7 @@ class AbstractGaussianPosterior(AbstractStatePosterior):
             is_linear = observable is None or observable.is_affine
             if is_linear or limit is None or len(model.mean) == 0:
                 found = Regression.of(solved, model.factor, None, measured, observable)
-                return _Linearised(
-                    found, solved, self._inputs, self._crossing, None, 0.0, True
-                )
+                return _Linearised(found, solved, self._inputs, None, 0.0, True)
             history = History.of(model, self._inputs)
 
         history, offset = history.with_data(fn, measured)
@@ -239,12 +236,7 @@ class AbstractGaussianPosterior(AbstractStatePosterior):
         found = Regression.of(solved, model.factor, z, measured, observable).from_zero(
             z
         )
-        if crossing := solved.crossing:
-            delays = matmul(crossing.delays[None], model.factor)[0]
-            crossing = dataclasses.replace(crossing, delays=delays)
-        return _Linearised(
-            found, solved, history.inputs, crossing, history, offset, has_mode
-        )
+        return _Linearised(found, solved, history.inputs, history, offset, has_mode)
 
     def _to_solve_again(self) -> History | None:
         return self._history
@@ -274,8 +266,11 @@ class AbstractGaussianPosterior(AbstractStatePosterior):
         self, observable: Observable, flattening: Flattening
     ) -> AbstractStatePosterior:
         mean = self._mean_rows().reshape(len(self.ts), -1)
-        values, valid, linear = observable.linearise(self.ts, mean, self._has_band())
-        process, known = self._process().mapped(linear), jnp.all(valid, axis=1)
+        process, crossing = self._process(), self._crossing
+        delays = crossing and crossing.by_sources(process.shared.shape[-1])
+        point = (self.ts, mean, self._has_band())
+        values, valid, linear = observable.linearise(*point, delays=delays)
+        process, known = process.mapped(linear), jnp.all(valid, axis=1)
         return ConditionedPosterior(
             ts=self.ts,
             _mean=values,

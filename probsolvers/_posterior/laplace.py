@@ -26,9 +26,6 @@ from .mode import Point, Quadratic, find_mode
 from .observable import Observable
 from .process import Process
 
-# The iteration stops within this share of what the solver's error does to the mode.
-_OF_JITTER = 0.3
-
 
 class Solved(eqx.Module):
     """The solution at some inputs. Only `ts` may hold an infinity."""
@@ -43,6 +40,20 @@ class Solved(eqx.Module):
     crossing: Crossing | None = None
     # Those of the differences that gave `tangents`, if derivatives would not do.
     widths: Float[Array, " n"] | None = None
+    # Whether the shared part of `process`, if it has one, is the estimated error.
+    shares_error: bool = eqx.field(default=False, static=True)
+
+    @property
+    def corrected(self) -> Self:
+        """With that error added. It then does not jump where the solver's steps do."""
+        process, ts = self.process, self.ts
+        if not self.shares_error:
+            return self
+        if crossing := self.crossing:
+            ts = ts + jnp.where(crossing.rows, crossing.error, 0).astype(ts.dtype)
+        mean = self.mean + jnp.sum(process.shared, axis=-1)
+        process = dataclasses.replace(process, shared=process.shared[..., :0])
+        return dataclasses.replace(self, ts=ts, mean=mean, process=process)
 
 
 class AbstractProblem(eqx.Module):
@@ -76,6 +87,7 @@ class Regression(eqx.Module):
 
     mean: Float[Array, "times size"]
     process: Process
+    crossing: Crossing | None
     data: Data
     # Whether some data have no prediction.
     lost: Flag
@@ -92,13 +104,17 @@ class Regression(eqx.Module):
         """For the deviation from `solved`, which is at `z` or else at zero."""
         process = solved.process.with_sources(matmul(solved.tangents, factor[None]))
         predicted = (solved.mean, solved.known[:, None], None)
+        crossing = solved.crossing and solved.crossing.with_factor(factor)
         if observable is not None:
-            predicted = observable.linearise(solved.ts, solved.mean, solved.known, z)
-        return cls(solved.mean, process, *measured.compare(*predicted))
+            delays = crossing and crossing.by_sources(process.shared.shape[-1])
+            point = (solved.ts, solved.mean, solved.known)
+            predicted = observable.linearise(*point, z, delays)
+        return cls(solved.mean, process, crossing, *measured.compare(*predicted))
 
     def from_zero(self, z: Float[Array, " k"]) -> Self:
         """For the deviation from where the linearisation puts the prior's mean."""
-        data, columns = self.data, self.process.shared[..., : len(z)]
+        data, columns = self.data, self.process.shared
+        z = jnp.pad(z, (0, columns.shape[-1] - len(z)))
         seen = columns if data.linear is None else data.linear(columns)
         shift, change = (matmul(x, z[None, :, None])[..., 0] for x in (columns, seen))
         residual = jnp.where(data.present, data.residual + change, 0)
@@ -124,7 +140,7 @@ class _Fit(eqx.Module):
 
     def regression(self, z: Float[Array, " k"], solved: Solved) -> Regression:
         inputs = (self.model.factor, z, self.measured, self.observable)
-        return Regression.of(solved, *inputs)
+        return Regression.of(solved.corrected, *inputs)
 
     def at(self, z: Float[Array, " k"]) -> Point[tuple[Solved, Regression]]:
         solved = self.forward(self.model.problem, self.model.point(z))
@@ -134,9 +150,7 @@ class _Fit(eqx.Module):
             error = norm(data.linear.by_state * error[:, None])
         shares = error * safe_reciprocal(hypot(error, data.noise_std))
         jitter = jnp.minimum(norm(jnp.where(data.present, shares, 0).ravel()), 1)
-        return Point(
-            z, regression.quadratic(z), _OF_JITTER * jitter, (solved, regression)
-        )
+        return Point(z, regression.quadratic(z), jitter, (solved, regression))
 
     def beside(self, z: Float[Array, " k"], other: Point) -> tuple[Point, Scalar]:
         point, old = self.at(z), other.solved[1]
@@ -180,7 +194,7 @@ def _moved_mode(
     """One step of Newton's method from the mode, which has the mode's derivative."""
     (new, _), (fit, others), (z, floats) = moved, fixed, mode
     x = fit.model.point(z)
-    slopes, base = _slopes(fit, x, floats), floats
+    slopes, base = _slopes(fit, x, eqx.combine(floats, others)), floats
     parts = (jax.tree.leaves((x.model.problem, x.own)) for x in (new, fit))
     if any(a is not b for a, b in zip(*parts, strict=True)):
         base = eqx.filter(new.own(new.model.problem, x), eqx.is_inexact_array)
@@ -205,8 +219,9 @@ def _moved_mode(
     return z, near(new, base, z)
 
 
-def _slopes(fit: _Fit, x: Float[Array, " n"], floats: Solved) -> Solved:
-    """The derivatives of each array by `x`, on a last axis."""
+def _slopes(fit: _Fit, x: Float[Array, " n"], solved: Solved) -> Solved:
+    """The derivatives of each array of floats by `x`, on a last axis."""
+    floats = eqx.filter(solved, eqx.is_inexact_array)
 
     def solve(x: Array) -> Solved:
         return eqx.filter(fit.forward(fit.model.problem, x), eqx.is_inexact_array)
@@ -218,4 +233,8 @@ def _slopes(fit: _Fit, x: Float[Array, " n"], floats: Solved) -> Solved:
     ahead, behind = jnp.split(jnp.moveaxis(around, 0, -1), 2, axis=-1)
     second = (ahead - behind) / (2 * floats.widths[None, None, None])
     zeros = jax.tree.map(lambda a: jnp.zeros((*a.shape, len(x)), a.dtype), floats)
-    return dataclasses.replace(zeros, mean=floats.tangents, tangents=second)
+    slopes = dataclasses.replace(zeros, mean=floats.tangents, tangents=second)
+    if solved.crossing is None:
+        return slopes
+    delays = solved.crossing.by_sources(len(x))
+    return dataclasses.replace(slopes, ts=delays.astype(floats.ts.dtype))

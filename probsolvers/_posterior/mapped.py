@@ -14,6 +14,7 @@ from .._adapter.slots import means
 from .._adapter.uncertain import Uncertain
 from .._checks import check_callable
 from .._frozen import Frozen
+from .._linalg import finite_part
 from .._types import Scalar, UserFunction
 from .base import AbstractPosterior, sample_shape
 from .crossing import Crossing
@@ -156,9 +157,10 @@ class MappedPosterior(AbstractMappablePosterior):
             flatten_series(x, flattening.dtype) for x in (state.mean, state.error)
         )
         known = jnp.all(jnp.isfinite(mean + error), axis=1)
+        later = self.ts + finite_part(state.ts_error)
         (before, is_valid, _), (after, stays_valid, _) = (
-            observable.linearise(self.ts, jnp.where(known[:, None], x, 0), known)
-            for x in (mean, mean + error)
+            observable.linearise(ts, jnp.where(known[:, None], ys, 0), known)
+            for ts, ys in ((self.ts, mean), (later, mean + error))
         )
         rows = jnp.where(is_valid & stays_valid, after - before, jnp.inf)
         return flattening.unravel(rows[:, None])

@@ -10,19 +10,26 @@ from typing import Generic, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._gaussian import split
 from .._linalg import finite_part, identity, matvec, norm, safe_reciprocal, solve_lower
 from .._tracing import select
 from .._types import Flag, Scalar
+from .cloud import cloud_points
 
 T = TypeVar("T")
 
 # In posterior stds: how close to the mode it tries to come, and how close it must.
 _AIM, _ENOUGH = 1e-5, 0.3
+# It aims no closer than this share of a point's `jitter`.
+_OF_JITTER = 0.1
 # In prior stds, for each input.
-_FIRST_RADIUS = 1.5
+FIRST_RADIUS = 1.5
+# The first point is this share of a point of a cloud, since a symmetry may make zero a
+# saddle. While it has found no density, it tries this many of them.
+_OFF_CENTRE, _NUM_STARTS = 0.01, 8
 # A step that gains less, or more, than these shares of the forecast changes the radius.
 _POOR, _GOOD = 0.25, 0.75
 _SECULAR_ITERATIONS = 8
@@ -89,7 +96,7 @@ class Point(eqx.Module, Generic[T]):
 
     @property
     def tolerance(self) -> Scalar:
-        return _AIM + self.jitter
+        return _AIM + _OF_JITTER * self.jitter
 
 
 class _Search(eqx.Module):
@@ -105,13 +112,14 @@ def find_mode(
     like: Point[T],
     max_iterations: Int[ArrayLike, ""],
 ) -> tuple[Point[T], Flag]:
-    """The last point, and whether it is a mode. The first is zero.
+    """The last point, and whether it is a mode.
 
     `evaluate(z, other)` also gives the `value` at `z` under the noise of `other`.
     """
 
     def iterate(search: _Search) -> _Search:
-        best, step, is_first = search.best, search.step, search.count == 0
+        best, step, count = search.best, search.step, search.count + 1
+        is_first = ~jnp.isfinite(best.quadratic.value)
         old = best.quadratic
         point, value = evaluate(best.z + step, best)
         new, gain = point.quadratic, old.value - value
@@ -125,7 +133,8 @@ def find_mode(
         closer = jnp.square(old.distance) - jnp.square(new.distance)
         ratio = jnp.where(is_hidden, closer, gain) / forecast
         ratio = jnp.where(is_finite, ratio, -1)
-        best = select(is_first | (ratio > 0), point, best)
+        starts_here = (count == 1) | is_first & jnp.isfinite(new.value)
+        best = select(starts_here | ~is_first & (ratio > 0), point, best)
 
         length = norm(step)
         radius = jnp.where(
@@ -138,13 +147,19 @@ def find_mode(
         )
         step = best.quadratic.step_within(radius)
         is_far = norm(matvec(best.quadratic.lower.T, step)) > best.tolerance
-        goes_on = is_far & jnp.isfinite(best.quadratic.value)
-        count = search.count + 1
+        has_started = jnp.isfinite(best.quadratic.value)
+        step = jnp.where(has_started, step, starts[(count - 1) % len(starts)] - best.z)
+        goes_on = jnp.where(has_started, is_far, count <= len(starts))
         return _Search(best, step, radius, count, goes_on & (count <= max_iterations))
 
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
-    radius = jnp.asarray(_FIRST_RADIUS * len(zeros.z) ** 0.5, zeros.z.dtype)
-    start = _Search(zeros, zeros.z, radius, jnp.int32(0), jnp.asarray(True))
+    size, dtype = len(zeros.z), zeros.z.dtype
+    zeros = eqx.tree_at(lambda x: x.quadratic.rest, zeros, jnp.full((), jnp.inf, dtype))
+    half = np.split(cloud_points(size)[0], 2)[0][: _NUM_STARTS // 2]
+    starts = jnp.asarray(np.concatenate([half, -half]), dtype)
+    radius = jnp.asarray(FIRST_RADIUS * size**0.5, dtype)
+    first = _OFF_CENTRE * starts[0]
+    start = _Search(zeros, first, radius, jnp.int32(0), jnp.asarray(True))
     best = jax.lax.while_loop(lambda x: x.goes_on, iterate, start).best
     is_close = best.quadratic.distance <= _ENOUGH + best.jitter
     return best, is_close & jnp.isfinite(best.quadratic.value)

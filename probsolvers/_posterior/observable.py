@@ -61,8 +61,7 @@ class Linear(eqx.Module):
         self, columns: Float[Array, "times size sources"]
     ) -> Float[Array, "times m sources"]:
         """The first of the `columns` are for those standard normals."""
-        others = columns.shape[-1] - self.by_sources.shape[-1]
-        direct = jnp.pad(self.by_sources, [(0, 0), (0, 0), (0, others)])
+        direct = _padded(self.by_sources, columns.shape[-1])
         return matmul(self.by_state, columns) + direct
 
 
@@ -113,8 +112,12 @@ class Observable(eqx.Module):
         ys: Float[Array, "times size"],
         known: Bool[Array, " times"],
         z: Float[Array, " k"] | None = None,
+        delays: Float[Array, "times sources"] | None = None,
     ) -> tuple[Float[Array, "times m"], Bool[Array, "times m"], Linear]:
-        """The values, where they are valid, and their derivatives. All are finite."""
+        """The values, where they are valid, and their derivatives. All are finite.
+
+        `delays` say how the times move with the first sources, as an event's does.
+        """
         numbers = self.mean
         if z is not None:
             numbers = numbers + matvec(self.factor, z[: self.factor.shape[1]])
@@ -136,15 +139,17 @@ class Observable(eqx.Module):
             values, *slopes = self._with_slopes(*near, numbers)
             valid = (known & is_near)[:, None] & jnp.isfinite(exact)
             values = moving_with(values, exact)
-        by_state, by_numbers = map(finite_part, slopes)
-        linear = Linear(by_state, matmul(by_numbers, self.factor[None]))
-        return jnp.where(valid, values, 0), valid, linear
+        by_state, by_numbers, by_time = map(finite_part, slopes)
+        by_sources = matmul(by_numbers, self.factor[None])
+        if delays is not None:
+            by_time = by_time.astype(delays.dtype)[..., None] * delays[:, None]
+            count = max(x.shape[-1] for x in (by_sources, by_time))
+            by_sources = _padded(by_sources, count) + _padded(by_time, count)
+        return jnp.where(valid, values, 0), valid, Linear(by_state, by_sources)
 
-    def _with_slopes(
-        self, ts: Array, ys: Array, numbers: Array
-    ) -> tuple[Array, Array, Array]:
-        def one(t: Scalar, y: Array) -> tuple[Array, Array, Array]:
-            value, pull = jax.vjp(lambda *xs: self.fn(t, *xs), y, numbers)
+    def _with_slopes(self, ts: Array, ys: Array, numbers: Array) -> tuple[Array, ...]:
+        def one(t: Scalar, y: Array) -> tuple[Array, ...]:
+            value, pull = jax.vjp(lambda y, x, t: self.fn(t, y, x), y, numbers, t)
             return value, *jax.vmap(pull)(jnp.eye(len(value), dtype=value.dtype))
 
         return jax.vmap(one)(ts, ys)
@@ -177,6 +182,11 @@ def _replaced(
     return jnp.where(where, t, ts), jnp.where(where[:, None], ys[index][None], ys)
 
 
-def _is_finite(series: tuple[Array, ...]) -> Bool[Array, " times"]:
-    rows = jnp.concatenate([x.reshape(len(x), x[0].size) for x in series], axis=1)
+def _padded(x: Float[Array, "times m k"], count: int) -> Float[Array, "times m count"]:
+    return jnp.pad(x, [(0, 0), (0, 0), (0, count - x.shape[-1])])
+
+
+def _is_finite(found: tuple[Array, ...]) -> Bool[Array, " times"]:
+    """For those `_with_slopes`, but for the one by the time."""
+    rows = jnp.concatenate([x.reshape(len(x), x[0].size) for x in found[:-1]], axis=1)
     return jnp.all(jnp.isfinite(rows), axis=1)

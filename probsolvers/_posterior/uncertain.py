@@ -20,8 +20,9 @@ from .observable import Observable
 from .process import Process
 
 _NO_PROBLEM = (
-    "This posterior comes from a file of an earlier release, which does not hold its "
-    "ODE, so it cannot be solved again for the data. Call `probsolve` again. Or pass "
+    "This posterior cannot solve its ODE again for the data, since it follows a "
+    "nonlinear `apply_reset`, or comes from a file of an earlier release. Use one new "
+    "`probsolve`, with `WithResets` for resets at known times. Or pass "
     "`max_iterations=0`, which is right only if the data lie close to the mean."
 )
 # A function's remainder of this many roundings is no more than those.
@@ -159,12 +160,17 @@ class UncertainPosterior(AbstractGaussianPosterior):
             raise TypeError(f"`map` cannot reach the uncertainty of a `{name}`.")
         mean = flatten_series(self.numerical.mean, self._dtype)
         mean = jnp.where(self._known[:, None], mean, 0)
-        values, valid, linear = observable.linearise(self.ts, mean, self._known)
+        delays = self._crossing and self._crossing.by_sources(self._columns.shape[-1])
+        point = (self.ts, mean, self._known)
+        values, valid, linear = observable.linearise(*point, delays=delays)
         known, columns = jnp.all(valid, axis=1), linear(self._columns)
 
         def changes_at(z: Array, moves: Array) -> tuple[Array, Array]:
-            each = jax.vmap(observable.linearise, (None, 2, None, 0), (2, 2, 0))
-            at, valid, _ = each(self.ts, mean[..., None] + moves, self._known, z)
+            ts = jnp.tile(self.ts[:, None], (1, len(z)))
+            if delays is not None:
+                ts = ts + matmul(delays[:, : z.shape[1]], z.T).astype(ts.dtype)
+            each = jax.vmap(observable.linearise, (1, 2, None, 0), (2, 2, 0))
+            at, valid, _ = each(ts, mean[..., None] + moves, self._known, z)
             valid = known & jnp.all(valid, axis=(1, 2))
             return jnp.where(valid[:, None, None], at - values[..., None], 0), valid
 

@@ -60,6 +60,13 @@ def pendulum_jacobian(t, y, args):
     return jnp.array([[0, 1], [-args[0] * jnp.cos(y[0]), -args[1]]])
 
 
+@pytest.mark.sampled(
+    "ChunkedImplicitEuler(4)",
+    "ChunkedImplicitEuler(5)",
+    "ChunkedImplicitEuler(7)",
+    "ChunkedImplicitEuler(6)",
+    "ChunkedEuler(5)",
+)
 @pytest.mark.parametrize(
     "solver",
     [
@@ -163,6 +170,7 @@ def fractional(t, y, args):
     return -(y**1.5)
 
 
+@pytest.mark.sampled("robertson", "fractional")
 @pytest.mark.parametrize(
     "field, y0, log_steps",
     [
@@ -320,6 +328,7 @@ def quadratic_decay(solver, weight=1.0):
     return jax.jit(end), jax.jit(jax.grad(end))
 
 
+@pytest.mark.sampled("ChunkedImplicitEuler")
 @pytest.mark.parametrize(
     "kind, linear_solver",
     [

@@ -36,6 +36,7 @@ def end_and_slope(field, solver, y0, **options):
     return jax.jit(jax.value_and_grad(end))(jnp.ones((), y0.dtype))
 
 
+@pytest.mark.sampled("solver0")
 @pytest.mark.parametrize(
     "solver",
     [
@@ -162,6 +163,7 @@ def test_one_stage_takes_a_solver_for_definite_matrices(linear_solver):
         ps.Radau(linear_solver=linear_solver)
 
 
+@pytest.mark.sampled("solver0")
 @pytest.mark.parametrize(
     "solver, pairs, rtol",
     [

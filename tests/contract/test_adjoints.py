@@ -65,6 +65,7 @@ def cde_by_reference():
     return *values(inputs), central_differences(values, inputs, 1e-3)[0]
 
 
+@pytest.mark.sampled("EK0")
 @works(
     *("checkpointed", "grad", "vmap", "root", "cde", "nans"),
     exhaustive=all_but(ps.EK0, ps.ChunkedImplicitEuler),
@@ -119,7 +120,7 @@ def test_second_derivatives_on_uneven_steps(config):
     assert_close(hessian, differences[:-1], rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.sampled("EK0", "ParaIEKS", "ChunkedImplicitEuler", "Moulton")
+@pytest.mark.sampled("EK0", "ChunkedImplicitEuler", "Moulton")
 @works("implicit", "steady", "event")
 def test_a_steady_state_and_an_event_without_a_root_finder(config):
     term = diffrax.ODETerm(lambda t, y, args: args[0] - y**2)

@@ -28,7 +28,7 @@ def on_64_steps(config):
     return 1e-15 if config.order > 8 else 64.0**-config.order
 
 
-@pytest.mark.sampled("EK0", "EK1", "ParaIEKS", "Radau", "Bashforth", "Moulton")
+@pytest.mark.sampled("EK1", "ParaIEKS", "Radau", "Moulton")
 @without_drift
 def test_a_field_that_depends_on_time_on_uneven_steps(config):
     # Diffrax makes 0.3, 0.5, 0.75 and 1 of this.

@@ -143,6 +143,7 @@ def test_an_event_ends_an_endless_solve_but_hides_no_nan(config):
     assert not np.isnan(sol.ys).any()
 
 
+@pytest.mark.sampled("EK1")
 @each_kind(default=["EK1", "ChunkedImplicitEuler"])
 def test_gradients_where_the_solver_makes_no_error(config):
     def end(c, y0, t1):

@@ -68,7 +68,7 @@ def evaluate_at(sol, ts):
     return jax.vmap(sol.evaluate)(ts)
 
 
-@pytest.mark.sampled("EK0", "ParaIEKS", "Radau", "Moulton")
+@pytest.mark.sampled("EK0", "Radau")
 @works(
     *("pid", "clip", "saveat", "subsaveat", "dense", "meter"),
     *("multiterm", "cde", "pytree", "backward", "jit"),
@@ -106,7 +106,7 @@ def test_a_neural_cde_with_every_way_to_save(config, capsys):
         assert all(np.min(np.abs(passed - x)) < 0.01 for x in shown)
 
 
-@pytest.mark.sampled("IteratedEK0", "ParaIEKS", "Radau", "Moulton")
+@pytest.mark.sampled("IteratedEK0", "ParaIEKS", "Radau")
 @works("constant", "dtypes", "resume", "strict", "nans", exhaustive=[ps.DiagonalEK1])
 def test_mixed_dtypes_and_resuming(config):
     assert jax.config.jax_numpy_dtype_promotion == "strict"

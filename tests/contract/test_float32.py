@@ -28,6 +28,7 @@ def discretisation_error(config, dt):
     return 0.19 * dt**config.order
 
 
+@pytest.mark.sampled("EK0", "ChunkedImplicitEuler", "Bashforth")
 @on_constant_steps
 def test_5000_steps_lose_at_most_ten_times_what_tsit5_loses(config, float32):
     for t0, t1 in [(0, 1), (1, 0), (1900, 1901)]:
@@ -79,6 +80,7 @@ def test_dense_output_on_sub_steps_of_a_few_floats(config, float32):
     assert_close(slopes, -exact, atol=2e-3)
 
 
+@pytest.mark.sampled("EK1(8)")
 @pytest.mark.parametrize(
     "solver",
     [

@@ -59,6 +59,7 @@ def test_a_fractional_power_of_a_component_that_decays_to_zero(solver):
         assert_close(run(rtol), exact(), atol=10 * rtol + 3 * (rtol / 1000) ** 0.6)
 
 
+@pytest.mark.sampled("EK1")
 @pytest.mark.parametrize("solver", [ps.EK1(3), ps.IteratedEK0(3)], ids=["EK1", "EK0"])
 def test_its_gradient(solver):
     total = lambda args: jnp.sum(effect(solver, args, 1e-6))  # noqa: E731

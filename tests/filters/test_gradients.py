@@ -41,6 +41,7 @@ def pendulum_loss(solver, adjoint, ts=(0.33, 1.21)):
     return jax.jit(loss)
 
 
+@pytest.mark.sampled("solver0", "solver1")
 @pytest.mark.parametrize(
     "solver, adjoint",
     [

@@ -27,6 +27,7 @@ KEY = jax.random.key(0)
 WINDOWS = ps.ParaIEKS(3, window_size=8, parallel=False)
 
 
+@pytest.mark.sampled("solver0", "solver2")
 @pytest.mark.parametrize(
     "solver, via",
     [
@@ -161,6 +162,7 @@ def test_an_exponential_prior_at_second_order_or_with_a_mass(order):
     assert_close(jax.jit(jax.jacfwd(solved))(x), jax.jacfwd(exact)(x), atol=1e-6)
 
 
+@pytest.mark.sampled("solver1", "solver2", "solver3")
 @pytest.mark.parametrize(
     "solver, dt0, atol",
     [

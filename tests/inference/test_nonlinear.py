@@ -318,3 +318,19 @@ def test_a_field_that_closes_over_a_trace_that_has_ended_is_named():
     posterior = jax.tree.map(jnp.zeros_like, posterior)
     with pytest.raises(ValueError, match="Pass that array in `args`"):
         posterior.condition(np.ones(1), noise_std=0.1)
+
+
+def test_a_prior_mean_that_is_a_saddle_or_has_no_likelihood():
+    """Both are of y0 = 0 ± 1, on an ODE that is not solved again."""
+    y0, data = ps.Uncertain(0.0, std=1.0), 0.8 * decay(1)
+    prior = ps.probsolve(DECAY, diffrax.Tsit5(), 0, 4, None, y0, 1.0, **AT).posterior
+
+    class Observe(eqx.Module):
+        floor: jax.Array
+
+        def __call__(self, y):
+            return jnp.where(jnp.abs(y) < self.floor, jnp.nan, y**2)
+
+    for floor in jnp.array([0, 0.005]):
+        given = prior.condition(data**2, noise_std=1e-3, observe=Observe(floor))
+        assert abs(abs(given.inputs.mean[0]) - 0.8) < 1e-5

@@ -48,7 +48,7 @@ SOLVERS = {
 }
 
 
-@pytest.mark.sampled("Tsit5", "ReversibleHeun", "EK0")
+@pytest.mark.sampled("Tsit5", "ReversibleHeun")
 @pytest.mark.parametrize("name", SOLVERS)
 def test_doses_and_their_gradients_in_diffeqsolve(name):
     """On fixed steps, the steps do not move with the times."""
@@ -393,12 +393,17 @@ def test_the_spread_at_an_event_and_after_it():
     rise = ps.probsolve(*problem, fall.ts[0], 2.0, 0.1, y0, **options)
     assert_close(rise.posterior.std[0], [0.0079, 0.126], 2e-3)
     assert rise.posterior.ts_std == 0
+    with pytest.raises(ValueError, match="follows a nonlinear `apply_reset`"):
+        rise.posterior.condition(np.ones((1, 2)), noise_std=0.1)
 
-    # The speed at the floor gives the height, at whatever time that is.
-    given = fall.posterior.condition(np.array([[np.nan, -14.1]]), noise_std=1e-4)
-    assert_close(given.inputs.mean[0], [14.1**2 / (2 * 9.81), 0], 1e-5)
-    assert_close(given.ts, [14.1 / 9.81], 1e-5)
-    assert_close(given.ts_std, [1e-4 / 9.81], 1e-3)
+    # The time of the fall gives the height.
+    times = fall.posterior.map(lambda t, y, args: t)
+    assert_close(times.std, fall.posterior.ts_std, 1e-9)
+    given = times.condition(np.array([1.44]), noise_std=1e-5)
+    assert_close(given.inputs.mean[0], [9.81 * 1.44**2 / 2, 0], 1e-5)
+    assert_close(given.state.mean[0], [0, -9.81 * 1.44], 1e-5)
+    assert_close(given.ts, [1.44], 1e-5)
+    assert_close(given.ts_std, [1e-5], 1e-3)
 
 
 @pytest.mark.sampled("Heun", "matched")

@@ -44,7 +44,7 @@ SOLVERS = {
 }
 
 
-@pytest.mark.sampled("Tsit5", "EK1", "Bashforth")
+@pytest.mark.sampled("Tsit5", "Bashforth")
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_linear_ode_has_its_closed_form(name):
     solver, dt0 = SOLVERS[name]

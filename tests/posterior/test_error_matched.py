@@ -50,6 +50,7 @@ def _problem(stiffness):
 OU = ps.IntegratedOrnsteinUhlenbeck(np.array([[0, 1, 0], [0, 0, 0], [3e-4, 0, -300]]))
 
 
+@pytest.mark.sampled("solver0", "solver1")
 @pytest.mark.parametrize(
     "solver, problem",
     [

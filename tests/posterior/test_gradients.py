@@ -79,6 +79,7 @@ def assert_rows_close(actual, expected, rtol):
     assert_close(actual / size, expected / size, atol=rtol)
 
 
+@pytest.mark.sampled("solver0", "solver8")
 @pytest.mark.parametrize(
     "solver, adjoint, smooth",
     [

@@ -363,6 +363,7 @@ def test_memory_ignores_max_steps():
     assert bytes_for(1000) == bytes_for(10_000_000)
 
 
+@pytest.mark.sampled("solver1")
 @pytest.mark.parametrize(
     "solver",
     [ps.EK0(2), ps.DiagonalEK1(2, jacobian=ps.AnalyticDiagonal(lambda t, y, args: -1))],

@@ -16,6 +16,7 @@ reverse_only = jax.custom_vjp(lambda y: -y)
 reverse_only.defvjp(lambda y: (-y, None), lambda _, x: (-x,))
 
 
+@pytest.mark.sampled("solver0")
 @pytest.mark.parametrize(
     "solver, negate",
     [
@@ -38,6 +39,7 @@ def test_the_gradient_of_a_batched_loss(solver, negate):
     assert_close(jax.jit(jax.jacrev(losses))(1.0), expected, atol=1e-6)
 
 
+@pytest.mark.sampled("box")
 @pytest.mark.parametrize("solver", [diffrax.Tsit5(), ps.Radau()])
 @pytest.mark.parametrize("shape", ["bell", "box"])
 def test_a_pulse_of_two_percent_of_the_span_is_never_missed(solver, shape):
