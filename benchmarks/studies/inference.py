@@ -34,6 +34,8 @@ def linear_propagation(quick: bool) -> Report:
         options = dict(saveat=saveat, stepsize_controller=CONTROLLER, throw=False)
         if via is diffrax.diffeqsolve:
             options["stepsize_controller"] = diffrax.PIDController(1e-11, 1e-11)
+        else:
+            options["propagation"] = ps.LinearPropagation()
         return via(term, solver, 0.0, 5.0, None, y0, args, **options)
 
     def bars(solver: diffrax.AbstractSolver, k: int, x: Array) -> tuple:

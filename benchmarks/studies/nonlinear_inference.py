@@ -16,7 +16,7 @@ from jaxtyping import Array
 import probsolvers as ps
 
 from ..harness.checks import WrongAnswer, series_near
-from ..harness.report import Judged, Report, Table, at_most, milliseconds
+from ..harness.report import Judged, Report, Table, at_most, milliseconds, times
 from ..harness.timing import Program, race
 from .inference import _lorenz, _lorenz_96
 
@@ -145,39 +145,42 @@ def condition_cost(quick: bool) -> Report:
     forcing, saveat = jnp.full(20, 4.0), diffrax.SaveAt(ts=jnp.linspace(0, 2, 21))
     options = dict(saveat=saveat, stepsize_controller=CONTROLLER, throw=False)
 
-    def solve(solver: diffrax.AbstractSolver, k: int, x: Array) -> Any:
-        args = (ps.Uncertain(x[:k], std=0.4), x[k:])
-        return ps.probsolve(term, solver, 0.0, 2.0, None, y0, args, **options).posterior
+    def solve(solver: Any, k: int, propagation: Any, std: Array) -> Any:
+        args = (ps.Uncertain(forcing[:k], std=std), forcing[k:])
+        problem = (term, solver, 0.0, 2.0, None, y0, args)
+        return ps.probsolve(*problem, **options, propagation=propagation).posterior
 
     def condition(x: tuple) -> tuple[Array, Array]:
         given = x[0].condition(x[1], noise_std=0.05)
         return given.mean, given.std
 
-    def is_finite(posterior: Any) -> float:
+    def has_band(posterior: Any) -> float:
         if not jnp.all(jnp.isfinite(posterior.std)):
             raise WrongAnswer("The prior has no band.")
         return 0.0
 
-    counts, rows = (2,) if quick else (1, 5, 20), []
-    for solver in (diffrax.Tsit5(), ps.Radau())[: 1 if quick else 2]:
-        cells = []
-        for k in counts:
-            args = (forcing[:k] + 0.6 * (-1) ** np.arange(k), forcing[k:])
-            problem = (term, diffrax.Tsit5(), 0.0, 2.0, None, y0, args)
-            exact = diffrax.diffeqsolve(*problem, **options).ys
-            data = exact + 0.05 * np.random.default_rng(0).normal(size=exact.shape)
-            prior = Program(ft.partial(solve, solver, k), forcing)
-            programs = [prior, Program(condition, (prior.run(), data))]
-            before, after = race(programs, [is_finite, series_near(exact, 0.02)])
-            cells += [
-                milliseconds(before.seconds),
-                at_most(after.seconds / before.seconds, 12),
-            ]
-        rows.append([f"`{type(solver).__name__}`", *cells])
-    header = [
-        x for k in counts for x in (f"`probsolve`, k = {k}", "`condition` over it")
-    ]
-    return [Table(["Solver", *header], rows)]
+    cases = [(diffrax.Tsit5(), k) for k in (1, 5, 20)] + [(ps.Radau(), 5)]
+    rows, wide, narrow = [], jnp.array(0.4), jnp.array(0.004)
+    for solver, k in cases[: 1 if quick else None]:
+        args = (forcing[:k] + 1.5 * wide * (-1) ** np.arange(k), forcing[k:])
+        problem = (term, diffrax.Tsit5(), 0.0, 2.0, None, y0, args)
+        exact = diffrax.diffeqsolve(*problem, **options).ys
+        data = exact + 0.05 * np.random.default_rng(0).normal(size=exact.shape)
+        linear, default = (
+            Program(ft.partial(solve, solver, k, x), wide)
+            for x in (ps.LinearPropagation(), None)
+        )
+        programs = [linear, default.on(narrow), default]
+        programs.append(Program(condition, (default.run(), data)))
+        timings = race(programs, [has_band] * 3 + [series_near(exact, 0.02)])
+        first, *others, last = (x.seconds for x in timings)
+        cells = [milliseconds(first), *(times(x / first) for x in others)]
+        rows.append(
+            [f"`{type(solver).__name__}`", k, *cells, at_most(last / first, 12)]
+        )
+    header = ["Solver", "k", "`probsolve`, with `LinearPropagation`"]
+    header += ["The default over it, std 0.1%", "Std 10%", "`condition` over it"]
+    return [Table(header, rows, 2)]
 
 
 def lorenz_tracking(quick: bool) -> Report:

@@ -15,8 +15,8 @@ from .._linalg import hypot, matmul, norm, safe_reciprocal
 from .._types import Scalar
 from .neighbours import neighbouring
 
-# A `Cloud` has this many batches, and each has at least this many points.
-_NUM_BATCHES, _LEAST_POINTS = 8, 8
+# A `Cloud` has at least this many points, in batches of at least this many.
+_LEAST_POINTS, _LEAST_BATCH = 64, 4
 # The linear std stays while it errs by under this share, and is replaced at twice it.
 _NEGLIGIBLE = 0.1
 # The first batch is enough while its remainders are this share of the linear std.
@@ -47,9 +47,10 @@ def moments(
 
 def cloud_points(num_sources: int) -> Float[np.ndarray, "batches count sources"]:
     """The first batch has the moments of a standard normal, and so have the others."""
-    count = max(_LEAST_POINTS, 2 * num_sources)
-    parts = [points(x * count, num_sources) for x in (1, _NUM_BATCHES - 1)]
-    return np.concatenate(parts).reshape(_NUM_BATCHES, count, num_sources)
+    count = max(_LEAST_BATCH, 2 * num_sources)
+    num_others = max(math.ceil(_LEAST_POINTS / count) - 1, 1)
+    parts = [points(x * count, num_sources) for x in (1, num_others)]
+    return np.concatenate(parts).reshape(-1, count, num_sources)
 
 
 class Cloud(eqx.Module):
@@ -64,7 +65,7 @@ class Cloud(eqx.Module):
 
     def weighted_for(self, columns: Float[Array, "times size k"]) -> Self:
         """With at least the `share` that the first batch calls for."""
-        first = self.remainders[..., : self.remainders.shape[-1] // _NUM_BATCHES]
+        first = self.remainders[..., : cloud_points(columns.shape[-1]).shape[1]]
         share = jnp.maximum(self.share, share_for(first, columns))
         return dataclasses.replace(self, share=share)
 
@@ -77,7 +78,7 @@ class Cloud(eqx.Module):
         """
         every = cloud_points(columns.shape[-1])
         count, z = every.shape[1], jnp.asarray(np.concatenate(every), columns.dtype)
-        angle = self.share * math.acos(_NUM_BATCHES**-0.5)
+        angle = self.share * math.acos(len(every) ** -0.5)
         first = jnp.full(count, jnp.cos(angle) / count**0.5)
         others = jnp.full(len(z) - count, jnp.sin(angle) / (len(z) - count) ** 0.5)
         roots = jnp.concatenate([first, others])

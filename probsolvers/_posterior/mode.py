@@ -17,7 +17,7 @@ from .._gaussian import split
 from .._linalg import finite_part, identity, matvec, norm, safe_reciprocal, solve_lower
 from .._tracing import select
 from .._types import Flag, Scalar
-from .cloud import cloud_points
+from .cloud import points
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ _AIM, _ENOUGH = 1e-5, 0.3
 _OF_JITTER = 0.1
 # In prior stds, for each input.
 FIRST_RADIUS = 1.5
-# The first point is this share of a point of a cloud, since a symmetry may make zero a
+# The first point is this share of one of the `points`, since a symmetry may make zero a
 # saddle. While it has found no density, it tries this many of them.
 _OFF_CENTRE, _NUM_STARTS = 0.01, 8
 # A step that gains less, or more, than these shares of the forecast changes the radius.
@@ -155,7 +155,7 @@ def find_mode(
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
     size, dtype = len(zeros.z), zeros.z.dtype
     zeros = eqx.tree_at(lambda x: x.quadratic.rest, zeros, jnp.full((), jnp.inf, dtype))
-    half = np.split(cloud_points(size)[0], 2)[0][: _NUM_STARTS // 2]
+    half = points(max(_NUM_STARTS, 2 * size), size)[: _NUM_STARTS // 2]
     starts = jnp.asarray(np.concatenate([half, -half]), dtype)
     radius = jnp.asarray(FIRST_RADIUS * size**0.5, dtype)
     first = _OFF_CENTRE * starts[0]
