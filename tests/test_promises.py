@@ -66,7 +66,9 @@ def test_a_stored_posterior_opens(name):
     assert_close(summary(loaded), expected, rtol=1e-9)
     assert_close(summary(round_trip(loaded, like)), summary(loaded))
     assert signature(loaded.sample) == "key, shape=()"
-    assert signature(loaded.log_likelihood) == "data, *, noise_std, observe=None"
+    assert signature(loaded.log_likelihood) == (
+        "data, *, noise_std, observe=None, max_iterations=100, throw=None"
+    )
     assert signature(loaded.derivative) == "k"
 
 
@@ -257,7 +259,7 @@ SIGNATURES = {
     "saveat=SaveAt(t1=True), stepsize_controller=ConstantStepSize(), "
     "adjoint=RecursiveCheckpointAdjoint(), event=None, max_steps=4096, throw=True, "
     "progress_meter=NoProgressMeter(), solver_state=None, controller_state=None, "
-    "made_jump=None, num_samples=None, propagation=LinearPropagation()",
+    "made_jump=None, num_samples=None, propagation=None",
     "assimilate": "terms, solver, t0, t1, dt0, y0, args=None, *, ts, data, noise_std, "
     "observe=None, saveat=None, stepsize_controller=ConstantStepSize(), "
     "adjoint=RecursiveCheckpointAdjoint(), max_steps=4096, throw=True, "

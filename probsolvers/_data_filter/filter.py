@@ -111,12 +111,10 @@ class DataFilter:
                 noise, surprise = loosening(observed, state, self._rows, surprise)
                 noise = jnp.diag(jnp.where(along.is_known, 0, noise))
                 noise = triangularise(jnp.hstack([new.noise, noise]))
-                state = self._predicted(
-                    old.state, dataclasses.replace(new, noise=noise)
-                )
-            observed = dataclasses.replace(
-                observed, noise_std=_resolved(observed, state)
-            )
+                new = dataclasses.replace(new, noise=noise)
+                state = self._predicted(old.state, new)
+            noise_std = _resolved(observed, state)
+            observed = dataclasses.replace(observed, noise_std=noise_std)
             update = observe(state, observed, state.mean.shape[1])
 
             stats = jax.tree.map(jnp.add, old.stats, new.stats)

@@ -62,6 +62,8 @@ def iterated(
     if filter.is_linear:
         return filter.run(ts, data, None)
 
+    # A forecast keeps the cubature, whose band stays within a chaotic attractor.
+    is_fitted = jnp.cumsum(jnp.any(data.given, axis=1)[::-1])[::-1] > 0
     # So that it is traced once.
     run = jax.jit(lambda path: filter.run(ts, data, path))
 
@@ -81,10 +83,10 @@ def iterated(
         )
         keeps = is_first | succeeded & (change <= _ENOUGH) & ~is_lost
         path = select(is_first, path, _within_reach(old.path, path))
-        count = old.count + 1
+        count, slack = old.count + 1, _TIGHTENING * old.path.slack
         return _Passes(
             *select(keeps, (found, count), (old.kept, old.num_needed)),
-            path=dataclasses.replace(path, slack=_TIGHTENING * old.path.slack),
+            path=dataclasses.replace(path, is_known=is_fitted, slack=slack),
             count=count,
             goes_on=succeeded & (is_first | (change > _AIM)) & (count < _MAX_PASSES),
         )

@@ -34,7 +34,7 @@ class Path(eqx.Module):
     starts: Float[Array, "*times size"]
     ends: Float[Array, "*times size"]
     z: Float[Array, "*times numbers"]
-    # It is not in the first pass.
+    # It is not in the first pass, nor after the data.
     is_known: Bool[Array, "*times"]
     # Where a stretch's solve misses its end, that gap times this is a noise on `y`. It
     # keeps the next path near the data, while this one is far from any solution.

@@ -233,9 +233,8 @@ class AbstractGaussianPosterior(AbstractStatePosterior):
         fns, model, measured = history.fns.value, history.model, history.joined
         observable = None if fns == [None] else self._observable(fns, history.inputs)
         z, solved, has_mode = at_mode(model, measured, observable, limit)
-        found = Regression.of(solved, model.factor, z, measured, observable).from_zero(
-            z
-        )
+        found = Regression.of(solved, model.factor, z, measured, observable)
+        found = found.from_zero(z)
         return _Linearised(found, solved, history.inputs, history, offset, has_mode)
 
     def _to_solve_again(self) -> History | None:
@@ -257,10 +256,8 @@ class AbstractGaussianPosterior(AbstractStatePosterior):
             known=self._has_band(),
             crossing=self._crossing and self._crossing.with_sources(count),
         )
-        factor = identity(count, tangents.dtype)
-        return Model(
-            LinearProblem(solved), jnp.zeros(count, factor.dtype), factor
-        ), solved
+        mean, factor = jnp.zeros(count, shared.dtype), identity(count, shared.dtype)
+        return Model(LinearProblem(solved), mean, factor), solved
 
     def _through(
         self, observable: Observable, flattening: Flattening
@@ -293,7 +290,8 @@ class AbstractGaussianPosterior(AbstractStatePosterior):
 class ConditionedPosterior(AbstractGaussianPosterior):
     """The posterior given data, from `condition` or `assimilate`.
 
-    It can be conditioned again, on further data.
+    It can be conditioned again, on further data. That from `assimilate` then keeps its
+    linearisation of the ODE, so for data far beyond the first, `assimilate` them all.
     """
 
     ts: Float[Array, " times"]

@@ -123,9 +123,8 @@ class Regression(eqx.Module):
 
     def quadratic(self, z: Float[Array, " k"]) -> Quadratic:
         found = Quadratic.of(self.process.whiten(self.data)[0], z)
-        return dataclasses.replace(
-            found, rest=jnp.where(self.lost, jnp.inf, found.rest)
-        )
+        rest = jnp.where(self.lost, jnp.inf, found.rest)
+        return dataclasses.replace(found, rest=rest)
 
 
 class _Fit(eqx.Module):
@@ -195,19 +194,17 @@ def _moved_mode(
     (new, _), (fit, others), (z, floats) = moved, fixed, mode
     x = fit.model.point(z)
     slopes, base = _slopes(fit, x, eqx.combine(floats, others)), floats
-    parts = (jax.tree.leaves((x.model.problem, x.own)) for x in (new, fit))
+    # The user's adjoint is traced only if something but the inputs moves in the ODE.
+    parts = (jax.tree.leaves((f.model.problem, f.own)) for f in (new, fit))
     if any(a is not b for a, b in zip(*parts, strict=True)):
         base = eqx.filter(new.own(new.model.problem, x), eqx.is_inexact_array)
 
     def near(fit: _Fit, base: Solved, z: Array) -> Solved:
-        change = fit.model.point(z) - x
-        return jax.tree.map(
-            lambda a, b: (
-                a + jnp.tensordot(b, change.astype(b.dtype), 1, precision="highest")
-            ),
-            base,
-            slopes,
-        )
+        def one(value: Array, slope: Array) -> Array:
+            change = (fit.model.point(z) - x).astype(slope.dtype)
+            return value + jnp.tensordot(slope, change, 1, precision="highest")
+
+        return jax.tree.map(one, base, slopes)
 
     def step(fit: _Fit, base: Solved, z: Array) -> Array:
         solved = eqx.combine(near(fit, base, z), others)

@@ -183,18 +183,16 @@ class UncertainPosterior(AbstractGaussianPosterior):
             changes, known = changes_at(z, self._shift[..., None] + moves)
             shift, columns = moments(changes, count)
         elif cloud is not None or (self._widens and not observable.is_affine):
-            z = jnp.asarray(
-                np.concatenate(cloud_points(columns.shape[-1])), self._dtype
-            )
+            batches = cloud_points(columns.shape[-1])
+            z = jnp.asarray(np.concatenate(batches), self._dtype)
             moves = matmul(self._columns, z.T[None])
             cloud = cloud or Cloud(0 * moves, jnp.zeros((), self._dtype), self._known)
             changes, valid = changes_at(z, moves + cloud.remainders)
             remainders = changes - matmul(columns, z.T[None])
             rounding = _ROUNDINGS * jnp.finfo(self._dtype).eps * jnp.abs(values)
             counts = valid[:, None, None] & (jnp.abs(remainders) > rounding[..., None])
-            cloud = Cloud(
-                jnp.where(counts, remainders, 0), cloud.share, cloud.known & valid
-            )
+            remainders = jnp.where(counts, remainders, 0)
+            cloud = Cloud(remainders, cloud.share, cloud.known & valid)
             cloud = cloud.weighted_for(columns)
         numerical = self.numerical._through(observable.at_mean, flattening)
         return UncertainPosterior(

@@ -94,16 +94,19 @@ def test_lorenz_is_tracked_from_its_first_component():
     data = truth[0] + 0.3 * np.random.default_rng(0).normal(size=200)
     y0 = ps.Uncertain((-11.0, -6.0, 37.0), std=1.0)
     sol = ps.assimilate(
-        *(diffrax.ODETerm(lorenz), diffrax.Tsit5(), 0, 20, None, y0),
+        *(diffrax.ODETerm(lorenz), diffrax.Tsit5(), 0, 40, None, y0),
         ts=ts,
         data=data,
         noise_std=0.3,
         observe=lambda y: y[0],
+        saveat=diffrax.SaveAt(ts=np.append(ts, np.linspace(20.1, 40, 200))),
         stepsize_controller=pid(1e-6),
     )
-    errors = np.array(sol.ys) - truth
-    assert np.sqrt(np.mean(errors**2)) < 0.2
-    assert 0.5 < np.sqrt(np.mean((errors / np.array(sol.posterior.std)) ** 2)) < 2
+    errors, std = np.array(sol.ys)[:, :200] - truth, np.array(sol.posterior.std)
+    assert np.sqrt(np.mean(errors**2)) < 0.1
+    assert 0.5 < np.sqrt(np.mean((errors / std[:, :200]) ** 2)) < 2
+    # The forecast ends as wide as the attractor.
+    assert 3 < np.mean(std[:, -50:]) < 20
     # No better model exists, so each datum has about the noise's density.
     assert -1 < sol.log_likelihood / 200 - np.log(1 / (0.3 * np.sqrt(2 * np.pi))) < -0.4
 
