@@ -21,7 +21,7 @@ from .common import KEY, assert_close, central_difference, pid
 DECAY = diffrax.ODETerm(lambda t, y, rate: -rate * y)
 TS = np.linspace(0, 4, 9)
 AT = dict(saveat=diffrax.SaveAt(ts=TS), stepsize_controller=pid())
-DATA = np.exp(-0.5 * TS)
+DATA, NOISE = np.exp(-0.5 * TS), np.full(9, 0.01)
 
 
 def laplace(predict, mean, std, data, noise_std, start=None):
@@ -56,12 +56,12 @@ def test_data_far_from_the_prior_mean_against_quadrature():
     mean = np.average(ks, weights=weights)
     std = np.average((ks - mean) ** 2, weights=weights) ** 0.5
 
-    given = wide().condition(DATA, noise_std=0.01)
+    given = wide().condition(DATA, noise_std=NOISE)
     assert abs(given.inputs.mean[1] - mean) < 0.03 * std
     np.testing.assert_allclose(given.inputs.std[1], std, rtol=1e-3)
     assert_close(given.mean, decay(given.inputs.mean[1]), 1e-7)
     assert_close(given.std, TS * given.mean * given.inputs.std[1], 1e-5)
-    found = wide().log_likelihood(DATA, noise_std=0.01)
+    found = wide().log_likelihood(DATA, noise_std=NOISE)
     assert abs(found - np.log(weights.sum())) < 1e-3
 
     # Two sets overlap at one time, and say together what `DATA` does.
@@ -80,14 +80,14 @@ def test_data_far_from_the_prior_mean_against_quadrature():
 
 
 def test_a_search_that_fails_says_so():
-    early = dict(noise_std=0.01, max_iterations=1)
+    early = dict(noise_std=NOISE, max_iterations=1)
     for method in (wide().condition, wide().log_likelihood):
         with pytest.raises(eqx.EquinoxRuntimeError, match="did not converge"):
             method(DATA, **early)
     given = wide().condition(DATA, **early, throw=False)
     assert np.all(given.std == np.inf) and given.inputs.std[1] == np.inf
     with pytest.raises(ValueError, match="`max_iterations` must be"):
-        wide().condition(DATA, noise_std=0.01, max_iterations=-1)
+        wide().condition(DATA, noise_std=NOISE, max_iterations=-1)
 
 
 def test_a_stored_posterior_solves_its_own_problem_again():
@@ -96,7 +96,7 @@ def test_a_stored_posterior_solves_its_own_problem_again():
     file.seek(0)
     problem = (DECAY, diffrax.Tsit5(), 0, 4, None, 2.0, ps.Uncertain(3.0, std=0.1))
     like = eqx.filter_eval_shape(ps.probsolve, *problem, **AT).posterior
-    given = ps.load(file, like).condition(DATA, noise_std=0.01)
+    given = ps.load(file, like).condition(DATA, noise_std=NOISE)
     assert abs(given.inputs.mean[1] - 0.5) < 1e-3
 
     old, data = stored("uncertain").posterior, np.full((1, 2), 1 / np.e)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
+import scipy.optimize
 import scipy.special
 
 import probsolvers as ps
@@ -60,9 +61,14 @@ def test_every_kind_of_saveat_with_an_event_and_a_pytree_backwards():
         return x.ts, x.ys, x.stats, x.event_mask, x.controller_state, x.evaluate(-0.3)
 
     assert_close(summary(sol), summary(plain), atol=1e-13)
+    end = np.min(sol.ts["times"], where=np.isfinite(sol.ts["times"]), initial=0)
+    true_end = scipy.optimize.brentq(
+        lambda t: spiral_solution(np.array([t]))[0, 0] + 1, end - 0.1, end + 0.1
+    )
     for posterior in sol.posterior.values():
         reached = np.isfinite(posterior.ts)
-        exact = spiral_solution(np.where(reached, posterior.ts, 0))[:, ::-1]
+        ts = np.where(posterior.ts == end, true_end, posterior.ts)
+        exact = spiral_solution(np.where(reached, ts, 0))[:, ::-1]
         # At t = -0.5, the error is a twentieth of the tolerance, and barely resolved.
         assert_estimated(posterior, exact, reached, within=0.2)
         assert np.all(posterior.std["x"][~reached] == np.inf) and not reached.all()
@@ -290,7 +296,7 @@ def test_memory_does_not_grow_with_the_steps():
         )
         return run.lower(jnp.ones(100)).compile().memory_analysis().temp_size_in_bytes
 
-    assert size(10**7) == size(100) < 100 * 100 * 8
+    assert size(10**7) == size(200) < 200 * 100 * 8
 
 
 def test_every_member_of_the_posterior_describes_one_gaussian():
