@@ -437,7 +437,7 @@ def under_half_solver():
         (lambda sol: likelihood(sol, noise_std=0.0), "noise_std.*positive"),
         (lambda sol: likelihood(sol, noise_std=jnp.ones(3)), "noise_std.*broadcast"),
         (lambda sol: likelihood(sol, observe=jnp.eye(2)), "observe.*function"),
-        (lambda sol: likelihood(sol, observe=jnp.square), "observe.*linear"),
+        (lambda sol: likelihood(sol, observe=lambda y: ()), "observe.*numbers"),
         (lambda sol: sol.posterior.derivative(4), "k.*num_derivatives"),
         (lambda sol: sol.posterior.sample(jax.random.key(0), -1), "shape"),
     ],
