@@ -152,7 +152,11 @@ def test_second_derivatives_of_the_fit():
 
     def fit(x):
         rate = ps.Uncertain(x[0], std=x[1])
-        prior = ps.probsolve(DECAY, diffrax.Tsit5(), 0, 4, None, 1.0, rate, **AT)
+        options = dict(
+            adjoint=diffrax.DirectAdjoint(), propagation=ps.LinearPropagation()
+        )
+        problem = (DECAY, diffrax.Tsit5(), 0, 4, None, 1.0, rate)
+        prior = ps.probsolve(*problem, **AT, **options)
         return prior.posterior.condition(data, noise_std=0.2).inputs.mean[1]
 
     def exact(x):
