@@ -12,7 +12,13 @@ from ._adapter.flattening import Flattening
 from ._adapter.slots import Slots
 from ._error_bars import slope_at_end
 from ._linalg import finite_part, safe_reciprocal
-from ._posterior.base import AbstractPosterior, SolveRequest, at_end, is_subsaveat
+from ._posterior.base import (
+    AbstractPosterior,
+    SolveRequest,
+    at_end,
+    is_last,
+    is_subsaveat,
+)
 from ._posterior.crossing import Crossing
 from ._posterior.mapped import AbstractStatePosterior
 from ._tracing import all_finite, select, traces
@@ -90,7 +96,7 @@ def crossing_of(
     speed = by_time.astype(slope.dtype) + jnp.sum(by_state * slope)
     rate, zero = -safe_reciprocal(speed), jnp.zeros_like(speed)
     return Crossing(
-        rows=is_met & (jnp.arange(len(ts)) == jnp.sum(jnp.isfinite(ts)) - 1),
+        rows=is_met & is_last(ts),
         slope=slope,
         by_state=rate * by_state,
         by_args=rate * by_args,

@@ -17,7 +17,7 @@ from ._error_bars import solve_with_error_bars
 from ._events import at_events
 from ._frozen import Frozen
 from ._linalg import identity, norm
-from ._posterior.base import SolveRequest, at_end, is_subsaveat
+from ._posterior.base import SolveRequest, at_end, is_last, is_subsaveat
 from ._posterior.history import History
 from ._posterior.joint import AbstractGaussianPosterior
 from ._posterior.laplace import AbstractProblem, Model, Solved
@@ -25,7 +25,7 @@ from ._posterior.uncertain import UncertainPosterior
 from ._request import NO_METER, make_request, with_consistent_start
 from ._tracing import stop_gradient
 from ._uncertain_solve import flow_of, to_restart
-from ._uncertainty.inputs import Sources
+from ._uncertainty.inputs import Sources, StateWithInputs
 
 
 class ODEProblem(AbstractProblem):
@@ -61,7 +61,7 @@ class ODEProblem(AbstractProblem):
             moves = identity(len(x), x.dtype)[len(self.rows) :]
             crossing, tangents = crossing.of_columns(tangents, moves)
             # An event that has moved past a saved time has taken another row.
-            known = known & (_is_last(ts) == _is_last(self.ts))
+            known = known & (is_last(ts) == is_last(self.ts))
         parts = (ts, mean, posterior._process(), tangents, known, crossing, widths)
         return Solved(*parts, shares_error=True)
 
@@ -100,7 +100,7 @@ def with_problems(
     """
     flattening = Flattening.of(request.y0)
     sources = Sources(y0, args, request.solver_state, flattening)
-    rows = _uncertain_rows(y0, sources, flattening)
+    rows = _uncertain_rows(y0, request.solver_state, flattening)
     every = _rows_of_point(rows, flattening, len(sources.args.mean))
     mean = jnp.concatenate([flattening.ravel(request.y0)[0], sources.args.mean])[every]
     factor = sources.factor[every]
@@ -143,10 +143,10 @@ def with_problems(
 
 
 def _uncertain_rows(
-    y0: PyTree, sources: Sources, flattening: Flattening
+    y0: PyTree, state: PyTree, flattening: Flattening
 ) -> tuple[int, ...]:
     """All of them, if the solve resumes with a spread."""
-    if sources.is_resumed:
+    if isinstance(state, StateWithInputs):
         return tuple(range(flattening.size))
     marks = jax.tree.map(
         lambda x: jax.tree.map(lambda _: True, x.mean) if is_uncertain(x) else False,
@@ -162,7 +162,3 @@ def _rows_of_point(
 ) -> Int[np.ndarray, " n"]:
     """Those of the inputs in `Flow.point`."""
     return np.array([*rows, *(flattening.size + np.arange(num_args))], int)
-
-
-def _is_last(ts: Float[Array, " times"]) -> Array:
-    return jnp.arange(len(ts)) == jnp.sum(jnp.isfinite(ts)) - 1

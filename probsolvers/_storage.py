@@ -29,7 +29,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._adams.divergence import AdamsGuard
-from ._adapter.caller import with_parts
+from ._adapter.caller import map_parts, with_parts
 from ._adapter.held import Span
 from ._adapter.rest import RestWatch
 from ._adapter.solver import is_itself
@@ -157,19 +157,11 @@ def load(path: PathOrFile, like: T) -> T:
 
 
 def _thawed(tree: PyTree) -> PyTree:
-    return _converted(tree, Frozen, lambda x: _Thawed(x.value))
+    return map_parts(tree, Frozen, lambda x: _Thawed(x.value))
 
 
 def _frozen(tree: PyTree) -> PyTree:
-    return _converted(tree, _Thawed, lambda x: Frozen.of(x.value))
-
-
-def _converted(tree: PyTree, kind: type, convert: Callable[[Any], Any]) -> PyTree:
-    return jax.tree.map(
-        lambda x: convert(x) if isinstance(x, kind) else x,
-        tree,
-        is_leaf=lambda x: isinstance(x, kind),
-    )
+    return map_parts(tree, _Thawed, lambda x: Frozen.of(x.value))
 
 
 class _Attempt(NamedTuple):

@@ -164,13 +164,18 @@ def parts_of(tree: PyTree, kind: type[T]) -> list[T]:
     return [x for x in nodes if isinstance(x, kind)]
 
 
-def with_parts(tree: T, kind: type | UnionType, new: object) -> T:
-    """With `new` in the place of each of the `parts_of` that class."""
+def map_parts(tree: T, kind: type | UnionType, fn: Callable[[Any], Any]) -> T:
+    """With `fn` applied to each of the `parts_of` that class."""
     return jax.tree.map(
-        lambda x: new if isinstance(x, kind) else x,
+        lambda x: fn(x) if isinstance(x, kind) else x,
         tree,
         is_leaf=lambda x: isinstance(x, kind),
     )
+
+
+def with_parts(tree: T, kind: type | UnionType, new: object) -> T:
+    """With `new` in the place of each of the `parts_of` that class."""
+    return map_parts(tree, kind, lambda _: new)
 
 
 def clips_in(controller: Any) -> list[diffrax.ClipStepSizeController]:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._adapter.caller import Mode
 from .._adapter.carrier import AbstractCarrier, deviations, with_deviations
@@ -242,6 +242,11 @@ class StateWithError(AbstractCarrier):
 def at_end(ts: Float[Array, " times"], series: PyTree) -> PyTree:
     """The entry at the last time that was reached."""
     return take(series, jnp.maximum(jnp.sum(jnp.isfinite(ts)) - 1, 0))
+
+
+def is_last(ts: Float[Array, " times"]) -> Bool[Array, " times"]:
+    """Which time is the last that was reached."""
+    return jnp.arange(len(ts)) == jnp.sum(jnp.isfinite(ts)) - 1
 
 
 def is_subsaveat(node: object) -> bool:

@@ -187,9 +187,8 @@ class EnsemblePosterior(AbstractStatePosterior):
         self, observable: Observable, flattening: Flattening
     ) -> "EnsemblePosterior":
         members, known = self._aligned() + self._changes(), self._has_band()
-        own = jnp.take_along_axis(self.sample_ts, self._slots, axis=1)
         each = jax.vmap(observable.linearise, (0, 0, None))
-        values, valid, _ = each(own, members, known)
+        values, valid, _ = each(self._aligned_ts(), members, known)
         ts = jnp.broadcast_to(self.ts, self._slots.shape)
         no = jnp.asarray(False)
         return self.of(ts, values, jnp.all(valid, axis=-1), no, flattening)
@@ -197,7 +196,7 @@ class EnsemblePosterior(AbstractStatePosterior):
     def _at_event(self, crossing: Crossing) -> Self:
         """Its members have met the event already, but the reference has not."""
         if self._match is None:
-            ts = jnp.take_along_axis(self.sample_ts, self._slots, axis=1)
+            ts = self._aligned_ts()
             delays = jnp.where(crossing.rows[None], ts - self.ts[None], 0)
             rest = _std(jnp.sum(delays, axis=1)).astype(crossing.rest.dtype)
             crossing = dataclasses.replace(crossing, error=crossing.offset, rest=rest)
@@ -220,6 +219,10 @@ class EnsemblePosterior(AbstractStatePosterior):
         self._check_unbatched()
         values = jnp.take_along_axis(self._values, self._slots[..., None], axis=1)
         return jnp.where(jnp.isfinite(self.ts)[None, :, None], values, 0)
+
+    def _aligned_ts(self) -> Float[Array, "members times"]:
+        """Each member's own time for each of `ts`."""
+        return jnp.take_along_axis(self.sample_ts, self._slots, axis=1)
 
     def _mean_rows(self) -> Float[Array, "times size"]:
         return member_mean(self._aligned())

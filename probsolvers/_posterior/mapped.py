@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._adapter.caller import map_parts
 from .._adapter.flattening import Flattening, flatten_series
 from .._adapter.slots import means
 from .._adapter.uncertain import Uncertain
@@ -101,11 +102,7 @@ def with_args(posteriors: PyTree, args: Any) -> PyTree:
 
     if args is None:
         return posteriors
-    return jax.tree.map(
-        lambda x: one(x, args),
-        posteriors,
-        is_leaf=lambda x: isinstance(x, AbstractPosterior),
-    )
+    return map_parts(posteriors, AbstractPosterior, lambda x: one(x, args))
 
 
 class MappedPosterior(AbstractMappablePosterior):

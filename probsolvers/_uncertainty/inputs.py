@@ -73,7 +73,6 @@ class Sources:
     def __init__(self, y0: PyTree, args: Any, state: PyTree, flattening: Flattening):
         self.y0, self.args = (Slots(x, flattening.dtype) for x in (y0, args))
         self.carried = StateWithInputs.of(state, self.args, flattening)
-        self.is_resumed = isinstance(state, StateWithInputs)
         self._flattening = flattening
 
     @property
